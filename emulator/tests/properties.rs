@@ -1,0 +1,238 @@
+//! What must hold of any traffic on any graph.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use testbed_emulator::*;
+
+const CAUSES: [DropCause; 6] = {
+    use DropCause::*;
+    [Loss, Queue, Down, NoRoute, Partition, Offline]
+};
+
+#[derive(Clone, Debug)]
+struct Packet {
+    at: Time,
+    from: NodeId,
+    to: NodeId,
+    size: u16,
+}
+
+fn any_pipe() -> impl Strategy<Value = PipeSpec> {
+    let rate =
+        prop_oneof![Just(Rate::UNLIMITED), (50_000..50_000_000_u64).prop_map(Rate::from_bits_per_second)];
+    let queue = prop_oneof![Just(Queue::Auto), (0..20_000_u64).prop_map(|size| Queue::Size(Bytes(size)))];
+    // Few distinct delays, so that routes often tie.
+    (rate, queue, 0..4_u64, prop_oneof![Just(0), 0..5000_u64], prop_oneof![Just(0.0), 0.0..0.2]).prop_map(
+        |(rate, queue, delay, jitter, loss)| {
+            let mut spec = PipeSpec::default();
+            (spec.rate, spec.queue, spec.loss) = (rate, queue, Probability::clamped(loss));
+            (spec.delay, spec.jitter) = (Duration::from_millis(delay * 2), Duration::from_micros(jitter));
+            spec
+        },
+    )
+}
+
+/// Graphs with loops, parallel links, dead ends and islands.
+fn any_graph() -> impl Strategy<Value = Graph> {
+    (1..10_u32).prop_flat_map(|routers| {
+        let links = prop::collection::vec((0..routers, 0..routers, any_pipe(), any_pipe()), 0..16);
+        let nodes = prop::collection::vec((0..routers, any_pipe(), any_pipe()), 2..6);
+        (links, nodes).prop_map(move |(links, nodes)| {
+            let mut graph = Graph::new(routers);
+            for (a, b, there, back) in links {
+                graph.add_link(RouterId(a), RouterId(b), there, back);
+            }
+            for (at, up, down) in nodes {
+                graph.add_node(RouterId(at), up, down);
+            }
+            graph
+        })
+    })
+}
+
+fn any_traffic() -> impl Strategy<Value = (Graph, Vec<Packet>)> {
+    any_graph().prop_flat_map(|graph| {
+        let nodes = graph.nodes().len() as u32;
+        let packet = (0..50_u64, 0..nodes, 0..nodes, 20..=1500_u16).prop_map(|(ms, from, to, size)| Packet {
+            at: Time::ZERO + Duration::from_millis(ms),
+            from: NodeId(from),
+            to: NodeId(to),
+            size,
+        });
+        let packets = prop::collection::vec(packet, 1..300).prop_map(|mut packets| {
+            packets.sort_by_key(|packet| packet.at);
+            packets
+        });
+        (Just(graph), packets)
+    })
+}
+
+/// Sends everything, then drains the network. Payloads are indices into `packets`.
+fn run(graph: &Graph, packets: &[Packet], seed: u64) -> (Emulator<usize>, Vec<Outcome<usize>>) {
+    let mut network = Emulator::new(graph, Routes::new(graph), seed);
+    for (index, packet) in packets.iter().enumerate() {
+        network.send(packet.at, packet.from, packet.to, packet.size, index);
+    }
+    let outcomes = std::iter::from_fn(|| network.poll(Time::MAX)).collect();
+    (network, outcomes)
+}
+
+fn delivered(outcomes: &[Outcome<usize>]) -> impl Iterator<Item = &Outcome<usize>> {
+    outcomes.iter().filter(|outcome| outcome.fate == Fate::Delivered)
+}
+
+fn sending_time(spec: &PipeSpec, bytes: u64) -> Duration {
+    Duration::from_nanos(spec.rate.bits_per_second().map_or(0, |rate| bytes * 8_000_000_000 / rate))
+}
+
+/// The least delay from `from` to every router, by Bellman and Ford's method.
+fn distances(graph: &Graph, from: RouterId, shut: &[LinkId]) -> Vec<Option<Duration>> {
+    let mut best = vec![None; graph.routers().len()];
+    best[from.index()] = Some(Duration::ZERO);
+    for router in graph.routers().flat_map(|_| graph.routers()) {
+        for (pipe, next) in graph.neighbours(router).filter(|(pipe, _)| !shut.contains(&pipe.link())) {
+            let through = best[router.index()].map(|delay| delay + graph.spec(pipe).delay);
+            best[next.index()] = best[next.index()].into_iter().chain(through).min();
+        }
+    }
+    best
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn packets_are_conserved((graph, packets) in any_traffic()) {
+        let (network, outcomes) = run(&graph, &packets, 1);
+        let mut returned: Vec<_> = outcomes.iter().map(|outcome| outcome.payload).collect();
+        returned.sort_unstable();
+        prop_assert_eq!(returned, (0..packets.len()).collect::<Vec<_>>());
+
+        for cause in CAUSES {
+            let counted: u64 = graph.pipes().map(|pipe| network.counters(pipe).dropped(cause)).sum();
+            let seen = outcomes.iter().filter(|outcome| outcome.fate == Fate::Dropped(cause)).count();
+            prop_assert_eq!(counted, seen as u64);
+        }
+        let downlinks = graph.nodes().map(|node| graph.access_link(node).pipes()[1]);
+        let counted: u64 = downlinks.map(|pipe| network.counters(pipe).bytes).sum();
+        let seen: u64 = delivered(&outcomes).map(|outcome| u64::from(packets[outcome.payload].size)).sum();
+        prop_assert_eq!(counted, seen);
+    }
+
+    #[test]
+    fn no_packet_is_early((graph, packets) in any_traffic()) {
+        let routes = Routes::new(&graph);
+        for outcome in delivered(&run(&graph, &packets, 1).1) {
+            let packet = &packets[outcome.payload];
+            let path = routes.path(&graph, packet.from, packet.to).unwrap();
+            let least = path.iter().map(|&pipe| graph.spec(pipe)).map(|spec| {
+                sending_time(spec, packet.size.into()) + spec.delay.saturating_sub(spec.jitter)
+            });
+            prop_assert!(outcome.at >= packet.at + least.sum());
+        }
+    }
+
+    #[test]
+    fn no_packet_overtakes_another_of_its_flow((graph, packets) in any_traffic()) {
+        let mut latest = BTreeMap::new();
+        for outcome in delivered(&run(&graph, &packets, 1).1) {
+            let before = latest.insert((packets[outcome.payload].from, outcome.to), outcome.payload);
+            prop_assert!(before < Some(outcome.payload));
+        }
+    }
+
+    #[test]
+    fn no_pipe_beats_its_rate_or_overfills_its_queue((graph, packets) in any_traffic()) {
+        let mut network = Emulator::new(&graph, Routes::new(&graph), 1);
+        for packet in &packets {
+            network.send(packet.at, packet.from, packet.to, packet.size, ());
+        }
+        let mut last = vec![(Time::ZERO, 0); graph.pipes().len()];
+        while let Some(now) = network.next_event() {
+            while network.poll(now).is_some() {}
+            for pipe in graph.pipes() {
+                let (counters, spec) = (network.counters(pipe), graph.spec(pipe));
+                let (then, bytes) = last[pipe.index()];
+                if counters.bytes > bytes {
+                    prop_assert!(now - then >= sending_time(spec, counters.bytes - bytes));
+                    last[pipe.index()] = (now, counters.bytes);
+                }
+                prop_assert!(counters.peak_queue <= spec.queue_size().unwrap_or_default().0);
+            }
+        }
+    }
+
+    #[test]
+    fn one_seed_gives_one_result_however_it_is_polled((graph, packets) in any_traffic(), seed: u64) {
+        let mut network = Emulator::new(&graph, Routes::new(&graph), seed);
+        let mut eager = Vec::new();
+        for (index, packet) in packets.iter().enumerate() {
+            if let Some(before) = packet.at.as_nanos().checked_sub(1) {
+                eager.extend(std::iter::from_fn(|| network.poll(Time::from_nanos(before))));
+            }
+            network.send(packet.at, packet.from, packet.to, packet.size, index);
+        }
+        eager.extend(std::iter::from_fn(|| network.poll(Time::MAX)));
+        let mut lazy = run(&graph, &packets, seed).1;
+        eager.sort_by_key(|outcome| outcome.payload);
+        lazy.sort_by_key(|outcome| outcome.payload);
+        prop_assert_eq!(eager, lazy);
+    }
+
+    #[test]
+    fn routes_are_shortest_around_any_links(graph in any_graph(), shut in prop::collection::vec(0..16_u32, 0..4)) {
+        let backbone = (graph.pipes().len() / 2 - graph.nodes().len()) as u32;
+        let shut: Vec<_> = shut.into_iter().filter(|&link| link < backbone).map(LinkId).collect();
+        let whole = Routes::new(&graph);
+        let routes = whole.avoiding(&graph, &shut);
+        for (from, to) in graph.nodes().flat_map(|from| graph.nodes().map(move |to| (from, to))) {
+            prop_assert_eq!(Routes::single(&graph, from, to), whole.path(&graph, from, to));
+            // A router's only link stays on the route when shut: there is no way around it.
+            let path = routes.path(&graph, from, to).filter(|path| path.iter().all(|pipe| !shut.contains(&pipe.link())));
+            let delay = path.map(|path| path[1..path.len() - 1].iter().map(|&pipe| graph.spec(pipe).delay).sum());
+            prop_assert_eq!(delay, distances(&graph, graph.router_of(from), &shut)[graph.router_of(to).index()]);
+        }
+    }
+}
+
+/// Two nodes on one router, the first with `spec` on its uplink, and a packet every `gap`.
+fn stream_through(spec: PipeSpec, count: u32, gap: Duration, seed: u64) -> Vec<Outcome<usize>> {
+    let mut graph = Graph::new(1);
+    let from = graph.add_node(RouterId(0), spec, PipeSpec::default());
+    let to = graph.add_node(RouterId(0), PipeSpec::default(), PipeSpec::default());
+    let packets: Vec<_> =
+        (0..count).map(|n| Packet { at: Time::ZERO + gap * n, from, to, size: 1250 }).collect();
+    run(&graph, &packets, seed).1
+}
+
+#[test]
+fn loss_and_jitter_follow_their_settings() {
+    let mut spec = PipeSpec::default();
+    (spec.delay, spec.jitter) = (Duration::from_millis(20), Duration::from_millis(5));
+    spec.loss = Probability::clamped(0.1);
+    let outcomes = stream_through(spec, 50_000, Duration::from_millis(20), 1);
+    let delays: Vec<_> =
+        delivered(&outcomes).map(|packet| (packet.at - packet.sent).as_secs_f64() * 1e3).collect();
+    assert!((44_700..45_300).contains(&delays.len()), "{}", delays.len());
+    assert!((delays.iter().sum::<f64>() / delays.len() as f64 - 20.0).abs() < 0.1);
+    assert!(delays.iter().all(|delay| (15.0..=25.0).contains(delay)));
+    assert!(delays.iter().any(|&delay| delay < 15.1) && delays.iter().any(|&delay| delay > 24.9));
+    assert_ne!(outcomes, stream_through(spec, 50_000, Duration::from_millis(20), 2));
+}
+
+#[test]
+fn an_overloaded_pipe_runs_at_its_rate_and_delays_by_its_queue() {
+    let mut spec = PipeSpec::default();
+    (spec.rate, spec.queue) =
+        (Rate::from_bits_per_second(10_000_000), Queue::Time(Duration::from_millis(50)));
+    let outcomes = stream_through(spec, 2001, Duration::from_micros(500), 1);
+    // A packet takes 1 ms: a thousand in the second of sending, one under way, and fifty queued.
+    assert_eq!(delivered(&outcomes).count(), 1051);
+    assert_eq!(
+        delivered(&outcomes).map(|packet| packet.at - packet.sent).max(),
+        Some(Duration::from_millis(51))
+    );
+}
