@@ -1,0 +1,163 @@
+//! Runs nodes against each other in virtual time, over a network with delay and no other fault
+//! than crashes and partitions.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Parser;
+use testbed_emulator::Time;
+
+use crate::{Conn, Input, Node, Options, Output, Peer, PeerId, Report, Roster};
+
+/// One end of a connection.
+type End = (u32, Conn);
+
+enum Event {
+    Wake,
+    Connect(End),
+    Message(End, Vec<u8>),
+    Close(End),
+}
+
+pub(crate) struct World {
+    now: Time,
+    seed: u64,
+    roster: Arc<Roster>,
+    /// For every node but the last, then for the last, which publishes.
+    options: [Options; 2],
+    nodes: Vec<Option<Node>>,
+    alarms: Vec<Option<Time>>,
+    sides: Vec<bool>,
+    events: BTreeMap<(Time, u64), (u32, Event)>,
+    scheduled: u64,
+    /// The other end's node, and its connection once that has been accepted.
+    remotes: BTreeMap<End, (u32, Option<Conn>)>,
+    deliveries: usize,
+    metrics: BTreeMap<(&'static str, u32), f64>,
+}
+
+impl World {
+    pub fn new(nodes: u32, arguments: &str, publishing: &str, seed: u64) -> Self {
+        let parse =
+            |extra| Options::parse_from(format!("testbed-node {arguments} {extra}").split_whitespace());
+        let peer = |n| Peer {
+            name: format!("n{n}"),
+            address: Ipv4Addr::from(n),
+            group: "all".into(),
+            domain: format!("d{}", n / 16),
+        };
+        let options = [parse(""), parse(publishing)];
+        let roster = Roster::new(&(0..nodes).map(peer).collect::<Vec<_>>(), &options[0]).unwrap();
+        let mut world = Self {
+            now: Time::ZERO,
+            seed,
+            roster: Arc::new(roster),
+            options,
+            nodes: (0..nodes).map(|_| None).collect(),
+            alarms: vec![None; nodes as usize],
+            sides: vec![true; nodes as usize],
+            events: BTreeMap::new(),
+            scheduled: 0,
+            remotes: BTreeMap::new(),
+            deliveries: 0,
+            metrics: BTreeMap::new(),
+        };
+        (0..nodes).for_each(|node| world.start(node));
+        world
+    }
+
+    pub fn start(&mut self, node: u32) {
+        let options = &self.options[usize::from(node as usize == self.nodes.len() - 1)];
+        let started = Node::start(options, Arc::clone(&self.roster), PeerId(node), self.seed, self.now);
+        self.nodes[node as usize] = Some(started.unwrap());
+        self.drain(node);
+    }
+
+    pub fn crash(&mut self, node: u32) {
+        self.nodes[node as usize] = None;
+        self.remotes.retain(|&(owner, _), &mut (remote, _)| owner != node && remote != node);
+    }
+
+    /// Only nodes for which `side` gives the same answer can reach each other.
+    pub fn partition(&mut self, side: impl Fn(u32) -> bool) {
+        self.sides = (0..self.nodes.len() as u32).map(side).collect();
+    }
+
+    pub fn deliveries(&self) -> usize {
+        self.deliveries
+    }
+
+    /// The sum over nodes of a metric's last value.
+    pub fn total(&self, name: &'static str) -> f64 {
+        self.metrics.range((name, 0)..=(name, u32::MAX)).map(|(_, value)| value).sum()
+    }
+
+    pub fn run_for(&mut self, time: Duration) {
+        let end = self.now + time;
+        while let Some(first) = self.events.first_entry().filter(|first| first.key().0 <= end) {
+            let ((time, _), (node, event)) = first.remove_entry();
+            self.now = time;
+            self.dispatch(node, event);
+            self.drain(node);
+        }
+        self.now = end;
+    }
+
+    fn dispatch(&mut self, id: u32, event: Event) {
+        let Some(node) = &mut self.nodes[id as usize] else { return };
+        let local = |sender: End| self.remotes.get(&sender).and_then(|&(_, conn)| conn);
+        match event {
+            Event::Wake => node.handle(self.now, Input::Wake),
+            Event::Connect(caller) => {
+                let conn = node.accept(self.now, PeerId(caller.0));
+                self.remotes.insert(caller, (id, Some(conn)));
+                self.remotes.insert((id, conn), (caller.0, Some(caller.1)));
+            }
+            Event::Message(sender, bytes) => {
+                local(sender).into_iter().for_each(|conn| node.handle(self.now, Input::Message(conn, &bytes)))
+            }
+            Event::Close(sender) => {
+                local(sender).into_iter().for_each(|conn| node.handle(self.now, Input::Closed(conn)))
+            }
+        }
+    }
+
+    fn drain(&mut self, id: u32) {
+        while let Some(output) = self.nodes[id as usize].as_mut().and_then(Node::poll_output) {
+            match output {
+                Output::Connect(conn, to) => {
+                    self.remotes.insert((id, conn), (to.0, None));
+                    self.transmit((id, conn), Event::Connect((id, conn)));
+                }
+                Output::Send(conn, bytes) => self.transmit((id, conn), Event::Message((id, conn), bytes)),
+                Output::Close(conn) | Output::Abort(conn) => {
+                    self.transmit((id, conn), Event::Close((id, conn)))
+                }
+                Output::Report(Report::Deliver(_)) => self.deliveries += 1,
+                Output::Report(Report::Metric(name, value)) => drop(self.metrics.insert((name, id), value)),
+                Output::Report(Report::Ready | Report::Publish(_)) => {}
+            }
+        }
+        let deadline = self.nodes[id as usize].as_ref().and_then(Node::deadline);
+        if std::mem::replace(&mut self.alarms[id as usize], deadline) != deadline
+            && let Some(deadline) = deadline
+        {
+            self.schedule(deadline.max(self.now), id, Event::Wake);
+        }
+    }
+
+    fn transmit(&mut self, sender: End, event: Event) {
+        let Some(&(to, _)) = self.remotes.get(&sender) else { return };
+        if self.sides[sender.0 as usize] == self.sides[to as usize] {
+            let delay = Duration::from_millis(10 + u64::from(sender.0 ^ to) * 37 % 90);
+            self.schedule(self.now + delay, to, event);
+        }
+    }
+
+    fn schedule(&mut self, at: Time, node: u32, event: Event) {
+        self.scheduled += 1;
+        self.events.insert((at, self.scheduled), (node, event));
+    }
+}

@@ -1,0 +1,175 @@
+//! Puts a [`Node`] on real sockets, inside a testbed node.
+
+mod stream;
+mod surroundings;
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Instant;
+
+use mio::net::TcpListener;
+use mio::{Events, Interest, Poll, Token};
+use signal_hook_mio::v1_0::Signals;
+use testbed_emulator::Time;
+
+use self::stream::Stream;
+use self::surroundings::Surroundings;
+use crate::{Conn, Input, Node, Options, Output, PeerId, Roster, SetupError};
+
+/// The port that every protocol listens on.
+const PORT: u16 = 7000;
+/// Every other token is a connection's number.
+const LISTENER: Token = Token(usize::MAX);
+const SIGNALS: Token = Token(usize::MAX - 1);
+
+/// Why a node could not run.
+#[derive(Debug, thiserror::Error)]
+pub enum RuntimeError {
+    /// The options or the environment are wrong.
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    /// A step failed.
+    #[error("cannot {0}: {1}")]
+    Io(&'static str, io::Error),
+}
+
+fn failed_to(step: &'static str) -> impl Fn(io::Error) -> RuntimeError {
+    move |error| RuntimeError::Io(step, error)
+}
+
+/// Runs the protocol that `options` name, until SIGTERM.
+pub fn run(options: &Options) -> Result<(), RuntimeError> {
+    let surroundings = Surroundings::from_environment(!options.no_save)?;
+    let peers = surroundings.read_peers()?;
+    let roster = Arc::new(Roster::new(&peers, options)?);
+    let addresses: Vec<_> = peers.into_iter().map(|peer| peer.address).collect();
+    let mut by_address: Vec<_> = addresses.iter().copied().zip((0..).map(PeerId)).collect();
+    by_address.sort_unstable();
+
+    let poll = Poll::new().map_err(failed_to("create a poller"))?;
+    let mut listener =
+        TcpListener::bind((Ipv4Addr::UNSPECIFIED, PORT).into()).map_err(failed_to("listen"))?;
+    let mut signals = Signals::new([signal_hook::consts::SIGTERM]).map_err(failed_to("catch SIGTERM"))?;
+    poll.registry().register(&mut listener, LISTENER, Interest::READABLE).map_err(failed_to("listen"))?;
+    poll.registry()
+        .register(&mut signals, SIGNALS, Interest::READABLE)
+        .map_err(failed_to("catch SIGTERM"))?;
+
+    let mut node = Node::start(options, roster, surroundings.me, surroundings.seed, Time::ZERO)?;
+    for item in surroundings.saved_items().map_err(failed_to("read the saved items"))? {
+        node.handle(Time::ZERO, Input::Saved(item));
+    }
+    let streams = HashMap::new();
+    Runtime { node, surroundings, addresses, by_address, poll, listener, streams, started: Instant::now() }
+        .run()
+}
+
+struct Runtime {
+    node: Node,
+    surroundings: Surroundings,
+    /// By peer.
+    addresses: Vec<Ipv4Addr>,
+    /// Sorted.
+    by_address: Vec<(Ipv4Addr, PeerId)>,
+    poll: Poll,
+    listener: TcpListener,
+    streams: HashMap<Conn, Stream>,
+    started: Instant,
+}
+
+impl Runtime {
+    fn now(&self) -> Time {
+        Time::ZERO + self.started.elapsed()
+    }
+
+    fn run(mut self) -> Result<(), RuntimeError> {
+        let mut events = Events::with_capacity(64);
+        loop {
+            self.carry_out()?;
+            let timeout = self.node.deadline().map(|deadline| deadline - self.now());
+            match self.poll.poll(&mut events, timeout) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                other => other.map_err(failed_to("wait for the network"))?,
+            }
+            for event in &events {
+                match event.token() {
+                    LISTENER => self.accept()?,
+                    SIGNALS => {
+                        self.node.handle(self.now(), Input::Ending);
+                        return self.carry_out();
+                    }
+                    Token(conn) => self.serve(Conn(conn as u32)),
+                }
+            }
+            if self.node.deadline().is_some_and(|deadline| deadline <= self.now()) {
+                self.node.handle(self.now(), Input::Wake);
+            }
+        }
+    }
+
+    fn peer_at(&self, address: SocketAddr) -> Option<PeerId> {
+        let found = self.by_address.binary_search_by_key(&address.ip(), |&(known, _)| IpAddr::V4(known));
+        found.ok().map(|index| self.by_address[index].1)
+    }
+
+    fn accept(&mut self) -> Result<(), RuntimeError> {
+        loop {
+            let (socket, address) = match self.listener.accept() {
+                Ok(accepted) => accepted,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(()),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
+                Err(error) => return Err(RuntimeError::Io("accept a connection", error)),
+            };
+            if let Some(peer) = self.peer_at(address) {
+                let conn = self.node.accept(self.now(), peer);
+                self.adopt(conn, Ok(socket));
+            }
+        }
+    }
+
+    fn adopt(&mut self, conn: Conn, socket: io::Result<mio::net::TcpStream>) {
+        match socket.and_then(|socket| Stream::new(socket, self.poll.registry(), Token(conn.0 as usize))) {
+            Ok(stream) => drop(self.streams.insert(conn, stream)),
+            Err(_) => self.lose(conn),
+        }
+    }
+
+    fn lose(&mut self, conn: Conn) {
+        self.streams.remove(&conn);
+        self.node.handle(self.now(), Input::Closed(conn));
+    }
+
+    fn serve(&mut self, conn: Conn) {
+        let now = self.now();
+        let Some(stream) = self.streams.get_mut(&conn) else { return };
+        let read = stream.read(|message| match message {
+            Some(bytes) => self.node.handle(now, Input::Message(conn, bytes)),
+            None => self.node.handle(now, Input::Progress(conn)),
+        });
+        if read.and_then(|()| stream.flush()).is_err() {
+            self.lose(conn);
+        }
+    }
+
+    fn carry_out(&mut self) -> Result<(), RuntimeError> {
+        while let Some(output) = self.node.poll_output() {
+            match output {
+                Output::Connect(conn, peer) => {
+                    let address = SocketAddr::from((self.addresses[peer.0 as usize], PORT));
+                    self.adopt(conn, mio::net::TcpStream::connect(address));
+                }
+                Output::Send(conn, message) => {
+                    if self.streams.get_mut(&conn).is_some_and(|stream| stream.send(&message).is_err()) {
+                        self.lose(conn);
+                    }
+                }
+                Output::Close(conn) => drop(self.streams.remove(&conn)),
+                Output::Abort(conn) => self.streams.remove(&conn).into_iter().for_each(Stream::abort),
+                Output::Report(report) => self.surroundings.report(&report).map_err(failed_to("report"))?,
+            }
+        }
+        Ok(())
+    }
+}
