@@ -1,0 +1,212 @@
+//! `testbed check` and `testbed path`: what a scenario means, without running it.
+
+use std::time::Duration;
+
+use serde_json::json;
+use testbed_emulator::{NodeId, PipeId, PipeSpec, Probability, Rate, Routes};
+
+use super::{SUCCESS, ScenarioArgs, Status, columns, print, print_json, warn};
+use crate::input::Problem;
+use crate::plan::{Act, Plan};
+use crate::report::{counted, duration};
+use crate::run::program;
+use crate::sandbox::Caller;
+use crate::scenario::Stop;
+
+#[derive(clap::Args)]
+pub(super) struct Check {
+    #[command(flatten)]
+    scenario: ScenarioArgs,
+    /// Print the facts as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Path {
+    #[command(flatten)]
+    scenario: ScenarioArgs,
+    /// The node that the route starts at
+    from: String,
+    /// The node that it ends at
+    to: String,
+    /// Print the route as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn time(time: Duration) -> String {
+    duration(time.as_secs_f64())
+}
+
+/// The least and the greatest of each setting among `pipes`, leaving out those that none has.
+fn settings<'a>(pipes: impl Iterator<Item = &'a PipeSpec> + Clone) -> String {
+    fn span<T: PartialOrd + Copy>(
+        values: impl Iterator<Item = T>,
+        idle: T,
+        show: impl Fn(T) -> String,
+    ) -> Option<String> {
+        let extremes = values.map(|value| (value, value)).reduce(|(low, high), (value, _)| {
+            (if value < low { value } else { low }, if value > high { value } else { high })
+        });
+        let (low, high) = extremes.filter(|&extremes| extremes != (idle, idle))?;
+        Some(if low == high { show(low) } else { format!("{} to {}", show(low), show(high)) })
+    }
+    let round = |loss: Probability| crate::report::percent(loss.fraction());
+    let parts = [
+        span(pipes.clone().map(|pipe| pipe.rate), Rate::UNLIMITED, |rate| rate.to_string()),
+        span(pipes.clone().map(|pipe| pipe.delay), Duration::ZERO, time)
+            .map(|delay| format!("delay {delay}")),
+        span(pipes.clone().map(|pipe| pipe.jitter.min(pipe.delay)), Duration::ZERO, time)
+            .map(|jitter| format!("jitter {jitter}")),
+        span(pipes.clone().map(|pipe| pipe.loss), Probability::default(), round)
+            .map(|loss| format!("loss {loss}")),
+        span(pipes.filter_map(|pipe| pipe.queue_size().map(Some)), None, |size| {
+            size.unwrap_or_default().to_string()
+        })
+        .map(|queue| format!("queue {queue}")),
+    ];
+    let parts: Vec<_> = parts.into_iter().flatten().collect();
+    if parts.is_empty() { "unlimited, instant and lossless".to_owned() } else { parts.join(", ") }
+}
+
+impl Check {
+    pub fn run(self) -> Status {
+        let mut plan = self.scenario.plan()?;
+        plan.warnings.extend(program::check(&plan, &Caller::detect())?);
+        plan.warnings.iter().for_each(|warning| warn(warning));
+        let scenario = &plan.scenario;
+        let changes = plan.schedule.iter().filter(|step| matches!(step.act, Act::Churn(..))).count();
+        if self.json {
+            let groups: serde_json::Map<_, _> = scenario
+                .groups
+                .iter()
+                .map(|group| (group.name.clone(), json!({ "nodes": group.size() })))
+                .collect();
+            print_json(&json!({
+                "name": scenario.name, "engine": scenario.engine.name(), "seed": scenario.seed, "params": scenario.params,
+                "routers": plan.topology.routers.len(), "links": plan.topology.links.len(), "nodes": plan.nodes.len(),
+                "groups": groups, "peak_online": plan.peak_online(), "churn_changes": changes,
+                "timeline_steps": plan.schedule.len() - changes, "warnings": plan.warnings,
+            }))?;
+        } else {
+            let size = format!(
+                "{} on {} and {}",
+                counted(plan.nodes.len(), "node"),
+                counted(plan.topology.routers.len(), "router"),
+                counted(plan.topology.links.len(), "link")
+            );
+            print(columns(&[vec![format!(
+                "{} is valid: {size} · {} engine · seed {}",
+                scenario.name,
+                scenario.engine.name(),
+                scenario.seed
+            )]]))?;
+            print(columns(&describe(&plan, changes)))?;
+        }
+        Ok(SUCCESS)
+    }
+}
+
+fn describe(plan: &Plan, changes: usize) -> Vec<Vec<String>> {
+    let (scenario, graph) = (&plan.scenario, &plan.graph);
+    let mut rows = Vec::new();
+    let mut add = |label: &str, text: String| rows.push(vec![format!("  {label}"), text]);
+    scenario.params.iter().for_each(|(name, value)| add(&format!("${name}"), value.clone()));
+    if !plan.topology.links.is_empty() {
+        add(
+            "links",
+            settings((0..plan.topology.links.len() as u32 * 2).map(|pipe| graph.spec(PipeId(pipe)))),
+        );
+    }
+    for (index, group) in scenario.groups.iter().enumerate() {
+        add(
+            &group.name,
+            format!(
+                "{}: {}",
+                counted(group.size() as usize, "node"),
+                group.run.as_ref().map_or("idle".to_owned(), ToString::to_string)
+            ),
+        );
+        let [up, down] = [0, 1].map(|way| {
+            settings(
+                plan.members(index)
+                    .map(|node| graph.spec(graph.access_link(node).pipes()[way]))
+                    .collect::<Vec<_>>()
+                    .into_iter(),
+            )
+        });
+        add("", if up == down { format!("link: {up}") } else { format!("up: {up}; down: {down}") });
+        if let Some(churn) = &group.churn {
+            let online = plan.members(index).filter(|&node| plan.node(node).online_at_start).count();
+            add("", format!("churn: {}; {online} online at the start", churn.label));
+        }
+    }
+    if !plan.schedule.is_empty() {
+        add(
+            "timeline",
+            format!(
+                "{} and {} by churn",
+                counted(plan.schedule.len() - changes, "step"),
+                counted(changes, "change")
+            ),
+        );
+    }
+    let stop = match scenario.stop {
+        Stop::Never => "at Ctrl-C or `testbed down`".to_owned(),
+        Stop::After(after) => format!("after {}", time(after)),
+        Stop::Complete { timeout, .. } => format!(
+            "when complete{}",
+            timeout.map_or_else(String::new, |limit| format!(", within {}", time(limit)))
+        ),
+    };
+    add("stop", stop);
+    scenario.expect.iter().for_each(|rule| add("expect", rule.text.clone()));
+    rows
+}
+
+impl Path {
+    pub fn run(self) -> Status {
+        let plan = self.scenario.plan()?;
+        let graph = &plan.graph;
+        let (from, to) = (plan.node_named(&self.from)?, plan.node_named(&self.to)?);
+        // A node reaches itself over its loopback interface.
+        let route = |from: NodeId, to| match from == to {
+            true => Ok(Vec::new()),
+            false => Routes::single(graph, from, to)
+                .ok_or_else(|| Problem::new("there is no route between these nodes")),
+        };
+        let (there, back) = (route(from, to)?, route(to, from)?);
+        let delay = |pipes: &[PipeId]| pipes.iter().map(|&pipe| graph.spec(pipe).delay).sum::<Duration>();
+        let milliseconds = |time: Duration| time.as_nanos() as f64 / 1e6;
+        let rate = there.iter().map(|&pipe| graph.spec(pipe).rate).min().unwrap_or(Rate::UNLIMITED);
+        let loss = 1.0 - there.iter().map(|&pipe| 1.0 - graph.spec(pipe).loss.fraction()).product::<f64>();
+        let ends = |pipe| [graph.tail(pipe), graph.head(pipe)].map(|end| plan.name_of(end));
+        if self.json {
+            let hop = |&pipe: &PipeId| {
+                let (spec, [from, to]) = (graph.spec(pipe), ends(pipe));
+                json!({ "from": from, "to": to, "delay_ms": milliseconds(spec.delay), "rate_bit_s": spec.rate.bits_per_second(), "loss": spec.loss.fraction() })
+            };
+            print_json(&json!({
+                "from": self.from, "to": self.to, "hops": there.len(), "delay_ms": milliseconds(delay(&there)),
+                "round_trip_ms": milliseconds(delay(&there) + delay(&back)), "rate_bit_s": rate.bits_per_second(), "loss": loss,
+                "route": there.iter().map(hop).collect::<Vec<_>>(),
+            }))?;
+        } else {
+            let (one_way, round_trip) =
+                (milliseconds(delay(&there)), milliseconds(delay(&there) + delay(&back)));
+            let loss = crate::report::percent(loss);
+            print(format_args!(
+                "{} → {}: {}, {one_way:.3} ms one way, {round_trip:.3} ms round trip, {rate}, loss {loss}\n",
+                self.from,
+                self.to,
+                counted(there.len(), "hop")
+            ))?;
+            let row = |&pipe: &PipeId| {
+                vec![format!("  {}", ends(pipe).join(" → ")), settings(std::iter::once(graph.spec(pipe)))]
+            };
+            print(columns(&there.iter().map(row).collect::<Vec<_>>()))?;
+        }
+        Ok(SUCCESS)
+    }
+}

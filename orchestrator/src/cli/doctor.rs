@@ -1,0 +1,135 @@
+//! `testbed doctor`: finds out what this host can do by doing it.
+
+use std::time::Instant;
+
+use console::style;
+use serde::Serialize;
+
+use super::{HOST_CANNOT, SUCCESS, Status, print, print_json};
+use crate::engine::EngineKind;
+use crate::host::{self, HostError, Step};
+use crate::metrics::Summary;
+use crate::plan::Plan;
+use crate::report::{counted, duration};
+use crate::run::folder::Folder;
+use crate::run::{self, Progress, Setting};
+use crate::sandbox::{Caller, bundled_node, limits};
+use crate::scenario::{Overrides, Scenario};
+
+/// Two nodes pass a few items over a shaped link, which takes every step that a real run does.
+const TRIAL: &str = "
+nodes:
+  receiver: { run: testbed-node gossip }
+  sender:
+    link: { rate: 10mbit, delay: 5ms }
+    after: [receiver]
+    run: testbed-node gossip --publish 8KiB --count 20 --interval 20ms
+stop: { when: complete, items: 20, timeout: 10s }
+";
+
+#[derive(clap::Args)]
+pub(super) struct Doctor {
+    /// Print the findings as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    check: String,
+    ok: bool,
+    detail: String,
+    remedy: Option<String>,
+}
+
+impl Finding {
+    fn new(check: &str, outcome: host::Result<String>) -> Self {
+        let (ok, detail, remedy) =
+            outcome.map_or_else(|error| (false, error.what, error.remedy), |detail| (true, detail, None));
+        Self { check: check.to_owned(), ok, detail, remedy }
+    }
+}
+
+/// Runs a scenario of ours in a temporary folder.
+fn try_out(text: &str, engine: EngineKind, caller: &Caller) -> host::Result<Summary> {
+    let internal = |problem: crate::input::Problem| HostError::new(problem.in_full());
+    let overrides = Overrides { engine: Some(engine), ..Overrides::default() };
+    let plan = Scenario::from_text("doctor", text, &overrides).and_then(Plan::new).map_err(internal)?;
+    let scratch = tempfile::tempdir().step("make a temporary folder")?;
+    let folder = Folder::create(Some(scratch.path()), "doctor", caller).map_err(internal)?;
+    let summary = run::run(
+        &plan,
+        Setting {
+            folder: &folder,
+            caller,
+            began: Instant::now(),
+            progress: &mut Progress::new(true, false),
+            on_up: &mut |_| {},
+        },
+    )?;
+    match summary.failures.first() {
+        Some(failure) => {
+            Err(HostError::new(format!("a trial node {}: {}", failure.reason, failure.log.join(" "))))
+        }
+        None if !summary.passed => Err(HostError::new("the trial's packets did not arrive in time")),
+        None => Ok(summary),
+    }
+}
+
+impl Doctor {
+    pub fn run(self) -> Status {
+        let caller = Caller::detect();
+        caller.own_new_files().step("take the caller's identity")?;
+        let rights = if nix::unistd::geteuid().is_root() {
+            "as root"
+        } else {
+            "without root, through user namespaces"
+        };
+        let mut findings = vec![Finding::new(
+            "host",
+            Ok(format!("Linux {}, {}, {rights}", host::kernel(), counted(host::cpus(), "processor"))),
+        )];
+        let missing = HostError::new("it is not beside testbed").remedy("install both with `make install`");
+        findings.push(Finding::new(
+            "testbed-node",
+            bundled_node().map(|path| path.display().to_string()).ok_or(missing),
+        ));
+
+        let core = try_out(TRIAL, EngineKind::Core, &caller);
+        let works = core.is_ok();
+        findings.push(Finding::new(
+            "core engine",
+            core.clone().map(|summary| {
+                let [p50, p99] = [summary.fidelity.lateness_us.p50, summary.fidelity.lateness_us.p99]
+                    .map(|late| duration(late.unwrap_or(0) as f64 / 1e6));
+                format!("works; packets were late by {p50} (median), {p99} (p99)")
+            }),
+        ));
+        if let Ok(summary) = core {
+            let ordinary = HostError::new("not allowed, so busy nodes can make packets late")
+                .remedy("run under sudo, or raise `ulimit -r` to 1");
+            findings.push(Finding::new(
+                "real-time priority",
+                summary.fidelity.realtime.filter(|&has| has).map(|_| "allowed".to_owned()).ok_or(ordinary),
+            ));
+        }
+        let limit = limits::tightest(0)?;
+        findings.push(Finding::new(
+            "limits",
+            Ok(format!("room for {} at once; past that, {}", counted(limit.nodes(), "node"), limit.remedy)),
+        ));
+
+        if self.json {
+            print_json(&serde_json::json!({ "ok": works, "findings": findings }))?;
+        } else {
+            for Finding { check, ok, detail, remedy } in &findings {
+                print(format_args!(
+                    "{} {check:<19} {detail}\n",
+                    if *ok { style("✓").green() } else { style("✗").yellow() }
+                ))?;
+                remedy.iter().try_for_each(|remedy| print(format_args!("{:21} {remedy}\n", "")))?;
+            }
+        }
+        Ok(if works { SUCCESS } else { HOST_CANNOT })
+    }
+}

@@ -1,0 +1,230 @@
+//! The command line. Results go to standard output, progress and complaints to standard error.
+
+mod check;
+mod doctor;
+mod live;
+mod schema;
+mod terminal;
+mod trace;
+mod up;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use miette::{GraphicalReportHandler, GraphicalTheme};
+
+use crate::engine::EngineKind;
+use crate::host::{HostError, Step};
+use crate::input::Problem;
+use crate::metrics::{Ending, Summary};
+use crate::plan::Plan;
+use crate::sandbox::{KEEPER_ARGUMENT, keeper_main};
+use crate::scenario::{Overrides, Scenario};
+
+const SUCCESS: u8 = 0;
+/// An expectation failed, the run timed out, or a node failed.
+const FAILURE: u8 = 1;
+const BAD_INPUT: u8 = 2;
+const HOST_CANNOT: u8 = 3;
+const INTERRUPTED: u8 = 130;
+
+/// An exit status.
+type Status = anyhow::Result<u8>;
+
+/// Builds an emulated Internet from a YAML file, runs real programs on it, disturbs them, and
+/// reports what happened and how far the report can be trusted.
+#[derive(Parser)]
+#[command(name = "testbed", version)]
+#[command(
+    after_help = "Exit status: 0 done; 1 an expectation failed, the run timed out or a node failed; 2 bad input; \
+                        3 this host cannot do it; 130 interrupted."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Build a scenario's network, run its programs, report, and tear it down
+    Up(up::Up),
+    /// Validate a scenario and say what it means, without privileges
+    Check(check::Check),
+    /// Show the route between two nodes
+    Path(check::Path),
+    /// List the nodes of a live run
+    Ps(live::Ps),
+    /// Print a node's output
+    Logs(live::Logs),
+    /// Run a command inside a node of a live run
+    Exec(live::Exec),
+    /// Apply a fault to a live run
+    Inject(live::Inject),
+    /// End a live run and print its summary
+    Down(live::Down),
+    /// Inspect, convert, generate and fetch churn traces
+    #[command(subcommand)]
+    Trace(trace::Trace),
+    /// Try what this host can do
+    Doctor(doctor::Doctor),
+    /// Print the JSON Schema of the scenario file, for editors
+    Schema(schema::Schema),
+}
+
+/// A scenario, and what the command line changes in it.
+#[derive(Args)]
+struct ScenarioArgs {
+    /// The scenario file
+    file: PathBuf,
+    /// Give one of the scenario's params another value
+    #[arg(long = "set", value_name = "NAME=VALUE", value_parser = setting)]
+    params: Vec<(String, String)>,
+    /// Use this seed in place of the scenario's
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// Use this engine in place of the scenario's
+    #[arg(long)]
+    engine: Option<EngineKind>,
+}
+
+fn setting(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("write it as NAME=VALUE")
+}
+
+impl ScenarioArgs {
+    fn plan(&self) -> Result<Plan, Problem> {
+        Plan::new(Scenario::load(
+            &self.file,
+            &Overrides { params: self.params.clone(), seed: self.seed, engine: self.engine },
+        )?)
+    }
+}
+
+/// Runs the `testbed` command.
+pub fn main() -> ExitCode {
+    if std::env::args_os().nth(1).is_some_and(|first| first == KEEPER_ARGUMENT) {
+        return keeper_main();
+    }
+    let level = std::env::var("TESTBED_LOG")
+        .ok()
+        .and_then(|level| level.parse().ok())
+        .unwrap_or(tracing::Level::WARN);
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_writer(std::io::stderr)
+        .with_timer(tracing_subscriber::fmt::time::uptime())
+        .init();
+    let status = match Cli::parse().command {
+        Command::Up(up) => up.run(),
+        Command::Check(check) => check.run(),
+        Command::Path(path) => path.run(),
+        Command::Ps(ps) => ps.run(),
+        Command::Logs(logs) => logs.run(),
+        Command::Exec(exec) => exec.run(),
+        Command::Inject(inject) => inject.run(),
+        Command::Down(down) => down.run(),
+        Command::Trace(trace) => trace.run(),
+        Command::Doctor(doctor) => doctor.run(),
+        Command::Schema(schema) => schema.run(),
+    };
+    ExitCode::from(status.unwrap_or_else(|error| complain(&error)))
+}
+
+fn complain(error: &anyhow::Error) -> u8 {
+    let other = HostError::new(format!("{error:#}"));
+    let (diagnostic, status): (&dyn miette::Diagnostic, _) = match error.downcast_ref::<Problem>() {
+        Some(problem) => (problem, BAD_INPUT),
+        None => (error.downcast_ref::<HostError>().unwrap_or(&other), HOST_CANNOT),
+    };
+    let theme = if console::colors_enabled_stderr() {
+        GraphicalTheme::unicode()
+    } else {
+        GraphicalTheme::unicode_nocolor()
+    };
+    let mut text = String::new();
+    if GraphicalReportHandler::new_themed(theme)
+        .with_wrap_lines(false)
+        .render_report(&mut text, diagnostic)
+        .is_err()
+    {
+        text = format!("{diagnostic}\n");
+    }
+    // There is nowhere left to report a failure to report.
+    let _ = write!(std::io::stderr(), "{text}");
+    status
+}
+
+/// Writes a result. A reader that has seen enough and left, like `head`, is no error.
+fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
+    match write!(std::io::stdout(), "{text}").and_then(|()| std::io::stdout().flush()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(anyhow::anyhow!("cannot write the result: {error}"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn print_json(value: &serde_json::Value) -> anyhow::Result<()> {
+    print(format_args!("{value:#}\n"))
+}
+
+/// Writes a result to a file that does not exist yet, or else to standard output.
+fn write_new(path: Option<&std::path::Path>, text: &str) -> Status {
+    let Some(path) = path else { return print(text).map(|()| SUCCESS) };
+    let mut file = std::fs::File::create_new(path).map_err(|error| {
+        Problem::new(format!("cannot create {}: {error}", path.display()))
+            .help("name a new file in a folder that you can write to")
+    })?;
+    file.write_all(text.as_bytes())
+        .inspect_err(|_| drop(std::fs::remove_file(path)))
+        .step(format_args!("write {}", path.display()))?;
+    Ok(SUCCESS)
+}
+
+fn warn(warning: &str) {
+    let _ = writeln!(
+        std::io::stderr(),
+        "{} {}",
+        console::style("warning:").for_stderr().yellow(),
+        crate::report::printable(warning)
+    );
+}
+
+/// Rows with their columns lined up.
+fn columns(rows: &[Vec<String>]) -> String {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max().unwrap_or(0)
+    };
+    let widths: Vec<_> = (0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells: String = row
+            .iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{:width$}  ", crate::report::printable(cell)))
+            .collect();
+        format!("{}\n", cells.trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+/// Prints a run's summary, and returns the exit status that it calls for.
+fn conclude(summary: &Summary, folder: &std::path::Path, as_json: bool) -> Status {
+    let text = crate::report::summary_text(summary, folder);
+    if as_json {
+        if !summary.passed || summary.fidelity.verdict == crate::metrics::Verdict::Degraded {
+            let _ = write!(std::io::stderr(), "{}", console::strip_ansi_codes(&text));
+        }
+        print_json(&summary.to_value())?;
+    } else {
+        print(text)?;
+    }
+    Ok(match summary.end {
+        Some(Ending::Interrupted) => INTERRUPTED,
+        _ if summary.passed => SUCCESS,
+        _ => FAILURE,
+    })
+}

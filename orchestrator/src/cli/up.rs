@@ -1,0 +1,99 @@
+//! `testbed up`.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Instant;
+
+use nix::unistd;
+
+use super::{HOST_CANNOT, SUCCESS, ScenarioArgs, Status, conclude, print, print_json};
+use crate::host::Step;
+use crate::run::folder::Folder;
+use crate::run::{self, Progress, Setting, program};
+use crate::sandbox::Caller;
+
+/// Where a detached run's own output goes, within its folder.
+const DETACHED_LOG: &str = "testbed.log";
+
+#[derive(clap::Args)]
+pub(super) struct Up {
+    #[command(flatten)]
+    scenario: ScenarioArgs,
+    /// Put the results in this new or empty folder [default: a new one under results/]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Print the summary as JSON
+    #[arg(long)]
+    json: bool,
+    /// Return once the network is up, and leave the run going
+    #[arg(long, short)]
+    detach: bool,
+    /// Show no progress
+    #[arg(long, short)]
+    quiet: bool,
+    /// This is the process that `--detach` leaves behind.
+    #[arg(long, hide = true)]
+    detached: bool,
+}
+
+impl Up {
+    pub fn run(self) -> Status {
+        if self.detach && !self.detached {
+            return self.leave_running();
+        }
+        let began = Instant::now();
+        let mut plan = self.scenario.plan()?;
+        let caller = Caller::detect();
+        caller.own_new_files().step("take the caller's identity")?;
+        plan.warnings.extend(program::check(&plan, &caller)?);
+        let folder = Folder::create(self.out.as_deref(), &plan.scenario.name, &caller)?;
+
+        let mut on_up = |shown: &Path| {
+            if self.detached
+                && let Err(error) = cut_loose(shown, &folder)
+            {
+                tracing::warn!("{error:#}");
+            }
+        };
+        let mut progress = Progress::new(self.quiet, !self.detached);
+        let setting =
+            Setting { folder: &folder, caller: &caller, began, progress: &mut progress, on_up: &mut on_up };
+        let summary = run::run(&plan, setting).inspect_err(|_| folder.discard_if_unused())?;
+        conclude(&summary, &folder.shown, self.json)
+    }
+
+    /// Starts the same command again, and waits until it has named its folder or failed.
+    fn leave_running(&self) -> Status {
+        let mut command = Command::new(std::env::current_exe().step("find this program")?);
+        command
+            .arg("up")
+            .arg("--detached")
+            .args(std::env::args_os().skip(2))
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped());
+        let mut child = command.spawn().step("start the run")?;
+        let mut folder = String::new();
+        child.stdout.take().expect("it was piped").read_to_string(&mut folder).step("hear from the run")?;
+        let Some(folder) = folder.strip_prefix('\0') else {
+            return Ok(child.wait().step("wait for the run")?.code().map_or(HOST_CANNOT, |code| code as u8));
+        };
+        if self.json {
+            print_json(&serde_json::json!({ "folder": folder, "pid": child.id() }))?;
+        } else {
+            print(format_args!("{folder}\n"))?;
+        }
+        Ok(SUCCESS)
+    }
+}
+
+/// Tells the waiting command the folder, after a NUL that marks it as that, and lets go of its terminal.
+fn cut_loose(shown: &Path, folder: &Folder) -> anyhow::Result<()> {
+    let log = File::create(folder.path.join(DETACHED_LOG))?;
+    unistd::setsid()?;
+    print(format_args!("\0{}", shown.display()))?;
+    console::set_colors_enabled(false);
+    console::set_colors_enabled_stderr(false);
+    Ok(unistd::dup2_stderr(&log).and_then(|()| unistd::dup2_stdout(&log))?)
+}

@@ -1,0 +1,14 @@
+//! The one way in for the files that users bring, and the errors that point into them.
+
+mod fields;
+mod problem;
+mod schema;
+mod source;
+mod table;
+mod yaml;
+
+pub use fields::{Fields, FromYaml, Key, Section, Shape};
+pub use problem::{Place, Problem, Result, one_of};
+pub use source::Source;
+pub use table::{Row, Table, data_lines, number};
+pub use yaml::{Value, Yaml};

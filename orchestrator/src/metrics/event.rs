@@ -1,0 +1,288 @@
+//! The lines of `events.jsonl`. Stored runs must stay readable: add, and never rename or remove.
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use testbed_emulator::DropCause;
+
+use super::Tolerance;
+
+/// The version of the run's folder, in the log's first line and in the summary.
+pub const FORMAT: u32 = 1;
+
+/// The name of each cause of a drop, in the log, the summary and `links.csv`.
+pub const DROP_CAUSES: [(&str, DropCause); 6] = [
+    ("loss", DropCause::Loss),
+    ("queue", DropCause::Queue),
+    ("down", DropCause::Down),
+    ("no_route", DropCause::NoRoute),
+    ("partition", DropCause::Partition),
+    ("offline", DropCause::Offline),
+];
+
+/// One line. Lines are in the order they were written, which is only roughly that of `t`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    /// Seconds since the network came up.
+    pub t: f64,
+    #[serde(flatten)]
+    pub event: Event,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub enum Event {
+    Run(Box<Header>),
+    /// The node's program was started.
+    Start {
+        node: String,
+    },
+    Ready {
+        node: String,
+    },
+    Complete {
+        node: String,
+    },
+    Publish {
+        node: String,
+        id: String,
+        bytes: Option<u64>,
+    },
+    Deliver {
+        node: String,
+        id: String,
+    },
+    Metric {
+        node: String,
+        name: String,
+        value: f64,
+    },
+    /// The node's program ended, with a status or by a signal; `asked` if we ended it.
+    Exit {
+        node: String,
+        code: Option<i32>,
+        signal: Option<i32>,
+        asked: bool,
+    },
+    Failure(Failure),
+    Join(Change),
+    Leave(Change),
+    Pause(Change),
+    Resume(Change),
+    Fault(FaultRecord),
+    /// A command from the timeline ended.
+    Exec {
+        node: String,
+        command: String,
+        status: i32,
+    },
+    Usage {
+        node: String,
+        #[serde(flatten)]
+        usage: Usage,
+    },
+    Traffic(Traffic),
+    Audit(Box<Audit>),
+    Warning {
+        message: String,
+    },
+    End {
+        reason: Ending,
+    },
+    /// From a later release.
+    #[serde(other)]
+    Unknown,
+}
+
+/// What the summary needs to know of the scenario.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Header {
+    pub format: u32,
+    pub name: String,
+    pub engine: String,
+    pub seed: u64,
+    pub params: IndexMap<String, String>,
+    pub routers: usize,
+    pub links: usize,
+    pub congestion_control: String,
+    /// Absent in virtual time, where one seed gives one log.
+    pub host: Option<HostFacts>,
+    pub setup_s: f64,
+    pub groups: Vec<GroupFacts>,
+    pub nodes: Vec<NodeFacts>,
+    pub measure: Measure,
+    pub tolerance: Tolerance,
+    pub expect: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HostFacts {
+    pub testbed: String,
+    pub kernel: String,
+    pub cpus: usize,
+    pub date: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct GroupFacts {
+    pub name: String,
+    /// Its nodes finish by a `complete` condition, not by delivering items.
+    pub has_condition: bool,
+    pub churn: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct NodeFacts {
+    pub name: String,
+    /// An index into the groups.
+    pub group: usize,
+    pub address: String,
+    pub router: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub host: Option<String>,
+    pub online: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Measure {
+    pub groups: Vec<String>,
+    pub audience: Audience,
+    pub since: Since,
+    pub content_bytes: Option<u64>,
+}
+
+/// Which of the measured nodes should have an item, when nodes come and go.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Audience {
+    /// Those online at the end, whenever they joined.
+    #[default]
+    Survivors,
+    /// Those online without a break from the publication to the end.
+    Stable,
+    /// Those online at any time from the publication on.
+    All,
+}
+
+/// What `complete` conditions are timed from.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Since {
+    #[default]
+    OwnStart,
+    Publish,
+    Group(String),
+}
+
+/// A node went away or came back.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Change {
+    pub node: String,
+    /// For a leave: crash, kill or stop.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub how: Option<String>,
+    pub cause: Cause,
+    /// When it should have happened, unless it had to wait for the program itself.
+    pub due: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    Timeline,
+    Injected,
+    Churn,
+}
+
+/// A step of the timeline. What it does to each node follows in events of their own.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FaultRecord {
+    pub action: String,
+    pub cause: Cause,
+    pub due: f64,
+    /// One set of nodes, or those of a partition.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<Vec<String>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub links: Vec<[String; 2]>,
+}
+
+/// Why a run failed, and at which node.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub node: Option<String>,
+    pub reason: String,
+    /// The end of the node's log.
+    pub log: Vec<String>,
+}
+
+/// What one life of a node's program took.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Usage {
+    pub alive_s: f64,
+    pub cpu_s: f64,
+    /// How long it could have run, had there been a processor for it.
+    pub cpu_wait_s: f64,
+    pub peak_memory_bytes: u64,
+}
+
+/// All that the nodes have sent so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Traffic {
+    pub packets: u64,
+    pub wire_bytes: u64,
+    pub payload_bytes: u64,
+}
+
+/// The engine's account of itself so far.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Audit {
+    /// Absent if the engine cannot see when packets arrive.
+    pub timing: Option<Timing>,
+    /// Packets lost by the host, not by the model.
+    pub host_drops: u64,
+    /// Packets lost by the model, by cause.
+    pub drops: IndexMap<String, u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Timing {
+    pub delivered: u64,
+    /// Those past the tolerance.
+    pub late: u64,
+    pub lateness_us: Lateness,
+    pub longest_stall_us: u64,
+    pub realtime: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lateness {
+    pub p50: Option<u64>,
+    pub p99: Option<u64>,
+    pub max: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ending {
+    /// The audience finished.
+    Complete,
+    /// The time in `stop: { after }` came.
+    Elapsed,
+    /// By `testbed down`.
+    Stopped,
+    Timeout,
+    Failed,
+    Interrupted,
+    /// The log has no end: testbed itself was killed.
+    Cut,
+}

@@ -1,0 +1,131 @@
+//! The run's audit of itself.
+
+use serde::{Deserialize, Serialize};
+
+use super::quantiles::tidy;
+use super::{Lateness, Ledger, Quantiles};
+
+/// The share of packets that may be past the tolerance.
+const LATE_SHARE: f64 = 0.01;
+/// Less waiting than this is the cost of starting, whatever share of a short life it is.
+const CPU_WAIT_FLOOR_S: f64 = 0.25;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Tolerance {
+    pub lateness_s: f64,
+    pub transit_share: f64,
+    pub stall_s: f64,
+    pub faults_s: f64,
+    pub cpu_wait_share: f64,
+}
+
+impl Default for Tolerance {
+    fn default() -> Self {
+        Self { lateness_s: 0.001, transit_share: 0.05, stall_s: 0.1, faults_s: 0.05, cpu_wait_share: 0.1 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Faithful,
+    Degraded,
+    #[default]
+    Unmeasured,
+}
+
+impl Verdict {
+    pub fn name(self) -> &'static str {
+        ["faithful", "degraded", "unmeasured"][self as usize]
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Fidelity {
+    pub verdict: Verdict,
+    pub reasons: Vec<String>,
+    pub remedy: Option<String>,
+    pub host_drops: u64,
+    pub lateness_us: Lateness,
+    /// The share of packets past the tolerance.
+    pub late_share: Option<f64>,
+    pub longest_stall_us: Option<u64>,
+    pub fault_lateness_ms: Quantiles,
+    /// The largest share of its life that a node waited for a processor.
+    pub cpu_wait_share: Option<f64>,
+    pub realtime: Option<bool>,
+    pub tolerance: Tolerance,
+}
+
+impl Fidelity {
+    pub fn judge(ledger: &Ledger) -> Self {
+        let (audit, tolerance) = (&ledger.audit, ledger.header.tolerance);
+        let timing = audit.timing.as_ref();
+        let waits =
+            ledger.nodes.iter().zip(&ledger.header.nodes).filter(|(node, _)| node.usage.alive_s > 0.0);
+        let waits: Vec<_> = waits
+            .map(|(node, facts)| {
+                (node.usage.cpu_wait_s / node.usage.alive_s, node.usage.cpu_wait_s, &facts.name)
+            })
+            .collect();
+        let mut fidelity = Self {
+            host_drops: audit.host_drops,
+            lateness_us: timing.map(|timing| timing.lateness_us).unwrap_or_default(),
+            late_share: timing.map(|timing| tidy(timing.late as f64 / timing.delivered.max(1) as f64)),
+            longest_stall_us: timing.map(|timing| timing.longest_stall_us),
+            fault_lateness_ms: ledger.fault_lateness.iter().map(|late| Some(late.max(0.0) * 1e3)).collect(),
+            cpu_wait_share: waits.iter().map(|wait| tidy(wait.0)).reduce(f64::max),
+            realtime: timing.map(|timing| timing.realtime),
+            tolerance,
+            ..Self::default()
+        };
+
+        let mut reasons = Vec::new();
+        if let Some(share) = fidelity.late_share.filter(|&share| share > LATE_SHARE) {
+            let (most, transit) = (tolerance.lateness_s * 1e3, tolerance.transit_share * 100.0);
+            reasons.push(format!(
+                "{:.1}% of packets were late by more than {most} ms and {transit}% of their transit time",
+                share * 100.0
+            ));
+        }
+        if let Some(stall) = fidelity.longest_stall_us.filter(|&stall| stall as f64 > tolerance.stall_s * 1e6)
+        {
+            reasons.push(format!("the core stalled for {} ms", stall / 1000));
+        }
+        if audit.host_drops > 0 {
+            reasons.push(format!("the host dropped {} packets that the model did not", audit.host_drops));
+        }
+        if let Some(late) = fidelity.fault_lateness_ms.p99.filter(|&late| late > tolerance.faults_s * 1e3) {
+            reasons.push(format!("faults were applied late: {late:.0} ms at the 99th percentile"));
+        }
+        let starved = waits
+            .iter()
+            .filter(|&&(share, time, _)| share > tolerance.cpu_wait_share && time > CPU_WAIT_FLOOR_S);
+        if let Some((share, _, name)) = starved.clone().max_by(|a, b| a.0.total_cmp(&b.0)) {
+            let count = starved.count();
+            reasons.push(format!(
+                "{count} of the nodes starved for CPU; {name} waited for {:.0}% of its life",
+                share * 100.0
+            ));
+        }
+
+        if !reasons.is_empty() {
+            let sudo = if fidelity.realtime == Some(false) {
+                "run under sudo, which gives the core real-time priority; "
+            } else {
+                ""
+            };
+            fidelity.verdict = Verdict::Degraded;
+            fidelity.remedy = Some(format!(
+                "{sudo}stop other work on this machine, or use fewer nodes, lower rates or more cores"
+            ));
+        } else if timing.is_some() {
+            fidelity.verdict = Verdict::Faithful;
+        } else {
+            reasons.push("the engine did not measure how late packets were".to_owned());
+        }
+        Self { reasons, ..fidelity }
+    }
+}

@@ -1,0 +1,214 @@
+//! The plan: a scenario with every random choice made. It is a pure function of the scenario.
+
+mod churn;
+mod names;
+mod schedule;
+#[cfg(test)]
+mod tests;
+
+use std::net::Ipv4Addr;
+use std::ops::Range;
+use std::time::Duration;
+
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::IndexedRandom;
+use sha2::{Digest, Sha256};
+use testbed_emulator::{Graph, NodeId, PipeSpec, RouterId, Vertex};
+
+pub use self::churn::model_trace;
+use self::names::Names;
+pub use self::schedule::{Act, Fault, FaultId, Step};
+use crate::input::Result;
+use crate::scenario::timeline::Outage;
+use crate::scenario::{Dice, Group, Layout, LinkSettings, PipeSettings, Scenario, Spread};
+use crate::topology::Topology;
+
+/// The most entries in all route tables together, at two bytes each.
+const MAX_ROUTE_ENTRIES: usize = 2_000_000_000;
+/// Addresses end in 1 to this, since some programs take 0 and 255 for something else.
+const HOSTS_PER_OCTET: u32 = 250;
+const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
+
+pub type Stream = Xoshiro256PlusPlus;
+
+/// The random numbers for one purpose. Purposes do not share, so that adding to a scenario leaves
+/// the rest of its plan as it was.
+pub fn stream(seed: u64, purpose: &str) -> Stream {
+    Stream::from_seed(Sha256::new().chain_update(seed.to_le_bytes()).chain_update(purpose).finalize().into())
+}
+
+pub fn address_of(node: NodeId) -> Ipv4Addr {
+    Ipv4Addr::from_bits(
+        FIRST_ADDRESS.to_bits() + ((node.0 / HOSTS_PER_OCTET) << 8) + node.0 % HOSTS_PER_OCTET,
+    )
+}
+
+/// The inverse of [`address_of`], for any number of nodes.
+pub fn node_at(address: Ipv4Addr) -> Option<NodeId> {
+    let offset = address.to_bits().checked_sub(FIRST_ADDRESS.to_bits())?;
+    (offset & 0xff < HOSTS_PER_OCTET).then_some(NodeId((offset >> 8) * HOSTS_PER_OCTET + (offset & 0xff)))
+}
+
+#[derive(Debug)]
+pub struct Node {
+    pub name: String,
+    /// An index into the scenario's groups.
+    pub group: usize,
+    /// Its place in the group, from one.
+    pub number: u32,
+    /// The host of the trace that it replays.
+    pub host: Option<String>,
+    pub online_at_start: bool,
+}
+
+#[derive(Debug)]
+pub struct Plan {
+    pub scenario: Scenario,
+    pub topology: Topology,
+    /// The topology's links come first, in its order, then the nodes' own.
+    pub graph: Graph,
+    pub nodes: Vec<Node>,
+    /// By group: the numbers of its nodes.
+    members: Vec<Range<u32>>,
+    /// In order of time, for each anchor.
+    pub schedule: Vec<Step>,
+    pub warnings: Vec<String>,
+    names: Names,
+}
+
+impl Plan {
+    pub fn new(scenario: Scenario) -> Result<Self> {
+        let topology = match &scenario.network.layout {
+            Layout::Given(topology) => topology.clone(),
+            Layout::Generated(generator) => generator.generate(&mut stream(scenario.seed, "topology")),
+        };
+        let graph = backbone(&scenario, &topology)?;
+        let names = Names::new(&scenario.groups, &topology)?;
+        let (nodes, members, schedule, warnings) = Default::default();
+        let mut plan = Self { scenario, topology, graph, nodes, members, schedule, warnings, names };
+        plan.attach_nodes()?;
+        plan.check_routes()?;
+        churn::add_to(&mut plan)?;
+        schedule::add_timeline(&mut plan)?;
+        plan.schedule.sort_by_key(|step| (step.at.anchor, step.at.offset));
+        Ok(plan)
+    }
+
+    pub fn node(&self, node: NodeId) -> &Node {
+        &self.nodes[node.index()]
+    }
+
+    pub fn group_of(&self, node: NodeId) -> &Group {
+        &self.scenario.groups[self.node(node).group]
+    }
+
+    pub fn members(&self, group: usize) -> impl ExactSizeIterator<Item = NodeId> + use<> {
+        self.members[group].clone().map(NodeId)
+    }
+
+    pub fn name_of(&self, vertex: Vertex) -> &str {
+        match vertex {
+            Vertex::Router(router) => &self.topology.routers[router.index()].name,
+            Vertex::Node(node) => &self.node(node).name,
+        }
+    }
+
+    /// The part of the network that a node is in.
+    pub fn domain_of(&self, node: NodeId) -> &str {
+        self.name_of(Vertex::Router(self.graph.router_of(node)))
+    }
+
+    /// The most nodes that have a machine at once. Only a crash takes a machine away.
+    pub fn peak_online(&self) -> usize {
+        let mut has_machine: Vec<_> = self.nodes.iter().map(|node| node.online_at_start).collect();
+        let mut count = has_machine.iter().filter(|&&has| has).count();
+        let mut peak = count;
+        for step in &self.schedule {
+            if let Act::Churn(node, outage) = step.act {
+                let has = outage != Some(Outage::Crash);
+                count = count + usize::from(has)
+                    - usize::from(std::mem::replace(&mut has_machine[node.index()], has));
+                peak = peak.max(count);
+            }
+        }
+        peak
+    }
+
+    fn attach_nodes(&mut self) -> Result<()> {
+        let edges = self.topology.edge_routers();
+        for (index, group) in self.scenario.groups.iter().enumerate() {
+            let chosen = group.at.iter().map(|name| self.router_named(name)).collect::<Result<Vec<_>>>()?;
+            let mut places = stream(self.scenario.seed, &format!("attach {}", group.name));
+            let mut settings = stream(self.scenario.seed, &format!("access {}", group.name));
+            let first = self.nodes.len() as u32;
+            for number in 1..=group.size() {
+                let in_turn = (number as usize - 1).checked_rem(chosen.len()).map(|turn| &chosen[turn]);
+                let router: RouterId =
+                    *in_turn.or_else(|| edges.choose(&mut places)).expect("a network has a router");
+                let [up, down] = group.link.apply(Dice::roll(&mut settings), Default::default());
+                self.graph.add_node(router, up, down);
+                let name = names::node_name(group, number);
+                self.nodes.push(Node { name, group: index, number, host: None, online_at_start: true });
+            }
+            self.members.push(first..self.nodes.len() as u32);
+        }
+        Ok(())
+    }
+
+    fn check_routes(&self) -> Result<()> {
+        let components = self.topology.components();
+        let component = |node| components[self.graph.router_of(node).index()];
+        if let Some(stranded) = self.graph.nodes().find(|&node| component(node) != component(NodeId(0))) {
+            let [a, b] = [NodeId(0), stranded].map(|node| {
+                format!(
+                    "{} (at {})",
+                    self.node(node).name,
+                    self.name_of(Vertex::Router(self.graph.router_of(node)))
+                )
+            });
+            let problem =
+                self.group_of(stranded).place.problem(format!("there is no route between {a} and {b}"));
+            return Err(problem.help("link their routers, or attach them elsewhere with `at`; to cut nodes off for a time, use a partition"));
+        }
+        let routers = self.topology.routers.len();
+        if routers * routers.min(self.nodes.len()) > MAX_ROUTE_ENTRIES {
+            let message = format!(
+                "routes for {} nodes on {routers} routers could take more than 4 GB",
+                self.nodes.len()
+            );
+            return Err(self
+                .scenario
+                .network
+                .place
+                .problem(message)
+                .help("use fewer routers or fewer nodes"));
+        }
+        Ok(())
+    }
+}
+
+/// The routers and their links, with each link's settings drawn.
+fn backbone(scenario: &Scenario, topology: &Topology) -> Result<Graph> {
+    let network = &scenario.network;
+    if let Some(hub) = topology.degrees().iter().position(|&degree| degree > Graph::MAX_DEGREE) {
+        let message =
+            format!("router {} has more than {} links", topology.routers[hub].name, Graph::MAX_DEGREE);
+        return Err(network.place.problem(message));
+    }
+    let mut graph = Graph::new(topology.routers.len() as u32);
+    let mut rng = stream(scenario.seed, "links");
+    for link in &topology.links {
+        let by_length =
+            PipeSettings { delay: Some(Spread::<Duration>::fixed(link.length)), ..PipeSettings::default() };
+        let class = link.class.and_then(|class| network.classes.get(class));
+        let fallbacks = class.into_iter().chain([&network.defaults, &by_length]);
+        let settings = fallbacks
+            .fold(link.settings.as_deref().cloned().unwrap_or_default(), |own: LinkSettings, next| {
+                own.or(next)
+            });
+        let [there, back] = settings.apply(Dice::roll(&mut rng), [PipeSpec::default(); 2]);
+        graph.add_link(link.ends[0], link.ends[1], there, back);
+    }
+    Ok(graph)
+}

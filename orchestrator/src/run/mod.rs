@@ -1,0 +1,97 @@
+//! A run: hands a plan to an engine and a supervisor, and leaves a folder of results.
+
+pub mod control;
+mod director;
+mod faults;
+pub mod folder;
+mod journal;
+mod machines;
+pub mod program;
+mod progress;
+mod supervisor;
+
+use std::path::Path;
+use std::time::Instant;
+
+use self::folder::Folder;
+pub use self::progress::Progress;
+use crate::engine::PipeTotals;
+use crate::host::{self, Step};
+use crate::metrics::{FORMAT, GroupFacts, Header, Ledger, NodeFacts, Summary};
+use crate::plan::{Plan, address_of};
+use crate::report;
+use crate::sandbox::Caller;
+use testbed_emulator::Vertex;
+
+/// What a run leaves, beside its event log.
+struct Outcome {
+    ledger: Ledger,
+    /// By pipe; empty if the run ended before the network was up.
+    totals: Vec<PipeTotals>,
+}
+
+/// What a run needs beside its plan.
+pub struct Setting<'a> {
+    pub folder: &'a Folder,
+    pub caller: &'a Caller,
+    /// When the command began, for the set-up time.
+    pub began: Instant,
+    pub progress: &'a mut Progress,
+    /// Called once the network is up.
+    pub on_up: &'a mut dyn FnMut(&Path),
+}
+
+/// Runs `plan` to its end, and writes the results.
+pub fn run(plan: &Plan, mut setting: Setting<'_>) -> host::Result<Summary> {
+    let folder = setting.folder;
+    folder.write(folder::SCENARIO, plan.scenario.to_yaml())?;
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().step("start a runtime")?;
+    let mut callers = Vec::new();
+    let outcome = tokio::task::LocalSet::new()
+        .block_on(&runtime, supervisor::supervise(plan, &mut setting, &mut callers));
+    setting.progress.finish();
+    let Outcome { ledger, totals } = outcome?;
+    folder.write(folder::LINKS, report::links_csv(plan, &totals))?;
+    let summary = report::write_all(folder, &ledger)?;
+    // Whoever asked for the end may now read the results.
+    drop(callers);
+    Ok(summary)
+}
+
+fn header(plan: &Plan) -> Header {
+    let scenario = &plan.scenario;
+    let group = |group: &crate::scenario::Group| GroupFacts {
+        name: group.name.clone(),
+        has_condition: group.complete.is_some(),
+        churn: group.churn.as_ref().map(|churn| churn.label.clone()),
+    };
+    let node = |id| {
+        let node = plan.node(id);
+        NodeFacts {
+            name: node.name.clone(),
+            group: node.group,
+            address: address_of(id).to_string(),
+            router: plan.name_of(Vertex::Router(plan.graph.router_of(id))).to_owned(),
+            host: node.host.clone(),
+            online: node.online_at_start,
+        }
+    };
+    Header {
+        format: FORMAT,
+        name: scenario.name.clone(),
+        engine: scenario.engine.name().to_owned(),
+        seed: scenario.seed,
+        params: scenario.params.clone(),
+        routers: plan.topology.routers.len(),
+        links: plan.topology.links.len(),
+        congestion_control: scenario.network.congestion_control.clone(),
+        host: None,
+        setup_s: 0.0,
+        groups: scenario.groups.iter().map(group).collect(),
+        nodes: plan.graph.nodes().map(node).collect(),
+        measure: scenario.measure.clone(),
+        tolerance: scenario.tolerance,
+        expect: scenario.expect.iter().map(|rule| rule.text.clone()).collect(),
+    }
+}

@@ -1,0 +1,199 @@
+//! From a `run` line to what a node executes, and whether that can be found.
+
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::unistd::{AccessFlags, faccessat};
+use testbed_emulator::NodeId;
+
+use super::folder::{Folder, PEERS};
+use crate::input::{Problem, Result, one_of};
+use crate::plan::{Act, Plan, address_of, stream};
+use crate::sandbox::{Caller, bundled_node};
+use crate::scenario::{Command, Words, expand};
+
+pub type Environment = Vec<(String, String)>;
+
+/// What a shell runs by itself, so that no file need exist for it.
+const SHELL_WORDS: [&str; 36] = [
+    "!", ".", ":", "[", "alias", "case", "cd", "command", "echo", "eval", "exit", "export", "false", "for",
+    "getopts", "hash", "if", "kill", "printf", "pwd", "read", "readonly", "set", "shift", "test", "times",
+    "trap", "true", "type", "ulimit", "umask", "unset", "until", "wait", "while", "{",
+];
+
+/// The variables that testbed adds to a node's environment.
+pub fn environment(plan: &Plan, node: NodeId, folder: &Folder) -> Environment {
+    let (record, group) = (plan.node(node), plan.group_of(node));
+    let own_seed: u32 =
+        rand::RngExt::random(&mut stream(plan.scenario.seed, &format!("node {}", record.name)));
+    let ours = [
+        ("TESTBED_NODE", record.name.clone()),
+        ("TESTBED_INDEX", node.0.to_string()),
+        ("TESTBED_ADDR", address_of(node).to_string()),
+        ("TESTBED_GROUP", group.name.clone()),
+        ("TESTBED_NUMBER", record.number.to_string()),
+        ("TESTBED_SEED", plan.scenario.seed.to_string()),
+        ("TESTBED_NODE_SEED", own_seed.to_string()),
+        ("TESTBED_PEERS", folder.path.join(PEERS).display().to_string()),
+        ("TESTBED_DIR", group.dir.display().to_string()),
+    ];
+    let params = plan.scenario.params.iter().map(|(name, value)| (name.clone(), value.clone()));
+    params
+        .chain(group.env.iter().cloned())
+        .chain(ours.map(|(name, value)| (name.to_owned(), value)))
+        .collect()
+}
+
+fn lookup<'a>(env: &'a [(String, String)], name: &str) -> Option<&'a str> {
+    env.iter().rfind(|(known, _)| known == name).map(|(_, value)| &**value)
+}
+
+/// Fills in the variables that `env` has, and leaves the rest.
+pub fn fill(word: &str, env: &[(String, String)]) -> String {
+    expand(word, false, |name| Ok(lookup(env, name))).unwrap_or_else(|_| word.to_owned())
+}
+
+fn is_relative_path(program: &str) -> bool {
+    program.contains('/')
+        && program.starts_with(|c: char| c.is_alphanumeric() || c == '.' || c == '_')
+        && !program.contains('=')
+}
+
+/// The program and arguments to execute. A relative path to a program counts from `TESTBED_DIR`.
+pub fn arguments(command: &Command, env: &[(String, String)]) -> Vec<String> {
+    match &command.words {
+        Words::Arguments(words) => {
+            let mut words: Vec<_> = words.iter().map(|word| fill(word, env)).collect();
+            if is_relative_path(&words[0]) {
+                words[0] = format!("{}/{}", lookup(env, "TESTBED_DIR").unwrap_or("."), words[0]);
+            }
+            words
+        }
+        Words::Shell(line) => {
+            let first = line.split_whitespace().next().unwrap_or_default();
+            // A shell that only waited for one program would double the processes, and hide how that one died.
+            let is_simple = !line.contains([';', '&', '|', '(', '\n', '`'])
+                && !first.contains(['=', '<', '>', '$'])
+                && first != "exec"
+                && !SHELL_WORDS.contains(&first);
+            let exec = if is_simple { "exec " } else { "" };
+            let base = if is_relative_path(first) && !first.contains(['<', '>', '(', ';']) {
+                "\"$TESTBED_DIR\"/"
+            } else {
+                ""
+            };
+            vec!["/bin/sh".to_owned(), "-c".to_owned(), format!("{exec}{base}{line}")]
+        }
+    }
+}
+
+/// The words of a command as its program will get them, as far as that is plain without running a shell.
+pub fn plain_words(command: &Command, env: &[(String, String)]) -> Vec<String> {
+    let Words::Shell(line) = &command.words else { return arguments(command, env) };
+    let first_command = line.split([';', '&', '|', '\n', '<', '>']).next().unwrap_or_default();
+    let words = shlex::split(first_command).unwrap_or_default().into_iter();
+    let words = words.skip_while(|word| {
+        word == "exec" || word.split_once('=').is_some_and(|(name, _)| !name.contains('/'))
+    });
+    // An unquoted variable splits into words.
+    let split = |word: String| {
+        if word.starts_with('$') && !line.contains(&format!("\"{word}")) {
+            fill(&word, env).split_whitespace().map(str::to_owned).collect()
+        } else {
+            vec![fill(&word, env)]
+        }
+    };
+    let mut words: Vec<_> = words.flat_map(split).collect();
+    if let Some(program) =
+        words.first_mut().filter(|program| is_relative_path(program) && line.starts_with(&**program))
+    {
+        *program = format!("{}/{program}", lookup(env, "TESTBED_DIR").unwrap_or("."));
+    }
+    words
+}
+
+/// Refuses a plan with a program that is not there, and returns warnings about likely slips.
+pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
+    let firsts = (0..plan.scenario.groups.len()).filter_map(|group| plan.members(group).next());
+    let programs = firsts.filter_map(|node| Some((node, plan.group_of(node).run.as_ref()?)));
+    let execs = plan.schedule.iter().filter_map(|step| match &step.act {
+        Act::Exec(nodes, command) => Some((*nodes.first()?, command)),
+        _ => None,
+    });
+    let mut warnings = Vec::new();
+    for (node, command) in programs.chain(execs) {
+        let env = environment(plan, node, &Folder::at(Path::new(".")));
+        let words = plain_words(command, &env);
+        let Some(program) = words.first() else { continue };
+        let is_shells = matches!(command.words, Words::Shell(_))
+            && (SHELL_WORDS.contains(&&**program)
+                || program.contains(['$', '(', '`', '~', '*', '#'])
+                || is_relative_path(program));
+        if !is_shells {
+            let search = lookup(&env, "PATH")
+                .map_or_else(|| caller.search_path(), |path| std::env::split_paths(path).collect());
+            let find = || find(program, &search);
+            if plan.group_of(node).privileged { caller.as_root(find) } else { find() }
+                .map_err(|problem| problem.or_at(&command.place))?;
+        }
+        if program == "testbed-node" && words.iter().all(|word| !word.contains(['$', '`'])) {
+            node_options(&words).map_err(|problem| problem.or_at(&command.place))?;
+        }
+        let beside =
+            |word: &&String| !word.starts_with(['/', '-']) && plan.group_of(node).dir.join(word).is_file();
+        if let Some(file) = words[1..].iter().find(beside) {
+            let warning = format!(
+                "{}: nodes work in folders of their own; for the {file} beside the scenario, write $TESTBED_DIR/{file}",
+                command.place
+            );
+            warnings.extend(Some(warning).filter(|warning| !warnings.contains(warning)));
+        }
+    }
+    Ok(warnings)
+}
+
+/// Reads a `testbed-node` command line as that program would.
+pub fn node_options(words: &[String]) -> Result<testbed_node::Options> {
+    let options = <testbed_node::Options as clap::Parser>::try_parse_from(words).map_err(|error| {
+        let text = error.render().to_string();
+        let lines: Vec<_> = text
+            .lines()
+            .map(str::trim)
+            .take_while(|line| !line.starts_with("Usage") && !line.starts_with("For more"))
+            .filter(|line| !line.is_empty())
+            .collect();
+        Problem::new(format!("testbed-node: {}", lines.join(" ").trim_start_matches("error: ")))
+            .help("see `testbed-node --help`")
+    })?;
+    options.validate().map_err(|error| Problem::new(format!("testbed-node: {error}")))?;
+    Ok(options)
+}
+
+fn find(program: &str, search: &[PathBuf]) -> Result<()> {
+    let can_run = |path: &Path| {
+        path.is_file() && faccessat(AT_FDCWD, path, AccessFlags::X_OK, AtFlags::AT_EACCESS).is_ok()
+    };
+    let bundled = bundled_node().filter(|_| program == "testbed-node");
+    if bundled.into_iter().chain(search.iter().map(|folder| folder.join(program))).any(|path| can_run(&path))
+    {
+        return Ok(());
+    }
+    let help = if !program.contains('/') {
+        let entries = search.iter().filter_map(|folder| folder.read_dir().ok()).flatten().flatten();
+        let names: Vec<_> = entries
+            .filter_map(|entry| entry.file_name().into_string().ok())
+            .filter(|name| name != program)
+            .collect();
+        let guess =
+            Some(one_of(program, names.iter().map(String::as_str))).filter(|help| help.ends_with('?'));
+        format!(
+            "{}install it where the user who runs testbed can execute it, or give its path",
+            guess.map_or_else(String::new, |guess| guess + " If not, ")
+        )
+    } else if Path::new(program).exists() {
+        "make it executable for the user who runs testbed (chmod +x)".to_owned()
+    } else {
+        "a relative path counts from the scenario file".to_owned()
+    };
+    Err(Problem::new(format!("there is no program `{program}` to run")).help(help))
+}

@@ -1,0 +1,228 @@
+//! A run in real time: set-up, the loop that feeds the director, and the wind-down.
+
+use std::time::Duration;
+
+use testbed_emulator::{Routes, Time};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::control::{Desk, Server};
+use super::director::{Direction, Director, Stage};
+use super::folder::NODE_FOLDERS;
+use super::journal::{Journal, TrafficLog};
+use super::machines::{Heard, Machines};
+use super::{Outcome, Setting, header};
+use crate::host::{self, Result, Step, monotonic};
+use crate::metrics::{Ending, Event, Failure, Header, HostFacts};
+use crate::plan::Plan;
+use crate::sandbox::{Channel, Notice, limits};
+
+/// How often the traffic is sampled and the director reviews the run.
+const TICK: Duration = Duration::from_millis(10);
+/// How often the engine's audit goes into the log, so that a killed run still has a verdict.
+const AUDIT_PERIOD: Duration = Duration::from_secs(2);
+/// How many machines may be booting at once during set-up.
+const BOOT_WINDOW: usize = 16;
+/// How long programs get between SIGTERM and SIGKILL when the run ends.
+const FINAL_GRACE: Duration = Duration::from_secs(1);
+/// How long the wind-down waits for a word from any node before it ends them all by force.
+const WIND_DOWN_SILENCE: Duration = Duration::from_secs(5);
+
+/// The ways in which a person asks a run to stop.
+struct Interrupts([Signal; 3]);
+
+impl Interrupts {
+    fn catch() -> Result<Self> {
+        let catch = |kind| signal(kind).step("catch signals");
+        Ok(Self([
+            catch(SignalKind::interrupt())?,
+            catch(SignalKind::terminate())?,
+            catch(SignalKind::hangup())?,
+        ]))
+    }
+
+    async fn next(&mut self) {
+        let [interrupt, terminate, hang_up] = &mut self.0;
+        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = hang_up.recv() => {} }
+    }
+}
+
+struct Supervisor<'a> {
+    director: Director<'a, Machines<'a>>,
+    reports: mpsc::Receiver<Heard>,
+    interrupts: Interrupts,
+    desk: Desk<'a>,
+    traffic: TrafficLog,
+    next_audit: Time,
+}
+
+/// `callers` receives the connections of those who asked for the run to end.
+pub(super) async fn supervise(
+    plan: &Plan,
+    setting: &mut Setting<'_>,
+    callers: &mut Vec<Channel>,
+) -> Result<Outcome> {
+    let mut interrupts = Interrupts::catch()?;
+    limits::make_room_for(plan.peak_online())?;
+    let mut server = Server::open(setting.caller)?;
+    let routes = Routes::new(&plan.graph);
+    let (sender, mut reports) = mpsc::channel(1024);
+    let mut machines = Machines::create(plan, routes.clone(), setting.folder, setting.caller, sender)?;
+    let is_up = tokio::select! {
+        booted = boot(plan, &mut machines, &mut reports, setting) => booted.map(|()| true)?,
+        () = interrupts.next() => false,
+    };
+
+    let facts = HostFacts {
+        testbed: env!("CARGO_PKG_VERSION").into(),
+        kernel: host::kernel(),
+        cpus: host::cpus(),
+        date: format!("{:.0}", jiff::Timestamp::now()),
+    };
+    let journal = Journal::create(
+        setting.folder,
+        Header { host: Some(facts), setup_s: setting.began.elapsed().as_secs_f64(), ..header(plan) },
+    )?;
+    machines.origin = monotonic();
+    let director = Director::new(plan, routes, machines, journal);
+    let desk = Desk::new(plan, setting.folder);
+    let mut supervisor = Supervisor {
+        director,
+        reports,
+        interrupts,
+        desk,
+        traffic: TrafficLog::default(),
+        next_audit: Time::ZERO,
+    };
+    let mut result = Ok(());
+    if is_up {
+        setting.progress.network_is_up(&supervisor.director.journal.ledger);
+        (setting.on_up)(&setting.folder.shown);
+        result = supervisor.run(&mut server, setting).await;
+    }
+    drop(server);
+    let outcome = supervisor.wind_down(result, callers).await;
+    if plan.scenario.groups.iter().any(|group| group.privileged) {
+        let folders = setting.folder.path.join(NODE_FOLDERS);
+        setting.caller.as_root(|| setting.caller.take_over(&folders)).step("hand over the nodes' files")?;
+    }
+    outcome
+}
+
+/// Boots and plugs in the nodes that are online at the start.
+async fn boot(
+    plan: &Plan,
+    machines: &mut Machines<'_>,
+    reports: &mut mpsc::Receiver<Heard>,
+    setting: &mut Setting<'_>,
+) -> Result<()> {
+    let nodes: Vec<_> = plan.graph.nodes().filter(|&node| plan.node(node).online_at_start).collect();
+    let (mut asked, mut booted) = (0, 0);
+    while booted < nodes.len() {
+        while asked < nodes.len().min(booted + BOOT_WINDOW) {
+            machines.direct(nodes[asked], Direction::Boot);
+            asked += 1;
+        }
+        machines.flush()?;
+        match machines.interpret(reports.recv().await.expect("the machines hold a sender"))? {
+            Some((_, _, Notice::Broken(error))) => return Err(error),
+            Some((node, _, Notice::Done)) => {
+                machines.set_plugged(node, true)?;
+                booted += 1;
+                setting.progress.booting(booted, nodes.len());
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+impl Supervisor<'_> {
+    async fn run(&mut self, server: &mut Server, setting: &mut Setting<'_>) -> Result<()> {
+        let mut next_tick = Time::ZERO;
+        loop {
+            self.director.keep_time()?;
+            let now = self.director.stage.now();
+            if now >= next_tick {
+                next_tick = now + TICK;
+                self.tick(now)?;
+                setting.progress.update(&self.director);
+            }
+            if self.director.ending().is_some() {
+                return Ok(());
+            }
+            self.director.stage.flush()?;
+            let wake = self.director.deadline().map_or(next_tick, |deadline| deadline.min(next_tick));
+            tokio::select! {
+                () = sleep_until(Instant::now() + (wake - self.director.stage.now())) => {}
+                () = self.interrupts.next() => self.director.end(Ending::Interrupted),
+                Some(heard) = self.reports.recv() => self.hear(heard)?,
+                call = server.next() => self.desk.answer(call, &mut self.director)?,
+            }
+        }
+    }
+
+    fn hear(&mut self, heard: Heard) -> Result<()> {
+        let Some((node, at, notice)) = self.director.stage.interpret(heard)? else { return Ok(()) };
+        if let Notice::ExecEnded { id, status } = notice {
+            self.desk.exec_ended(id, status);
+        }
+        self.traffic.note(at, &notice, &mut self.director.journal);
+        self.director.hear(node, at, notice)
+    }
+
+    fn tick(&mut self, now: Time) -> Result<()> {
+        self.traffic.sample(now, self.director.stage.engine.traffic()?, &mut self.director.journal);
+        if now >= self.next_audit {
+            self.next_audit = now + AUDIT_PERIOD;
+            self.audit()?;
+        }
+        self.director.review()?;
+        self.director.journal.flush()
+    }
+
+    fn audit(&mut self) -> Result<()> {
+        let audit = self.director.stage.engine.audit()?;
+        self.director.journal.log(self.director.stage.now(), Event::Audit(Box::new(audit)));
+        Ok(())
+    }
+
+    /// Closes the books, then lets the programs end and collects their last words.
+    async fn wind_down(mut self, result: Result<()>, callers: &mut Vec<Channel>) -> Result<Outcome> {
+        let closing = (|| {
+            let engine = &mut self.director.stage.engine;
+            let (traffic, totals) = (engine.traffic()?, engine.totals()?);
+            self.director.journal.log(self.director.stage.now(), Event::Traffic(traffic));
+            self.audit().map(|()| totals)
+        })();
+        if let Some(error) = result.as_ref().err().or(closing.as_ref().err()) {
+            let failure = Failure { node: None, reason: error.to_string(), log: Vec::new() };
+            self.director.journal.log(self.director.stage.now(), Event::Failure(failure));
+            self.director.end(Ending::Failed);
+        }
+        self.director.close();
+        let flushed = self.director.journal.flush();
+
+        self.director.stage.halt_all(FINAL_GRACE);
+        let mut alive = self.director.stage.alive();
+        while alive > 0 {
+            tokio::select! {
+                Some(heard) = self.reports.recv() => {
+                    let is_last = heard.2.is_none();
+                    // The run is over, so a node that breaks now changes nothing.
+                    let _ = self.hear(heard);
+                    if is_last {
+                        alive = self.director.stage.alive();
+                    }
+                }
+                () = self.interrupts.next() => break,
+                () = sleep(WIND_DOWN_SILENCE) => break,
+            }
+        }
+        callers.append(&mut self.desk.waiting_for_the_end);
+        let Director { mut journal, .. } = self.director;
+        result.and(flushed).and(journal.flush())?;
+        Ok(Outcome { ledger: journal.ledger, totals: closing? })
+    }
+}

@@ -1,0 +1,134 @@
+//! Whole messages, with descriptors, between processes.
+#![allow(unsafe_code)]
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+
+use nix::errno::Errno;
+use nix::sys::socket::{
+    self, AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType,
+};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// A message and the descriptors that came with it, or `None` once the other end has closed.
+type Received<T> = io::Result<Option<(T, Vec<OwnedFd>)>>;
+
+/// A connected `SOCK_SEQPACKET` socket that carries JSON.
+#[derive(Debug)]
+pub struct Channel(OwnedFd);
+
+impl Channel {
+    pub fn pair() -> nix::Result<(Self, Self)> {
+        let (a, b) =
+            socket::socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
+        Ok((Self(a), Self(b)))
+    }
+
+    /// Takes the next connection of a listening socket.
+    pub fn accept(listener: &impl AsRawFd) -> nix::Result<Self> {
+        let fd = socket::accept4(listener.as_raw_fd(), SockFlag::SOCK_CLOEXEC)?;
+        // SAFETY: the kernel has just made this descriptor, and nothing else knows it.
+        Ok(Self(unsafe { OwnedFd::from_raw_fd(fd) }))
+    }
+
+    pub fn send(&self, message: &impl Serialize, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
+        let bytes = serde_json::to_vec(message)?;
+        let fds: Vec<_> = fds.iter().map(AsRawFd::as_raw_fd).collect();
+        let rights = [ControlMessage::ScmRights(&fds)];
+        let control = &rights[..usize::from(!fds.is_empty())];
+        retry(|| {
+            socket::sendmsg::<()>(
+                self.as_raw_fd(),
+                &[IoSlice::new(&bytes)],
+                control,
+                MsgFlags::MSG_NOSIGNAL,
+                None,
+            )
+        })?;
+        Ok(())
+    }
+
+    pub fn receive<T: DeserializeOwned>(&self) -> Received<T> {
+        self.receive_with(MsgFlags::empty())
+    }
+
+    /// Registers the channel with the runtime, for [`Self::receive_async`].
+    pub fn watch(self) -> io::Result<AsyncFd<Self>> {
+        // SAFETY: a channel owns its descriptor, and never changes or closes it before it is dropped.
+        Ok(unsafe { AsyncFd::register_with_interest(self, Interest::READABLE) }?)
+    }
+
+    pub async fn receive_async<T: DeserializeOwned>(channel: &AsyncFd<Self>) -> Received<T> {
+        channel.async_io(Interest::READABLE, |channel| channel.receive_with(MsgFlags::MSG_DONTWAIT)).await
+    }
+
+    fn receive_with<T: DeserializeOwned>(&self, flags: MsgFlags) -> Received<T> {
+        // Asking for the size first spares each of thousands of processes a buffer for the largest.
+        let peek =
+            || socket::recv(self.as_raw_fd(), &mut [], flags | MsgFlags::MSG_PEEK | MsgFlags::MSG_TRUNC);
+        // A peer that closed without reading everything is reported once, ahead of what it sent.
+        let size =
+            retry(|| peek().or_else(|error| if error == Errno::ECONNRESET { peek() } else { Err(error) }))?;
+        if size == 0 {
+            return Ok(None);
+        }
+        let (mut bytes, mut control) = (vec![0; size], nix::cmsg_space!([RawFd; 3]));
+        let mut slices = [IoSliceMut::new(&mut bytes)];
+        let message = socket::recvmsg::<()>(
+            self.as_raw_fd(),
+            &mut slices,
+            Some(&mut control),
+            flags | MsgFlags::MSG_CMSG_CLOEXEC,
+        )?;
+        let mut fds = Vec::new();
+        for control in message.cmsgs()? {
+            if let ControlMessageOwned::ScmRights(received) = control {
+                // SAFETY: the kernel has just made these descriptors, and nothing else knows them.
+                fds.extend(received.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }));
+            }
+        }
+        Ok(Some((serde_json::from_slice(&bytes)?, fds)))
+    }
+
+    /// Lets the other end see the end of the channel, whoever else holds this one.
+    pub fn shut_down(&self) {
+        // It fails only if the other end has gone already.
+        let _ = socket::shutdown(self.as_raw_fd(), socket::Shutdown::Both);
+    }
+}
+
+fn retry<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
+    loop {
+        match call() {
+            Err(Errno::EINTR) => {}
+            result => return result,
+        }
+    }
+}
+
+impl From<OwnedFd> for Channel {
+    fn from(socket: OwnedFd) -> Self {
+        Self(socket)
+    }
+}
+
+impl From<Channel> for OwnedFd {
+    fn from(channel: Channel) -> Self {
+        channel.0
+    }
+}
+
+impl AsFd for Channel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl AsRawFd for Channel {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}

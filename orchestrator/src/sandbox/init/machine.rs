@@ -1,0 +1,78 @@
+//! Builds what a node sees: its namespaces, its interface and its folder.
+
+use std::fs::{self, File};
+use std::net::Ipv4Addr;
+use std::os::fd::AsFd;
+
+use nix::sched::{CloneFlags, unshare};
+use nix::unistd::sethostname;
+
+use crate::host::{HostError, Result, Step};
+use crate::sandbox::keeper::mount_fresh;
+use crate::sandbox::netlink::{End, GATEWAY_MAC, NODE_MAC, Netlink};
+use crate::sandbox::{Caller, Machine};
+
+const LOOPBACK: u32 = 1;
+/// Kernels with tunnel modules loaded put interfaces of their own in every new namespace, from 2 on.
+const ETH0: u32 = 32;
+/// With no route beyond this, a program that tries the Internet fails at once.
+const NETWORK: (Ipv4Addr, u8) = (Ipv4Addr::new(10, 0, 0, 0), 8);
+const GATEWAY: Ipv4Addr = Ipv4Addr::new(10, 255, 255, 254);
+
+pub(super) fn build(machine: &Machine, caller: &Caller) -> Result<()> {
+    let hub = Netlink::open().step("open a netlink socket")?;
+    let kinds = CloneFlags::CLONE_NEWNET
+        | CloneFlags::CLONE_NEWNS
+        | CloneFlags::CLONE_NEWUTS
+        | CloneFlags::CLONE_NEWIPC;
+    unshare(kinds)
+        .step("create its namespaces")
+        .map_err(|error| error.remedy("raise the limits in /proc/sys/user, or use fewer nodes"))?;
+    sethostname(&machine.name).step("set its host name")?;
+    mount_fresh("proc", "/proc")?;
+    // Some containers refuse this. /sys/class/net then lists the wrong interfaces, and nothing worse.
+    let _ = mount_fresh("sysfs", "/sys");
+    connect(&hub, machine)?;
+    caller.own_new_files().step("take the caller's identity")?;
+    enter_folder(machine)
+}
+
+fn connect(hub: &Netlink, machine: &Machine) -> Result<()> {
+    let namespace = File::open("/proc/self/ns/net").step("open its network namespace")?;
+    // The hub's end has an address that no frame is sent to, so the hub's own stack ignores them all.
+    let near = End { name: &format!("port{}", machine.port), index: machine.port, mac: None };
+    let far = End { name: "eth0", index: ETH0, mac: Some(NODE_MAC) };
+    let no_veth = |error: HostError| error.remedy("the kernel needs veth: try `sudo modprobe veth`");
+    hub.add_veth(&near, &far, namespace.as_fd()).step("create a veth pair").map_err(no_veth)?;
+
+    let node = Netlink::open().step("open a netlink socket")?;
+    node.silence_ipv6(ETH0)
+        .and_then(|()| node.set_up(LOOPBACK))
+        .and_then(|()| node.set_up(ETH0))
+        .step("bring its interfaces up")?;
+    node.add_address(ETH0, machine.address)
+        .and_then(|()| node.add_neighbour(ETH0, GATEWAY, GATEWAY_MAC))
+        .step("set its address")?;
+    let algorithm = &machine.congestion_control;
+    node.set_route(NETWORK, ETH0, GATEWAY, Some(algorithm))
+        .step(format_args!("add a route with TCP's `{algorithm}`"))
+        .map_err(|error| {
+            let available =
+                fs::read_to_string("/proc/sys/net/ipv4/tcp_available_congestion_control").unwrap_or_default();
+            error.remedy(format!(
+                "set `network.congestion_control` to one that this kernel has ({}), or load its module",
+                available.trim()
+            ))
+        })
+}
+
+fn enter_folder(machine: &Machine) -> Result<()> {
+    fs::create_dir_all(&machine.folder)
+        .and_then(|()| std::env::set_current_dir(&machine.folder))
+        .step("enter its folder")
+}
+
+pub(super) fn empty_folder(machine: &Machine, caller: &Caller) -> Result<()> {
+    caller.as_root(|| fs::remove_dir_all(&machine.folder)).step("empty its folder")?;
+    enter_folder(machine)
+}

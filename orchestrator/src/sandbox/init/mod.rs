@@ -1,0 +1,327 @@
+//! A node's init: the first process of its PID namespace.
+//!
+//! It builds the machine, runs the program, keeps its log and reads its events. Doing that here
+//! costs the supervisor one descriptor a node, and lets a chatty program slow only itself.
+
+mod machine;
+mod output;
+mod probe;
+mod spawn;
+mod usage;
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::signal::{SigSet, Signal, kill, killpg};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
+use nix::unistd::Pid;
+use testbed_emulator::Time;
+
+use self::output::Output;
+use self::probe::Probe;
+use self::usage::Meter;
+use super::message::KeeperSetup;
+use super::{Attachment, Channel, Machine, Notice, Order, Report, Saying};
+use crate::host::{HostError, Result, Step, monotonic};
+use crate::scenario::Condition;
+
+/// How often a port, file or URL is looked at.
+const PROBE_PERIOD: Duration = Duration::from_millis(10);
+/// What a shell returns for a command that it cannot run.
+const CANNOT_RUN: i32 = 127;
+/// To `kill`, every process of the namespace but its init.
+const EVERYONE: Pid = Pid::from_raw(-1);
+
+pub(super) fn main(channel: Channel, setup: &KeeperSetup) -> ExitCode {
+    let Ok(Some((Order::Boot(machine), _))) = channel.receive() else { return ExitCode::FAILURE };
+    match Init::boot(&channel, setup, &machine).and_then(Init::run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            report_broken(&channel, HostError { what: format!("node {}: {error}", machine.name), ..error });
+            ExitCode::FAILURE
+        }
+    }
+}
+
+pub(super) fn report_broken(channel: &Channel, error: HostError) {
+    // With the supervisor gone there is nobody left to tell.
+    let _ = channel.send(&Report { at: monotonic().as_nanos(), notice: Notice::Broken(error) }, &[]);
+}
+
+struct Init<'a> {
+    channel: &'a Channel,
+    setup: &'a KeeperSetup,
+    machine: &'a Machine,
+    children: SignalFd,
+    output: Output,
+    program: Option<Pid>,
+    execs: Vec<(u64, Pid)>,
+    /// The conditions that the program has yet to meet.
+    probes: Vec<Probe>,
+    next_probe: Time,
+    /// From the program's start until the node's last process has gone.
+    meter: Option<Meter>,
+    /// An order has asked the program to end.
+    asked: bool,
+    kill_at: Option<Time>,
+    halting: bool,
+}
+
+impl<'a> Init<'a> {
+    fn boot(channel: &'a Channel, setup: &'a KeeperSetup, machine: &'a Machine) -> Result<Self> {
+        machine::build(machine, &setup.caller)?;
+        let init = Self {
+            channel,
+            setup,
+            machine,
+            children: watch_children().step("watch for exits")?,
+            output: Output::open(&machine.log, machine.log_limit).step("open its log")?,
+            program: None,
+            execs: Vec::new(),
+            probes: Vec::new(),
+            next_probe: Time::ZERO,
+            meter: None,
+            asked: false,
+            kill_at: None,
+            halting: false,
+        };
+        init.tell(Notice::Done)?;
+        Ok(init)
+    }
+
+    fn tell(&self, notice: Notice) -> Result<()> {
+        self.tell_at(monotonic(), notice)
+    }
+
+    fn tell_at(&self, at: Time, notice: Notice) -> Result<()> {
+        self.channel.send(&Report { at: at.as_nanos(), notice }, &[]).step("reach the supervisor")
+    }
+
+    fn run(mut self) -> Result<()> {
+        loop {
+            let [has_order, has_exit, has_output @ ..] = self.wait()?;
+            if has_output.contains(&true) {
+                self.read_output(false)?;
+            }
+            if has_exit {
+                while let Ok(Some(_)) = self.children.read_signal() {}
+                self.reap(WaitPidFlag::WNOHANG)?;
+            }
+            if has_order {
+                let Some((order, fds)) = self.channel.receive().step("hear from the supervisor")? else {
+                    return Ok(());
+                };
+                self.obey(order, fds)?;
+            }
+            self.keep_time()?;
+            if self.halting && self.kill_at.is_none() {
+                return self.tell(Notice::Done);
+            }
+        }
+    }
+
+    fn wait(&self) -> Result<[bool; 4]> {
+        let probing = self.probes.iter().any(Probe::is_polled).then_some(self.next_probe);
+        let deadline =
+            [probing, self.kill_at, self.meter.as_ref().map(Meter::next_sample)].into_iter().flatten().min();
+        let [stdout, stderr] = self.output.readers();
+        let mut fds = [self.channel.as_fd(), self.children.as_fd(), stdout, stderr]
+            .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        match ppoll(&mut fds, deadline.map(|deadline| (deadline - monotonic()).into()), None) {
+            Ok(_) | Err(Errno::EINTR) => Ok(fds.map(|fd| fd.any() == Some(true))),
+            Err(error) => Err(error).step("wait"),
+        }
+    }
+
+    fn keep_time(&mut self) -> Result<()> {
+        let now = monotonic();
+        if self.next_probe <= now {
+            self.next_probe = now + PROBE_PERIOD;
+            self.check(now, Probe::look)?;
+        }
+        if let Some(meter) = self.meter.as_mut().filter(|meter| meter.next_sample() <= now) {
+            meter.sample_all();
+        }
+        if self.kill_at.is_some_and(|deadline| deadline <= now) {
+            self.kill_all()?;
+        }
+        Ok(())
+    }
+
+    fn obey(&mut self, order: Order, fds: Vec<OwnedFd>) -> Result<()> {
+        match order {
+            Order::Boot(_) => {}
+            Order::Start { fresh_folder } => return self.start(fresh_folder),
+            Order::Kill => self.kill_all()?,
+            Order::Stop { grace } => self.stop(grace)?,
+            Order::Pause => signal_all(Signal::SIGSTOP),
+            Order::Resume => signal_all(Signal::SIGCONT),
+            Order::Halt { grace } => {
+                self.halting = true;
+                return if grace.is_zero() { self.kill_all() } else { self.stop(grace) };
+            }
+            Order::Exec { id, arguments, attachment } => return self.exec(id, &arguments, attachment, fds),
+            Order::HangUp { id } => {
+                // It may have ended in the meantime.
+                let _ =
+                    self.execs.iter().find(|exec| exec.0 == id).map(|&(_, pid)| killpg(pid, Signal::SIGHUP));
+                return Ok(());
+            }
+        }
+        self.tell(Notice::Done)
+    }
+
+    fn start(&mut self, fresh_folder: bool) -> Result<()> {
+        if fresh_folder {
+            machine::empty_folder(self.machine, &self.setup.caller)?;
+        }
+        let Machine { program, ready, complete, usage_period, .. } = self.machine;
+        self.probes = Probe::all(ready, complete.as_ref());
+        self.asked = false;
+        let streams = self.output.writers().step("connect its output")?;
+        let started = monotonic();
+        let spawned = spawn::spawn(program, streams, false, self.machine, self.setup);
+        self.meter = Some(Meter::start(*usage_period));
+        self.tell_at(started, Notice::Done)?;
+        match spawned {
+            Ok(pid) => {
+                self.program = Some(pid);
+                self.check(started, |probe| *probe.condition() == Condition::Start)
+            }
+            Err(error) => {
+                self.output.note(&format!("cannot run {}: {error}", program[0]));
+                self.tell(Notice::Exited { code: Some(CANNOT_RUN), signal: None, asked: false })?;
+                self.reap(WaitPidFlag::WNOHANG)
+            }
+        }
+    }
+
+    fn exec(
+        &mut self,
+        id: u64,
+        arguments: &[String],
+        attachment: Attachment,
+        fds: Vec<OwnedFd>,
+    ) -> Result<()> {
+        let streams = fds.try_into().or_else(|_| self.output.writers()).step("connect a command's output")?;
+        let complaints = streams[2].try_clone().step("connect a command's output")?;
+        match spawn::spawn(arguments, streams, attachment == Attachment::Terminal, self.machine, self.setup) {
+            Ok(pid) => self.execs.push((id, pid)),
+            Err(error) => {
+                // The status says as much, should this not get through.
+                let _ = nix::unistd::write(
+                    complaints,
+                    format!("testbed: cannot run {}: {error}\n", arguments[0]).as_bytes(),
+                );
+                self.tell(Notice::ExecEnded { id, status: CANNOT_RUN })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes that the program is about to be ended. How long that takes is not its usage.
+    fn begin_ending(&mut self) {
+        self.asked = true;
+        self.probes.clear();
+        self.meter.iter_mut().for_each(Meter::close);
+    }
+
+    fn stop(&mut self, grace: Duration) -> Result<()> {
+        // An exit that came before the order was not asked for.
+        self.reap(WaitPidFlag::WNOHANG)?;
+        self.begin_ending();
+        self.kill_at = Some(monotonic() + grace);
+        signal_all(Signal::SIGTERM);
+        signal_all(Signal::SIGCONT);
+        self.reap(WaitPidFlag::WNOHANG)
+    }
+
+    fn kill_all(&mut self) -> Result<()> {
+        self.reap(WaitPidFlag::WNOHANG)?;
+        self.begin_ending();
+        signal_all(Signal::SIGKILL);
+        self.reap(WaitPidFlag::empty())
+    }
+
+    /// Collects the processes that have ended, or without `WNOHANG` waits for them all.
+    fn reap(&mut self, flags: WaitPidFlag) -> Result<()> {
+        loop {
+            // The first look leaves the process in place, so that its usage can still be read.
+            match waitid(Id::All, flags | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT) {
+                Ok(WaitStatus::Exited(pid, code)) => self.on_exit(pid, Some(code), None)?,
+                Ok(WaitStatus::Signaled(pid, signal, _)) => self.on_exit(pid, None, Some(signal as i32))?,
+                Err(Errno::EINTR) => {}
+                Err(Errno::ECHILD) => return self.on_quiet(),
+                Ok(_) => return Ok(()),
+                Err(error) => return Err(error).step("collect a process"),
+            }
+        }
+    }
+
+    fn on_exit(&mut self, pid: Pid, code: Option<i32>, signal: Option<i32>) -> Result<()> {
+        let now = monotonic();
+        self.meter.iter_mut().for_each(|meter| meter.sample_last(pid));
+        waitpid(pid, None).step("collect a process")?;
+        if let Some(index) = self.execs.iter().position(|&(_, exec)| exec == pid) {
+            let (id, _) = self.execs.remove(index);
+            self.read_output(true)?;
+            self.tell(Notice::ExecEnded { id, status: code.unwrap_or(128 + signal.unwrap_or(0)) })?;
+        } else if self.program.take_if(|program| *program == pid).is_some() {
+            self.read_output(true)?;
+            self.check(now, |probe| {
+                probe.look() || (*probe.condition() == Condition::Exit && code == Some(0))
+            })?;
+            self.tell_at(now, Notice::Exited { code, signal, asked: self.asked })?;
+        }
+        Ok(())
+    }
+
+    fn on_quiet(&mut self) -> Result<()> {
+        self.kill_at = None;
+        let Some(meter) = self.meter.take() else { return Ok(()) };
+        self.read_output(true)?;
+        self.check(monotonic(), Probe::look)?;
+        self.probes.clear();
+        self.tell(Notice::Usage(meter.finish()))?;
+        self.tell(Notice::Quiet)
+    }
+
+    /// Reports the conditions that are now met.
+    fn check(&mut self, at: Time, mut is_met: impl FnMut(&mut Probe) -> bool) -> Result<()> {
+        let met: Vec<_> = self.probes.extract_if(.., |probe| is_met(probe)).collect();
+        met.into_iter().try_for_each(|probe| self.tell_at(at, Notice::Said(probe.into_saying())))
+    }
+
+    /// With `to_the_end`, a last line that lacks its line end counts too.
+    fn read_output(&mut self, to_the_end: bool) -> Result<()> {
+        let now = monotonic();
+        let mut notices = Vec::new();
+        let probes = &mut self.probes;
+        let read = self.output.read(to_the_end, |line, notice| {
+            let is_met = |probe: &mut Probe| probe.is_met_by(line, notice.as_ref());
+            notices.extend(probes.extract_if(.., is_met).map(|probe| Notice::Said(probe.into_saying())));
+            // These two count only where they are the condition, which is seen to above.
+            notices.extend(
+                notice.filter(|notice| !matches!(notice, Notice::Said(Saying::Ready | Saying::Complete))),
+            );
+        });
+        read.step("write its log")?;
+        notices.into_iter().try_for_each(|notice| self.tell_at(now, notice))
+    }
+}
+
+fn watch_children() -> nix::Result<SignalFd> {
+    spawn::restore_default(Signal::SIGCHLD)?;
+    let signals = SigSet::from(Signal::SIGCHLD);
+    signals.thread_block()?;
+    SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
+}
+
+fn signal_all(signal: Signal) {
+    // It fails only when there is no process to signal.
+    let _ = kill(EVERYONE, signal);
+}

@@ -1,0 +1,111 @@
+//! What a node's processes take of the host, and how long they wait for it.
+
+use std::collections::HashMap;
+use std::fs;
+use std::time::Duration;
+
+use nix::unistd::Pid;
+use testbed_emulator::Time;
+
+use crate::host::{monotonic, read_field};
+use crate::metrics::Usage;
+
+/// A thread's time on a processor and in the queue for one, in nanoseconds.
+type Times = [u64; 2];
+
+/// Samples the scheduler's statistics. A process that starts and ends between two samples is seen
+/// only if init collects it.
+pub(super) struct Meter {
+    started: Time,
+    period: Duration,
+    next_sample: Time,
+    threads: HashMap<u32, Times>,
+    /// The longest wait of any thread since the last sample. Threads wait side by side, so adding
+    /// their waits up would overstate the delay.
+    longest_wait: u64,
+    usage: Usage,
+    is_closed: bool,
+}
+
+/// The numbers among the names in a folder of `/proc`.
+fn numbered(folder: &str) -> impl Iterator<Item = u32> + use<> {
+    fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+}
+
+fn times(process: u32, thread: u32) -> Option<Times> {
+    let text = fs::read_to_string(format!("/proc/{process}/task/{thread}/schedstat")).ok()?;
+    let mut numbers = text.split(' ').map(|number| number.parse().ok());
+    Some([numbers.next()??, numbers.next()??])
+}
+
+impl Meter {
+    pub fn start(period: Duration) -> Self {
+        let started = monotonic();
+        Self {
+            started,
+            period,
+            next_sample: started + period,
+            threads: HashMap::new(),
+            longest_wait: 0,
+            usage: Usage::default(),
+            is_closed: false,
+        }
+    }
+
+    pub fn next_sample(&self) -> Time {
+        if self.is_closed { Time::MAX } else { self.next_sample }
+    }
+
+    pub fn sample_all(&mut self) {
+        let (mut seen, mut memory) = (HashMap::new(), 0);
+        for process in numbered("/proc").filter(|&process| process != 1) {
+            // Its own pages, without those of files that every node shares.
+            memory += read_field(format!("/proc/{process}/status"), "RssAnon:").unwrap_or(0) * 1024;
+            for thread in numbered(&format!("/proc/{process}/task")) {
+                seen.extend(self.sample(process, thread).map(|times| (thread, times)));
+            }
+        }
+        self.threads = seen;
+        self.usage.peak_memory_bytes = self.usage.peak_memory_bytes.max(memory);
+        self.end_period();
+    }
+
+    /// Takes a last look at a process that has ended.
+    pub fn sample_last(&mut self, process: Pid) {
+        if !self.is_closed {
+            self.sample(process.as_raw() as u32, process.as_raw() as u32);
+        }
+    }
+
+    fn sample(&mut self, process: u32, thread: u32) -> Option<Times> {
+        let [ran, waited] = times(process, thread)?;
+        let [ran_before, waited_before] = self.threads.remove(&thread).unwrap_or_default();
+        self.usage.cpu_s += ran.saturating_sub(ran_before) as f64 / 1e9;
+        self.longest_wait = self.longest_wait.max(waited.saturating_sub(waited_before));
+        Some([ran, waited])
+    }
+
+    fn end_period(&mut self) {
+        let now = monotonic();
+        self.usage.cpu_wait_s += std::mem::take(&mut self.longest_wait) as f64 / 1e9;
+        self.usage.alive_s = (now - self.started).as_secs_f64();
+        self.next_sample = now + self.period;
+    }
+
+    /// Takes the last sample.
+    pub fn close(&mut self) {
+        if !self.is_closed {
+            self.sample_all();
+            self.is_closed = true;
+        }
+    }
+
+    pub fn finish(mut self) -> Usage {
+        self.close();
+        self.usage
+    }
+}

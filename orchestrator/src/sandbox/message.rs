@@ -1,0 +1,124 @@
+//! What passes between the supervisor, the keeper and each node's init.
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Caller;
+use crate::host::HostError;
+use crate::metrics::Usage;
+use crate::scenario::Condition;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum KeeperOrder {
+    Setup(KeeperSetup),
+    PacketSocket,
+    /// Comes with the init's channel, and has no reply.
+    SpawnInit,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct KeeperSetup {
+    pub scratch: PathBuf,
+    pub caller: Caller,
+    /// What testbed was started with, and programs go back to.
+    pub niceness: i32,
+}
+
+/// Everything that a node's init needs to know.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Machine {
+    pub name: String,
+    pub address: Ipv4Addr,
+    /// The interface index of the far end of its cable, in the hub.
+    pub port: u32,
+    pub congestion_control: String,
+    pub folder: PathBuf,
+    pub log: PathBuf,
+    pub log_limit: u64,
+    pub env: Vec<(String, String)>,
+    pub privileged: bool,
+    pub program: Vec<String>,
+    pub ready: Condition,
+    pub complete: Option<Condition>,
+    /// How often to look at what the node's processes have used.
+    pub usage_period: Duration,
+}
+
+/// Each order but `Exec` and `HangUp` is answered with [`Notice::Done`].
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Order {
+    Boot(Box<Machine>),
+    Start {
+        fresh_folder: bool,
+    },
+    Kill,
+    /// SIGTERM now, and SIGKILL for whatever outlasts `grace`.
+    Stop {
+        grace: Duration,
+    },
+    Pause,
+    Resume,
+    /// Ends the node's processes within `grace`, and then the machine.
+    Halt {
+        grace: Duration,
+    },
+    Exec {
+        id: u64,
+        arguments: Vec<String>,
+        attachment: Attachment,
+    },
+    /// Whoever was attached to this command has gone.
+    HangUp {
+        id: u64,
+    },
+}
+
+/// Where a command's input and output go. The last two come with three descriptors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Attachment {
+    Log,
+    Streams,
+    Terminal,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    /// Nanoseconds on the monotonic clock.
+    pub at: u64,
+    pub notice: Notice,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Notice {
+    Done,
+    Said(Saying),
+    /// The program ended; `asked` if an order ended it.
+    Exited {
+        code: Option<i32>,
+        signal: Option<i32>,
+        asked: bool,
+    },
+    /// The last of the node's processes has gone.
+    Quiet,
+    ExecEnded {
+        id: u64,
+        status: i32,
+    },
+    Usage(Usage),
+    Warning(String),
+    /// The machine cannot go on.
+    Broken(HostError),
+}
+
+/// What a node says of itself, by an event or by meeting a condition.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Saying {
+    Ready,
+    Complete,
+    Publish { id: String, bytes: Option<u64> },
+    Deliver { id: String },
+    Metric { name: String, value: f64 },
+}

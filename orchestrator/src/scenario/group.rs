@@ -1,0 +1,240 @@
+//! The `nodes` section.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use testbed_emulator::Bytes;
+
+use super::churn::Churn;
+use super::document::variable_name;
+use super::keys;
+use super::link::LinkSettings;
+use crate::input::{FromYaml, Place, Result, Value, Yaml, one_of};
+
+pub const MAX_NODES: u32 = 100_000;
+/// A host name has 63 characters at most, and a node's number takes up to seven.
+const LONGEST_NAME: usize = 56;
+const RESERVED_NAMES: [&str; 5] = ["all", "rest", "links", "publish", "localhost"];
+const DEFAULT_LOG_LIMIT: Bytes = Bytes(100_000_000);
+
+#[derive(Debug)]
+pub struct Group {
+    pub name: String,
+    pub place: Place,
+    pub count: Option<u32>,
+    pub at: Vec<Yaml>,
+    pub link: LinkSettings,
+    pub run: Option<Command>,
+    /// The scenario's folder, as far as this group is concerned.
+    pub dir: PathBuf,
+    pub env: Vec<(String, String)>,
+    /// Indices of groups.
+    pub after: Vec<usize>,
+    /// The wait before starting, or `None` if only a fault starts the group.
+    pub start: Option<Duration>,
+    pub ready: Condition,
+    pub complete: Option<Condition>,
+    pub privileged: bool,
+    pub may_fail: bool,
+    pub log_limit: Bytes,
+    pub churn: Option<Churn>,
+}
+
+impl Group {
+    pub fn size(&self) -> u32 {
+        self.count.unwrap_or(1)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Command {
+    pub words: Words,
+    pub place: Place,
+}
+
+#[derive(Clone, Debug)]
+pub enum Words {
+    Shell(String),
+    /// Never empty.
+    Arguments(Vec<String>),
+}
+
+impl fmt::Display for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.words {
+            Words::Shell(line) => f.write_str(line),
+            Words::Arguments(arguments) => f.write_str(&arguments.join(" ")),
+        }
+    }
+}
+
+impl FromYaml for Command {
+    fn from_yaml(yaml: &Yaml) -> Result<Self> {
+        let words = match &yaml.value {
+            Value::Text(line) if !line.trim().is_empty() => Words::Shell(line.trim().to_owned()),
+            Value::List(arguments) if !arguments.is_empty() => Words::Arguments(yaml.read()?),
+            _ => {
+                return Err(yaml
+                    .problem("`run` takes a shell line or a list of arguments")
+                    .help("put a line that has `: ` in it in quotes"));
+            }
+        };
+        Ok(Self { words, place: yaml.place.clone() })
+    }
+}
+
+/// What makes a node ready, or complete.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Condition {
+    /// The node's own event of that name.
+    Event,
+    Start,
+    /// Its program ends with status 0.
+    Exit,
+    Port(u16),
+    Log(String),
+    File(PathBuf),
+    Http(String),
+}
+
+impl FromYaml for Condition {
+    fn from_yaml(yaml: &Yaml) -> Result<Self> {
+        if !yaml.is_map() {
+            let word = yaml.choice(
+                "a condition",
+                &[("event", &Self::Event), ("start", &Self::Start), ("exit", &Self::Exit)],
+            );
+            let help =
+                "write exit, start, event, { port: N }, { log: REGEX }, { file: PATH } or { http: URL }";
+            return word.cloned().map_err(|problem| problem.help(help));
+        }
+        let (kind, value) =
+            yaml.fields(&keys::CONDITION)?.exactly_one_of(&["port", "log", "file", "http"])?;
+        let text = value.text()?.to_owned();
+        match kind {
+            "port" => Ok(Self::Port(value.integer(1..=65_535)? as u16)),
+            "log" => match regex::bytes::Regex::new(&text) {
+                Ok(_) => Ok(Self::Log(text)),
+                Err(error) => Err(value.problem("this is not a regular expression").help(error.to_string())),
+            },
+            "file" => Ok(Self::File(text.into())),
+            _ if url::Url::parse(&text).is_ok_and(|url| url.scheme() == "http") => Ok(Self::Http(text)),
+            _ => Err(value
+                .problem("this is not a plain HTTP address")
+                .help("write it like http://localhost:8080/health")),
+        }
+    }
+}
+
+/// The index of the group that `name` names.
+pub fn find<'a>(name: &Yaml, groups: impl Iterator<Item = &'a str> + Clone) -> Result<usize> {
+    let text = name.text()?;
+    let unknown = || name.problem(format!("there is no group `{text}`")).help(one_of(text, groups.clone()));
+    groups.clone().position(|group| group == text).ok_or_else(unknown)
+}
+
+pub fn read_all(nodes: &Yaml) -> Result<Vec<Group>> {
+    let entries = nodes.entries()?;
+    let names = entries.iter().map(|(name, _)| host_name(name)).collect::<Result<Vec<_>>>()?;
+    let (mut groups, mut total) = (Vec::new(), 0);
+    for (name, body) in entries {
+        let group = read_one(name, body, &names)?;
+        total += group.size();
+        if total > MAX_NODES {
+            return Err(name.problem(format!(
+                "with this group the scenario has more than {MAX_NODES} nodes, the limit"
+            )));
+        }
+        groups.push(group);
+    }
+    if total == 0 {
+        return Err(nodes
+            .problem("the scenario has no nodes")
+            .help("add a group under `nodes`, like `peers: { count: 3, run: sleep 5 }`"));
+    }
+    check_order(&groups, entries)?;
+    Ok(groups)
+}
+
+fn host_name(key: &Yaml) -> Result<&str> {
+    let name = key.text()?;
+    if RESERVED_NAMES.contains(&name) {
+        return Err(key
+            .problem(format!("`{name}` has a meaning of its own, and cannot name a group"))
+            .help("choose another name"));
+    }
+    let is_valid = name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_')
+        && name.len() <= LONGEST_NAME;
+    let help = || {
+        format!("use up to {LONGEST_NAME} letters, digits, hyphens and underscores, starting with a letter")
+    };
+    is_valid
+        .then_some(name)
+        .ok_or_else(|| key.problem(format!("`{name}` cannot be a host name")).help(help()))
+}
+
+fn read_one(name: &Yaml, body: &Yaml, groups: &[&str]) -> Result<Group> {
+    let fields = body.fields(&keys::GROUP)?;
+    let run: Option<Command> = fields.optional("run")?;
+    if run.is_none() {
+        fields.forbid(&["after", "start", "ready", "complete", "may_fail"], "for a group without `run`")?;
+    }
+    let mut link = LinkSettings::default();
+    if let Some(written) = fields.get("link") {
+        link = LinkSettings::from_fields(written.fields(&keys::ACCESS_LINK)?, ["up", "down"])?;
+        link.check_jitter(written)?;
+    }
+    let env = fields.get("env").map(Yaml::entries).transpose()?.unwrap_or_default();
+    let after = fields.get("after").map(Yaml::one_or_more).unwrap_or_default();
+    let written_in = run.as_ref().map_or(&name.place, |run| &run.place);
+    Ok(Group {
+        name: name.read()?,
+        place: name.place.clone(),
+        count: fields.integer("count", 0..=MAX_NODES)?,
+        at: fields.or_default("at")?,
+        link,
+        dir: fields.optional("dir")?.unwrap_or_else(|| written_in.source.folder.clone()),
+        env: env
+            .iter()
+            .map(|(key, value)| Ok((variable_name(key)?, value.read()?)))
+            .collect::<Result<_>>()?,
+        after: after.iter().map(|name| find(name, groups.iter().copied())).collect::<Result<_>>()?,
+        start: match fields.get("start") {
+            Some(start) if start.as_text() == Some("manual") => None,
+            _ => Some(fields.or_default("start")?),
+        },
+        ready: fields.optional("ready")?.unwrap_or(if run.is_some() {
+            Condition::Event
+        } else {
+            Condition::Start
+        }),
+        complete: fields.optional("complete")?,
+        privileged: fields.or_default("privileged")?,
+        may_fail: fields.or_default("may_fail")?,
+        log_limit: fields.optional("log_limit")?.unwrap_or(DEFAULT_LOG_LIMIT),
+        churn: fields.optional("churn")?,
+        run,
+    })
+}
+
+/// Refuses groups that wait for each other.
+fn check_order(groups: &[Group], written: &[(Yaml, Yaml)]) -> Result<()> {
+    let waits =
+        (0..).zip(groups).flat_map(|(from, group)| group.after.iter().map(move |&to| (from, to as u32)));
+    let graph = petgraph::graph::DiGraph::<(), ()>::from_edges(waits);
+    let mut cycles = petgraph::algo::kosaraju_scc(&graph).into_iter();
+    let Some(mut cycle) = cycles.find(|set| set.len() > 1 || graph.contains_edge(set[0], set[0])) else {
+        return Ok(());
+    };
+    cycle.sort_unstable();
+    let names: Vec<_> = cycle.iter().map(|group| &*groups[group.index()].name).collect();
+    let (name, body) = &written[cycle[0].index()];
+    let problem = body
+        .get("after")
+        .unwrap_or(name)
+        .problem(format!("`after` goes in a cycle through {}, so nothing there can start", names.join(", ")));
+    Err(problem.help("remove one of these waits"))
+}

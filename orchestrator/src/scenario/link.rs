@@ -1,0 +1,239 @@
+//! The settings of links, each a value or a range to draw from.
+
+use std::fmt;
+use std::time::Duration;
+
+use rand::{Rng, RngExt};
+use testbed_emulator::{Bytes, PipeSpec, Probability, Queue, Rate};
+
+use super::keys;
+use crate::input::{Fields, FromYaml, Result, Yaml};
+
+/// Longer than any path on Earth or to its satellites, short enough to catch a wrong unit.
+const MAX_DELAY: Duration = Duration::from_secs(3600);
+
+/// A quantity with values between any two.
+pub trait Continuous: Copy + PartialOrd + FromYaml {
+    fn to_f64(self) -> f64;
+    fn from_f64(value: f64) -> Self;
+
+    fn scaled(self, factor: f64) -> Self {
+        Self::from_f64(self.to_f64() * factor)
+    }
+}
+
+impl Continuous for f64 {
+    fn to_f64(self) -> f64 {
+        self
+    }
+
+    fn from_f64(value: f64) -> Self {
+        value
+    }
+}
+
+impl Continuous for Duration {
+    fn to_f64(self) -> f64 {
+        self.as_nanos() as f64
+    }
+
+    fn from_f64(nanos: f64) -> Self {
+        Self::from_nanos(nanos.round() as u64)
+    }
+}
+
+impl Continuous for Rate {
+    fn to_f64(self) -> f64 {
+        self.bits_per_second().map_or(f64::INFINITY, |bits| bits as f64)
+    }
+
+    fn from_f64(bits: f64) -> Self {
+        Self::from_bits_per_second(bits.round() as u64)
+    }
+}
+
+impl Continuous for Probability {
+    fn to_f64(self) -> f64 {
+        self.fraction()
+    }
+
+    fn from_f64(fraction: f64) -> Self {
+        Self::clamped(fraction)
+    }
+}
+
+/// A value, or a range like `1ms..5ms` from which one is drawn uniformly.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Spread<T> {
+    pub low: T,
+    pub high: T,
+}
+
+impl<T: Continuous> Spread<T> {
+    pub fn fixed(value: T) -> Self {
+        Self { low: value, high: value }
+    }
+
+    /// The value that lies `quantile` of the way up.
+    pub fn at(self, quantile: f64) -> T {
+        let (low, high) = (self.low.to_f64(), self.high.to_f64());
+        if self.low == self.high { self.low } else { T::from_f64(low + (high - low) * quantile) }
+    }
+}
+
+impl<T: Continuous> FromYaml for Spread<T> {
+    fn from_yaml(yaml: &Yaml) -> Result<Self> {
+        let Some((low, high)) = yaml.text()?.split_once("..") else { return yaml.read().map(Self::fixed) };
+        let [low, high] = [low, high].map(|end| Yaml::from_text(end, &yaml.place).read::<T>());
+        let (low, high) = (low?, high?);
+        if low > high || high.to_f64().is_infinite() {
+            return Err(yaml.problem("a range must go from a lower value to a higher, finite one"));
+        }
+        Ok(Self { low, high })
+    }
+}
+
+impl<T: fmt::Display + PartialEq> fmt::Display for Spread<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.low == self.high { self.low.fmt(f) } else { write!(f, "{} to {}", self.low, self.high) }
+    }
+}
+
+/// Where in their ranges one link's rate, delay, jitter and loss lie. All four are always drawn,
+/// so that changing one setting does not move the others.
+#[derive(Clone, Copy, Debug)]
+pub struct Dice([f64; 4]);
+
+impl Dice {
+    pub fn roll(rng: &mut impl Rng) -> Self {
+        Self(std::array::from_fn(|_| rng.random()))
+    }
+}
+
+/// Some settings of a pipe. Those left out keep the value they had.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct PipeSettings {
+    pub rate: Option<Spread<Rate>>,
+    pub delay: Option<Spread<Duration>>,
+    pub jitter: Option<Spread<Duration>>,
+    pub loss: Option<Spread<Probability>>,
+    pub queue: Option<Queue>,
+}
+
+impl PipeSettings {
+    fn from_fields(fields: Fields<'_>) -> Result<Self> {
+        let settings = Self {
+            rate: fields.optional("rate")?,
+            delay: fields.optional("delay")?,
+            jitter: fields.optional("jitter")?,
+            loss: fields.optional("loss")?,
+            queue: fields.optional("queue")?,
+        };
+        if settings.delay.is_some_and(|delay| delay.high > MAX_DELAY) {
+            return Err(fields.need("delay")?.problem("a delay can be at most an hour"));
+        }
+        Ok(settings)
+    }
+
+    /// These settings, with `fallback` for those that are left out.
+    pub fn or(&self, fallback: &Self) -> Self {
+        Self {
+            rate: self.rate.or(fallback.rate),
+            delay: self.delay.or(fallback.delay),
+            jitter: self.jitter.or(fallback.jitter),
+            loss: self.loss.or(fallback.loss),
+            queue: self.queue.or(fallback.queue),
+        }
+    }
+
+    pub fn apply(&self, Dice([rate, delay, jitter, loss]): Dice, mut spec: PipeSpec) -> PipeSpec {
+        spec.rate = self.rate.map_or(spec.rate, |spread| spread.at(rate));
+        spec.delay = self.delay.map_or(spec.delay, |spread| spread.at(delay));
+        spec.jitter = self.jitter.map_or(spec.jitter, |spread| spread.at(jitter));
+        spec.loss = self.loss.map_or(spec.loss, |spread| spread.at(loss));
+        spec.queue = self.queue.unwrap_or(spec.queue);
+        spec
+    }
+}
+
+impl FromYaml for PipeSettings {
+    fn from_yaml(yaml: &Yaml) -> Result<Self> {
+        Self::from_fields(yaml.fields(&keys::PIPE)?)
+    }
+}
+
+impl FromYaml for Queue {
+    fn from_yaml(yaml: &Yaml) -> Result<Self> {
+        let sized = yaml.read::<Bytes>().map(Self::Size);
+        sized
+            .or_else(|_| yaml.read().map(Self::Time))
+            .map_err(|problem| problem.help("write a time like 50ms or a size like 64KiB"))
+    }
+}
+
+/// Settings for a link's two pipes, in the order of `LinkId::pipes`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct LinkSettings(pub [PipeSettings; 2]);
+
+impl LinkSettings {
+    /// `directions` are the keys that hold settings for one pipe only.
+    pub fn from_fields(fields: Fields<'_>, directions: [&str; 2]) -> Result<Self> {
+        let both = PipeSettings::from_fields(fields)?;
+        let [first, second] = directions.map(|key| fields.or_default::<PipeSettings>(key));
+        Ok(Self([first?.or(&both), second?.or(&both)]))
+    }
+
+    pub fn or(&self, fallback: &PipeSettings) -> Self {
+        Self(self.0.each_ref().map(|pipe| pipe.or(fallback)))
+    }
+
+    pub fn apply(&self, dice: Dice, [first, second]: [PipeSpec; 2]) -> [PipeSpec; 2] {
+        [self.0[0].apply(dice, first), self.0[1].apply(dice, second)]
+    }
+
+    /// A delay cannot go below zero, so more jitter than delay could not be honoured.
+    pub fn check_jitter(&self, written: &Yaml) -> Result<()> {
+        let most = |setting: Option<Spread<Duration>>| setting.map_or(Duration::ZERO, |spread| spread.high);
+        if self.0.iter().any(|pipe| most(pipe.jitter) > most(pipe.delay)) {
+            let help = "each packet takes `delay` plus or minus `jitter`: for 0 to 10ms, write delay: 5ms, jitter: 5ms";
+            return Err(written
+                .get("jitter")
+                .unwrap_or(written)
+                .problem("this link has more jitter than delay")
+                .help(help));
+        }
+        Ok(())
+    }
+}
+
+/// Factors for a pipe's settings.
+#[derive(Clone, Debug)]
+pub struct Scale([Option<Spread<f64>>; 4]);
+
+impl Scale {
+    pub fn apply(&self, dice: Dice, mut spec: PipeSpec) -> PipeSpec {
+        let [rate, delay, jitter, loss] =
+            std::array::from_fn(|n| self.0[n].map_or(1.0, |factor| factor.at(dice.0[n])));
+        spec.rate = spec.rate.scaled(rate);
+        spec.delay = spec.delay.scaled(delay).min(MAX_DELAY);
+        spec.jitter = spec.jitter.scaled(jitter).min(MAX_DELAY);
+        spec.loss = spec.loss.scaled(loss);
+        spec
+    }
+}
+
+impl FromYaml for Scale {
+    fn from_yaml(yaml: &Yaml) -> Result<Self> {
+        let fields = yaml.fields(&keys::SCALE)?;
+        let [rate, delay, jitter, loss] =
+            ["rate", "delay", "jitter", "loss"].map(|key| fields.optional::<Spread<f64>>(key));
+        let rate = rate?;
+        if rate.is_some_and(|factor| factor.low == 0.0) {
+            return Err(fields
+                .need("rate")?
+                .problem("a rate cannot be scaled to zero")
+                .help("use `state: down`"));
+        }
+        Ok(Self([rate, delay?, jitter?, loss?]))
+    }
+}

@@ -1,0 +1,108 @@
+//! The scenario file, checked once at the edge into types that cannot be wrong.
+
+pub mod churn;
+mod document;
+mod goal;
+mod group;
+pub mod keys;
+mod link;
+mod network;
+pub mod timeline;
+
+use std::path::Path;
+
+pub use self::document::{Params, expand};
+pub use self::goal::Stop;
+pub use self::group::{Command, Condition, Group, Words};
+pub use self::link::{Dice, LinkSettings, PipeSettings, Spread};
+pub use self::network::{Layout, Network};
+use self::timeline::Entry;
+use crate::engine::EngineKind;
+use crate::input::{Result, Value, Yaml};
+use crate::metrics::{Measure, Rule, Tolerance};
+
+/// What the command line may change in a scenario.
+#[derive(Clone, Debug, Default)]
+pub struct Overrides {
+    pub params: Vec<(String, String)>,
+    pub seed: Option<u64>,
+    pub engine: Option<EngineKind>,
+}
+
+#[derive(Debug)]
+pub struct Scenario {
+    pub name: String,
+    pub seed: u64,
+    pub engine: EngineKind,
+    pub params: Params,
+    pub network: Network,
+    pub groups: Vec<Group>,
+    pub timeline: Vec<Entry>,
+    pub measure: Measure,
+    pub stop: Stop,
+    pub tolerance: Tolerance,
+    pub expect: Vec<Rule>,
+    document: Yaml,
+}
+
+impl Scenario {
+    pub fn load(path: &Path, overrides: &Overrides) -> Result<Self> {
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+        Self::from_document(document::load(path)?, &stem, overrides)
+    }
+
+    /// A scenario that is in no file, and so extends none.
+    pub fn from_text(name: &str, text: &str, overrides: &Overrides) -> Result<Self> {
+        Self::from_document(Yaml::parse(&crate::input::Source::inline(name, text))?, name, overrides)
+    }
+
+    fn from_document(mut document: Yaml, default_name: &str, overrides: &Overrides) -> Result<Self> {
+        if let Some(version) = document.get("version").filter(|version| version.as_text() != Some("1")) {
+            return Err(version
+                .problem("this release reads scenarios of version 1")
+                .help("upgrade testbed, or correct the version"));
+        }
+        document.fields(&keys::SCENARIO)?;
+        let params = document::apply_params(&mut document, &overrides.params)?;
+        let fields = document.fields(&keys::SCENARIO)?;
+        let nothing = Yaml { value: Value::Null, place: document.place.clone() };
+        let network = fields.get("network").unwrap_or(&nothing).read()?;
+        let groups = group::read_all(fields.get("nodes").unwrap_or(&nothing))?;
+        let rules = fields.get("expect").map(Yaml::one_or_more).unwrap_or_default();
+        let group_names: Vec<_> = groups.iter().map(|group| &*group.name).collect();
+        let check_rule = |rule: &Yaml| {
+            Rule::parse_for(rule.text()?, &group_names, &params).map_err(|problem| problem.or_at(&rule.place))
+        };
+        Ok(Self {
+            name: fields.optional("name")?.unwrap_or_else(|| default_name.to_owned()),
+            seed: overrides.seed.or(fields.optional("seed")?).unwrap_or(1),
+            engine: overrides.engine.or(fields.optional("engine")?).unwrap_or_default(),
+            network,
+            timeline: fields.or_default("timeline")?,
+            measure: goal::read_measure(fields.get("measure"), &groups)?,
+            tolerance: fields.or_default("tolerance")?,
+            stop: fields.or_default("stop")?,
+            expect: rules.iter().map(check_rule).collect::<Result<_>>()?,
+            groups,
+            params,
+            document,
+        })
+    }
+
+    /// The scenario as one file with nothing left to resolve.
+    pub fn to_yaml(&self) -> String {
+        let mut document = self.document.clone();
+        let text = |text: &str| Yaml::from_text(text, &self.document.place);
+        let settled = [
+            ("version", "1"),
+            ("name", &self.name),
+            ("seed", &self.seed.to_string()),
+            ("engine", self.engine.name()),
+        ];
+        settled.iter().for_each(|(key, _)| drop(document.remove(key)));
+        if let Value::Map(entries) = &mut document.value {
+            entries.splice(..0, settled.map(|(key, value)| (text(key), text(value))));
+        }
+        document::to_standalone(document)
+    }
+}
