@@ -16,6 +16,7 @@ type End = (u32, Conn);
 
 enum Event {
     Wake,
+    Datagram(u32, Vec<u8>),
     Connect(End),
     Message(End, Vec<u8>),
     Close(End),
@@ -110,6 +111,7 @@ impl World {
         let local = |sender: End| self.remotes.get(&sender).and_then(|&(_, conn)| conn);
         match event {
             Event::Wake => node.handle(self.now, Input::Wake),
+            Event::Datagram(from, bytes) => node.handle(self.now, Input::Datagram(PeerId(from), &bytes)),
             Event::Connect(caller) => {
                 let conn = node.accept(self.now, PeerId(caller.0));
                 self.remotes.insert(caller, (id, Some(conn)));
@@ -127,6 +129,7 @@ impl World {
     fn drain(&mut self, id: u32) {
         while let Some(output) = self.nodes[id as usize].as_mut().and_then(Node::poll_output) {
             match output {
+                Output::Datagram(to, bytes) => self.carry(id, to.0, Event::Datagram(id, bytes)),
                 Output::Connect(conn, to) => {
                     self.remotes.insert((id, conn), (to.0, None));
                     self.transmit((id, conn), Event::Connect((id, conn)));
@@ -149,9 +152,14 @@ impl World {
     }
 
     fn transmit(&mut self, sender: End, event: Event) {
-        let Some(&(to, _)) = self.remotes.get(&sender) else { return };
-        if self.sides[sender.0 as usize] == self.sides[to as usize] {
-            let delay = Duration::from_millis(10 + u64::from(sender.0 ^ to) * 37 % 90);
+        if let Some(&(to, _)) = self.remotes.get(&sender) {
+            self.carry(sender.0, to, event);
+        }
+    }
+
+    fn carry(&mut self, from: u32, to: u32, event: Event) {
+        if self.sides[from as usize] == self.sides[to as usize] {
+            let delay = Duration::from_millis(10 + u64::from(from ^ to) * 37 % 90);
             self.schedule(self.now + delay, to, event);
         }
     }

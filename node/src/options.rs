@@ -55,6 +55,11 @@ pub(crate) enum ProtocolName {
 }
 
 impl Options {
+    /// Whether a node that is restarted finds the items that it had.
+    pub fn saves_items(&self) -> bool {
+        !self.no_save
+    }
+
     /// Checks what no single option can.
     pub fn validate(&self) -> Result<(), SetupError> {
         match self.workload.publish {

@@ -69,6 +69,14 @@ impl<P: Protocol> Context<P> {
         peer != self.me && self.roster.rank(peer).is_some()
     }
 
+    /// Sends a message over UDP, if `peer` is a member. Names that came in a message need no other check.
+    pub fn tell(&mut self, peer: PeerId, message: &P::Message) {
+        if self.is_other_member(peer) {
+            let bytes = postcard::to_stdvec(message).expect("messages are plain data");
+            self.outputs.push_back(Output::Datagram(peer, bytes));
+        }
+    }
+
     pub fn connect(&mut self, peer: PeerId) -> Conn {
         let conn = self.open(peer);
         self.outputs.push_back(Output::Connect(conn, peer));
@@ -141,6 +149,11 @@ impl<P: Protocol> Context<P> {
             None => self.counts.push((name, amount, true)),
         }
         self.next_counts.get_or_insert(self.now + COUNT_PERIOD);
+    }
+
+    /// Reports the present value of a figure.
+    pub fn gauge(&mut self, name: &'static str, value: f64) {
+        self.report(Report::Metric(name, value));
     }
 
     pub(super) fn report(&mut self, report: Report) {

@@ -31,6 +31,8 @@ pub enum Input<'a> {
     Wake,
     /// A whole message arrived.
     Message(Conn, &'a [u8]),
+    /// A datagram arrived.
+    Datagram(PeerId, &'a [u8]),
     /// Part of a message arrived.
     Progress(Conn),
     /// The connection could not be made, broke, or was closed by the other end.
@@ -44,6 +46,8 @@ pub enum Input<'a> {
 /// Something that a node wants done.
 #[derive(Debug)]
 pub enum Output {
+    /// Send a datagram.
+    Datagram(PeerId, Vec<u8>),
     /// Open a connection. Messages may be sent on it at once.
     Connect(Conn, PeerId),
     /// Send a message.
@@ -74,15 +78,16 @@ pub(crate) trait Protocol: Sized {
     type Message: Serialize + DeserializeOwned;
     type Timer;
     /// How long an answer may make no progress before its connection is given up.
-    const PATIENCE: Duration;
+    const PATIENCE: Duration = Duration::from_secs(10);
 
     fn start(&mut self, cx: &mut Context<Self>);
     fn publish(&mut self, cx: &mut Context<Self>, item: Item);
     /// Takes back an item that the node had before a restart.
     fn restore(&mut self, cx: &mut Context<Self>, item: Item);
-    fn on_message(&mut self, cx: &mut Context<Self>, conn: Conn, from: PeerId, message: Self::Message);
+    fn on_datagram(&mut self, _: &mut Context<Self>, _from: PeerId, _: Self::Message) {}
+    fn on_message(&mut self, _: &mut Context<Self>, _: Conn, _from: PeerId, _: Self::Message) {}
     /// Called for every connection that ends other than by [`Context::close`].
-    fn on_closed(&mut self, cx: &mut Context<Self>, conn: Conn);
+    fn on_closed(&mut self, _: &mut Context<Self>, _: Conn) {}
     fn on_timer(&mut self, cx: &mut Context<Self>, timer: Self::Timer);
 }
 
@@ -197,6 +202,12 @@ impl<P: Protocol> Driver<P> {
         }
     }
 
+    fn receive_datagram(&mut self, from: PeerId, bytes: &[u8]) {
+        if let Ok(message) = postcard::from_bytes(bytes) {
+            self.protocol.on_datagram(&mut self.cx, from, message);
+        }
+    }
+
     fn restore(&mut self, item: Item) {
         self.workload.skip(item.id);
         self.protocol.restore(&mut self.cx, item);
@@ -214,6 +225,7 @@ impl<P: Protocol> Machine for Driver<P> {
         match input {
             Input::Wake => self.wake(),
             Input::Message(conn, bytes) => self.receive(conn, bytes),
+            Input::Datagram(from, bytes) => self.receive_datagram(from, bytes),
             Input::Progress(conn) => self.cx.progress(conn),
             Input::Closed(conn) if self.cx.forget(conn) => self.protocol.on_closed(&mut self.cx, conn),
             Input::Closed(_) => {}

@@ -9,7 +9,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
-use mio::net::TcpListener;
+use mio::net::{TcpListener, UdpSocket};
 use mio::{Events, Interest, Poll, Token};
 use signal_hook_mio::v1_0::Signals;
 use testbed_emulator::Time;
@@ -23,6 +23,7 @@ const PORT: u16 = 7000;
 /// Every other token is a connection's number.
 const LISTENER: Token = Token(usize::MAX);
 const SIGNALS: Token = Token(usize::MAX - 1);
+const DATAGRAMS: Token = Token(usize::MAX - 2);
 
 /// Why a node could not run.
 #[derive(Debug, thiserror::Error)]
@@ -41,7 +42,7 @@ fn failed_to(step: &'static str) -> impl Fn(io::Error) -> RuntimeError {
 
 /// Runs the protocol that `options` name, until SIGTERM.
 pub fn run(options: &Options) -> Result<(), RuntimeError> {
-    let surroundings = Surroundings::from_environment(!options.no_save)?;
+    let surroundings = Surroundings::from_environment(options.saves_items())?;
     let peers = surroundings.read_peers()?;
     let roster = Arc::new(Roster::new(&peers, options)?);
     let addresses: Vec<_> = peers.into_iter().map(|peer| peer.address).collect();
@@ -51,6 +52,8 @@ pub fn run(options: &Options) -> Result<(), RuntimeError> {
     let poll = Poll::new().map_err(failed_to("create a poller"))?;
     let mut listener =
         TcpListener::bind((Ipv4Addr::UNSPECIFIED, PORT).into()).map_err(failed_to("listen"))?;
+    let mut datagrams = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT).into()).map_err(failed_to("listen"))?;
+    poll.registry().register(&mut datagrams, DATAGRAMS, Interest::READABLE).map_err(failed_to("listen"))?;
     let mut signals = Signals::new([signal_hook::consts::SIGTERM]).map_err(failed_to("catch SIGTERM"))?;
     poll.registry().register(&mut listener, LISTENER, Interest::READABLE).map_err(failed_to("listen"))?;
     poll.registry()
@@ -62,8 +65,18 @@ pub fn run(options: &Options) -> Result<(), RuntimeError> {
         node.handle(Time::ZERO, Input::Saved(item));
     }
     let streams = HashMap::new();
-    Runtime { node, surroundings, addresses, by_address, poll, listener, streams, started: Instant::now() }
-        .run()
+    Runtime {
+        node,
+        surroundings,
+        addresses,
+        by_address,
+        poll,
+        listener,
+        datagrams,
+        streams,
+        started: Instant::now(),
+    }
+    .run()
 }
 
 struct Runtime {
@@ -75,6 +88,7 @@ struct Runtime {
     by_address: Vec<(Ipv4Addr, PeerId)>,
     poll: Poll,
     listener: TcpListener,
+    datagrams: UdpSocket,
     streams: HashMap<Conn, Stream>,
     started: Instant,
 }
@@ -96,6 +110,7 @@ impl Runtime {
             for event in &events {
                 match event.token() {
                     LISTENER => self.accept()?,
+                    DATAGRAMS => self.receive_datagrams()?,
                     SIGNALS => {
                         self.node.handle(self.now(), Input::Ending);
                         return self.carry_out();
@@ -129,6 +144,19 @@ impl Runtime {
         }
     }
 
+    fn receive_datagrams(&mut self) -> Result<(), RuntimeError> {
+        let mut buffer = [0; 1 << 16];
+        loop {
+            let (length, address) = match self.datagrams.recv_from(&mut buffer) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(()),
+                received => received.map_err(failed_to("receive a datagram"))?,
+            };
+            if let Some(peer) = self.peer_at(address) {
+                self.node.handle(self.now(), Input::Datagram(peer, &buffer[..length]));
+            }
+        }
+    }
+
     fn adopt(&mut self, conn: Conn, socket: io::Result<mio::net::TcpStream>) {
         match socket.and_then(|socket| Stream::new(socket, self.poll.registry(), Token(conn.0 as usize))) {
             Ok(stream) => drop(self.streams.insert(conn, stream)),
@@ -156,6 +184,15 @@ impl Runtime {
     fn carry_out(&mut self) -> Result<(), RuntimeError> {
         while let Some(output) = self.node.poll_output() {
             match output {
+                Output::Datagram(peer, message) => {
+                    match self.datagrams.send_to(&message, (self.addresses[peer.0 as usize], PORT).into()) {
+                        // A full buffer loses a datagram, as the network may.
+                        Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
+                            return Err(RuntimeError::Io("send a datagram", error));
+                        }
+                        _ => {}
+                    }
+                }
                 Output::Connect(conn, peer) => {
                     let address = SocketAddr::from((self.addresses[peer.0 as usize], PORT));
                     self.adopt(conn, mio::net::TcpStream::connect(address));

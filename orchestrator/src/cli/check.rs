@@ -76,6 +76,7 @@ impl Check {
         plan.warnings.extend(program::check(&plan, &Caller::detect())?);
         plan.warnings.iter().for_each(|warning| warn(warning));
         let scenario = &plan.scenario;
+        let steps = plan.schedule.iter().filter(|step| step.is_from_timeline()).count();
         let changes = plan.schedule.iter().filter(|step| matches!(step.act, Act::Churn(..))).count();
         if self.json {
             let groups: serde_json::Map<_, _> = scenario
@@ -87,7 +88,7 @@ impl Check {
                 "name": scenario.name, "engine": scenario.engine.name(), "seed": scenario.seed, "params": scenario.params,
                 "routers": plan.topology.routers.len(), "links": plan.topology.links.len(), "nodes": plan.nodes.len(),
                 "groups": groups, "peak_online": plan.peak_online(), "churn_changes": changes,
-                "timeline_steps": plan.schedule.len() - changes, "warnings": plan.warnings,
+                "timeline_steps": steps, "warnings": plan.warnings,
             }))?;
         } else {
             let size = format!(
@@ -102,13 +103,13 @@ impl Check {
                 scenario.engine.name(),
                 scenario.seed
             )]]))?;
-            print(columns(&describe(&plan, changes)))?;
+            print(columns(&describe(&plan, steps, changes)))?;
         }
         Ok(SUCCESS)
     }
 }
 
-fn describe(plan: &Plan, changes: usize) -> Vec<Vec<String>> {
+fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
     let (scenario, graph) = (&plan.scenario, &plan.graph);
     let mut rows = Vec::new();
     let mut add = |label: &str, text: String| rows.push(vec![format!("  {label}"), text]);
@@ -143,14 +144,7 @@ fn describe(plan: &Plan, changes: usize) -> Vec<Vec<String>> {
         }
     }
     if !plan.schedule.is_empty() {
-        add(
-            "timeline",
-            format!(
-                "{} and {} by churn",
-                counted(plan.schedule.len() - changes, "step"),
-                counted(changes, "change")
-            ),
-        );
+        add("timeline", format!("{} and {} by churn", counted(steps, "step"), counted(changes, "change")));
     }
     let stop = match scenario.stop {
         Stop::Never => "at Ctrl-C or `testbed down`".to_owned(),

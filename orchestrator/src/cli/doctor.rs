@@ -113,6 +113,14 @@ impl Doctor {
                 summary.fidelity.realtime.filter(|&has| has).map(|_| "allowed".to_owned()).ok_or(ordinary),
             ));
         }
+        findings.push(Finding::new(
+            "netem engine",
+            try_out(TRIAL, EngineKind::Netem, &caller).map(|_| "works".to_owned()),
+        ));
+        findings.push(Finding::new(
+            "sim engine",
+            try_out(TRIAL, EngineKind::Sim, &caller).map(|_| "works".to_owned()),
+        ));
         let limit = limits::tightest(0)?;
         findings.push(Finding::new(
             "limits",

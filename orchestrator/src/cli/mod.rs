@@ -97,10 +97,12 @@ fn setting(text: &str) -> Result<(String, String), &'static str> {
 
 impl ScenarioArgs {
     fn plan(&self) -> Result<Plan, Problem> {
-        Plan::new(Scenario::load(
+        let plan = Plan::new(Scenario::load(
             &self.file,
             &Overrides { params: self.params.clone(), seed: self.seed, engine: self.engine },
-        )?)
+        )?)?;
+        crate::engine::check(&plan)?;
+        Ok(plan)
     }
 }
 

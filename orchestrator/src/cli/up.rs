@@ -9,7 +9,9 @@ use std::time::Instant;
 use nix::unistd;
 
 use super::{HOST_CANNOT, SUCCESS, ScenarioArgs, Status, conclude, print, print_json};
+use crate::engine::EngineKind;
 use crate::host::Step;
+use crate::input::Problem;
 use crate::run::folder::Folder;
 use crate::run::{self, Progress, Setting, program};
 use crate::sandbox::Caller;
@@ -45,6 +47,11 @@ impl Up {
         }
         let began = Instant::now();
         let mut plan = self.scenario.plan()?;
+        if self.detached && plan.scenario.engine == EngineKind::Sim {
+            return Err(Problem::new("a run in virtual time cannot be detached")
+                .help("use `--engine core`")
+                .into());
+        }
         let caller = Caller::detect();
         caller.own_new_files().step("take the caller's identity")?;
         plan.warnings.extend(program::check(&plan, &caller)?);

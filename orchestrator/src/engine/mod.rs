@@ -1,13 +1,21 @@
 //! What moves the packets.
 
 mod core;
+mod netem;
+mod packet;
+pub mod sim;
+mod socket;
 
-use testbed_emulator::{Counters, Cut, Emulator, NodeId, PipeId, PipeSpec, Routes};
+use std::rc::Rc;
+
+use indexmap::IndexMap;
+use rand::RngExt;
+use testbed_emulator::{Counters, Cut, DropCause, Emulator, NodeId, PipeId, PipeSpec, Routes};
 
 use crate::host::Result;
 use crate::input::{self, FromYaml, Yaml};
 use crate::metrics::{Audit, DROP_CAUSES, Traffic};
-use crate::plan::Plan;
+use crate::plan::{Plan, stream};
 use crate::sandbox::Sandbox;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -15,19 +23,53 @@ pub enum EngineKind {
     /// A scheduler in user space walks every packet hop by hop
     #[default]
     Core,
+    /// The kernel, on router namespaces and veth links shaped by netem
+    Netem,
+    /// The same scheduler in virtual time, for testbed-node's protocols only
+    Sim,
 }
 
 impl EngineKind {
-    const NAMES: [(&str, Self); 1] = [("core", Self::Core)];
+    const NAMES: [(&str, Self); 3] = [("core", Self::Core), ("netem", Self::Netem), ("sim", Self::Sim)];
 
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize].0
     }
+}
 
-    pub fn start(self, plan: &Plan, routes: Routes, sandbox: &Sandbox) -> Result<Box<dyn Engine>> {
-        match self {
-            Self::Core => Ok(Box::new(core::Core::start(plan, routes, sandbox)?)),
-        }
+/// Refuses a plan that its engine cannot run on any host.
+pub fn check(plan: &Plan) -> input::Result<()> {
+    match plan.scenario.engine {
+        EngineKind::Core => Ok(()),
+        EngineKind::Netem => netem::check(plan),
+        EngineKind::Sim => sim::check(plan),
+    }
+}
+
+/// Starts the engine of a plan that runs in real time.
+pub fn start<'a>(plan: &'a Plan, routes: Routes, sandbox: &Rc<Sandbox>) -> Result<Box<dyn Engine + 'a>> {
+    Ok(match plan.scenario.engine {
+        EngineKind::Netem => Box::new(netem::Netem::start(plan, &routes, Rc::clone(sandbox))?),
+        EngineKind::Core | EngineKind::Sim => Box::new(core::Core::start(plan, routes, sandbox)?),
+    })
+}
+
+fn emulator<P>(plan: &Plan, routes: Routes) -> Emulator<P> {
+    Emulator::new(&plan.graph, routes, stream(plan.scenario.seed, "pipes").random())
+}
+
+/// How many packets the model has dropped, in the order of [`DROP_CAUSES`].
+#[derive(Clone, Copy, Debug, Default)]
+struct Drops([u64; DROP_CAUSES.len()]);
+
+impl Drops {
+    fn count(&mut self, cause: DropCause) {
+        self.0[DROP_CAUSES.iter().position(|&(_, known)| known == cause).expect("every cause has a name")] +=
+            1;
+    }
+
+    fn by_name(self) -> IndexMap<String, u64> {
+        DROP_CAUSES.iter().map(|&(name, _)| name.to_owned()).zip(self.0).collect()
     }
 }
 
@@ -62,13 +104,13 @@ pub struct PipeTotals {
     pub packets: u64,
     pub bytes: u64,
     pub peak_queue_bytes: Option<u64>,
-    /// In the order of [`DROP_CAUSES`].
-    pub drops: [u64; DROP_CAUSES.len()],
+    /// In the order of [`DROP_CAUSES`], where the engine can tell.
+    pub drops: [Option<u64>; DROP_CAUSES.len()],
 }
 
 impl From<&Counters> for PipeTotals {
     fn from(counters: &Counters) -> Self {
-        let drops = DROP_CAUSES.map(|(_, cause)| counters.dropped(cause));
+        let drops = DROP_CAUSES.map(|(_, cause)| Some(counters.dropped(cause)));
         Self {
             packets: counters.packets,
             bytes: counters.bytes,

@@ -241,6 +241,14 @@ pub struct Traffic {
     pub payload_bytes: u64,
 }
 
+impl Traffic {
+    pub fn count(&mut self, size: u16, payload: usize) {
+        self.packets += 1;
+        self.wire_bytes += u64::from(size);
+        self.payload_bytes += payload as u64;
+    }
+}
+
 /// The engine's account of itself so far.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -251,6 +259,9 @@ pub struct Audit {
     pub host_drops: u64,
     /// Packets lost by the model, by cause.
     pub drops: IndexMap<String, u64>,
+    /// What the engine cannot tell, or is known to do otherwise than the model.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub caveats: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

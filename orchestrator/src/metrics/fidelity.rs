@@ -124,8 +124,9 @@ impl Fidelity {
         } else if timing.is_some() {
             fidelity.verdict = Verdict::Faithful;
         } else {
-            reasons.push("the engine did not measure how late packets were".to_owned());
+            reasons.push("how late packets were was not measured".to_owned());
         }
+        reasons.extend(audit.caveats.iter().cloned());
         Self { reasons, ..fidelity }
     }
 }

@@ -83,15 +83,17 @@ pub(super) fn add_to(plan: &mut Plan) -> Result<()> {
                 .sessions
                 .iter()
                 .flat_map(|session| [(session.up, None), (session.down, Some(churn.leave))]);
+            let mut left = Duration::ZERO;
             // What happens at the window's very end is only the end of observation.
             for (time, outage) in changes.filter(|&(time, _)| window.up < time && time < window.down) {
                 let offset =
                     Duration::try_from_secs_f64((time - window.up) / churn.speed).unwrap_or(Duration::MAX);
-                plan.schedule.push(Step {
-                    at: Moment { anchor: Anchor::Start, offset },
-                    act: Act::Churn(node, outage),
-                    awaited: false,
-                });
+                let at = Moment { anchor: Anchor::Start, offset };
+                match outage {
+                    Some(_) => left = offset,
+                    None => plan.schedule.push(Step::preparing(vec![node], at, left)),
+                }
+                plan.schedule.push(Step { at, act: Act::Churn(node, outage), awaited: false });
             }
         }
     }

@@ -44,6 +44,8 @@ pub enum Act {
     HealLinks,
     LinkUp(Vec<LinkId>),
     Exec(Vec<NodeId>, Command),
+    /// These nodes are about to return, so their machines can be built ahead of time.
+    Prepare(Vec<NodeId>),
     /// A node leaves by churn, or with `None` returns.
     Churn(NodeId, Option<Outage>),
 }
@@ -54,6 +56,22 @@ pub struct Step {
     pub act: Act,
     /// The step brings nodes into the run, so `stop: { when: complete }` waits for it.
     pub awaited: bool,
+}
+
+impl Step {
+    /// Building a machine takes milliseconds, and in a trace dozens of nodes join at once.
+    const LEAD: Duration = Duration::from_secs(2);
+
+    /// Gets `nodes` ready to return at `at`, but not before they leave at `left`.
+    pub(super) fn preparing(nodes: Vec<NodeId>, at: Moment, left: Duration) -> Self {
+        let offset = at.offset.saturating_sub(Self::LEAD).max(left);
+        Self { at: Moment { offset, ..at }, act: Act::Prepare(nodes), awaited: false }
+    }
+
+    /// Whether the step is a fault as the user wrote it, or the end of one.
+    pub fn is_from_timeline(&self) -> bool {
+        !matches!(self.act, Act::Churn(..) | Act::Prepare(_))
+    }
 }
 
 pub(super) fn add_timeline(plan: &mut Plan) -> Result<()> {
@@ -106,7 +124,16 @@ impl Plan {
             }
             let is_outage = matches!(act, Act::Begin(_, Fault::Outage(..)));
             let awaited = is_finite && matches!(act, Act::Start(_) | Act::Restart(_));
-            steps.push(Step { at: after(Duration::ZERO), act, awaited });
+            let now = after(Duration::ZERO);
+            let preparation = match (&act, entry.lasts) {
+                (Act::Start(nodes), _) => Some(Step::preparing(nodes.clone(), now, Duration::ZERO)),
+                (Act::Begin(_, Fault::Outage(Outage::Crash, nodes)), Some(lasts)) => {
+                    Some(Step::preparing(nodes.clone(), after(lasts), now.offset))
+                }
+                _ => None,
+            };
+            steps.push(Step { at: now, act, awaited });
+            steps.extend(preparation);
             steps.extend(entry.lasts.map(|lasts| Step {
                 at: after(lasts),
                 act: Act::End(id),

@@ -112,7 +112,7 @@ pub fn links_csv(plan: &Plan, totals: &[PipeTotals]) -> String {
             totals.bytes.to_string(),
             cell(totals.peak_queue_bytes),
         ];
-        row.extend(totals.drops.map(|drops| drops.to_string()));
+        row.extend(totals.drops.map(cell));
         row
     });
     csv_text(&header, rows)

@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use super::director::{Direction, Stage};
 use super::folder::{Folder, NODE_FOLDERS, PEERS};
 use super::program;
-use crate::engine::{Change, Engine};
+use crate::engine::{self, Change, Engine};
 use crate::host::{HostError, Result, Step, monotonic};
 use crate::plan::{Plan, address_of};
 use crate::sandbox::{Attachment, Caller, Channel, Machine, Notice, Order, Report, Sandbox};
@@ -41,11 +41,11 @@ struct Link {
 pub(super) struct Machines<'a> {
     plan: &'a Plan,
     folder: &'a Folder,
-    pub engine: Box<dyn Engine>,
+    pub engine: Box<dyn Engine + 'a>,
     /// By node.
     links: Vec<Option<Link>>,
     has_run: Vec<bool>,
-    sandbox: Sandbox,
+    sandbox: Rc<Sandbox>,
     reports: mpsc::Sender<Heard>,
     next_port: u32,
     next_exec: u64,
@@ -80,15 +80,15 @@ impl<'a> Machines<'a> {
             .nodes()
             .map(|node| format!("{} {}\n", address_of(node), plan.node(node).name))
             .collect();
-        let sandbox = Sandbox::create(
+        let sandbox = Rc::new(Sandbox::create(
             &folder.path,
             &format!("127.0.0.1 localhost\n::1 ip6-localhost\n{hosts}"),
             caller,
-        )?;
+        )?);
         Ok(Self {
             plan,
             folder,
-            engine: plan.scenario.engine.start(plan, routes, &sandbox)?,
+            engine: engine::start(plan, routes, &sandbox)?,
             links: plan.nodes.iter().map(|_| None).collect(),
             has_run: vec![false; plan.nodes.len()],
             sandbox,
@@ -139,6 +139,8 @@ impl<'a> Machines<'a> {
                 self.outbox.push((node, order));
             }
         }
+        // A crashed node is unplugged already, so ending it is the least urgent.
+        self.outbox.sort_by_key(|(_, order)| matches!(order, Order::Halt { .. }));
         for (node, order) in std::mem::take(&mut self.outbox) {
             if let Order::Boot(machine) = &order {
                 self.links[node.index()] = Some(self.connect(node, machine.port)?);

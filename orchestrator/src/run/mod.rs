@@ -1,27 +1,31 @@
 //! A run: hands a plan to an engine and a supervisor, and leaves a folder of results.
 
 pub mod control;
-mod director;
+pub mod director;
 mod faults;
 pub mod folder;
 mod journal;
 mod machines;
 pub mod program;
 mod progress;
+mod simulation;
 mod supervisor;
 
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use self::folder::Folder;
 pub use self::progress::Progress;
-use crate::engine::PipeTotals;
+use crate::engine::{EngineKind, PipeTotals};
 use crate::host::{self, Step};
 use crate::metrics::{FORMAT, GroupFacts, Header, Ledger, NodeFacts, Summary};
 use crate::plan::{Plan, address_of};
 use crate::report;
 use crate::sandbox::Caller;
 use testbed_emulator::Vertex;
+
+/// How often the traffic is sampled and the director reviews the run.
+const TICK: Duration = Duration::from_millis(10);
 
 /// What a run leaves, beside its event log.
 struct Outcome {
@@ -45,11 +49,15 @@ pub struct Setting<'a> {
 pub fn run(plan: &Plan, mut setting: Setting<'_>) -> host::Result<Summary> {
     let folder = setting.folder;
     folder.write(folder::SCENARIO, plan.scenario.to_yaml())?;
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().step("start a runtime")?;
     let mut callers = Vec::new();
-    let outcome = tokio::task::LocalSet::new()
-        .block_on(&runtime, supervisor::supervise(plan, &mut setting, &mut callers));
+    let outcome = if plan.scenario.engine == EngineKind::Sim {
+        simulation::simulate(plan, &mut setting)
+    } else {
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_all().build().step("start a runtime")?;
+        tokio::task::LocalSet::new()
+            .block_on(&runtime, supervisor::supervise(plan, &mut setting, &mut callers))
+    };
     setting.progress.finish();
     let Outcome { ledger, totals } = outcome?;
     folder.write(folder::LINKS, report::links_csv(plan, &totals))?;

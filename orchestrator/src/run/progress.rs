@@ -75,11 +75,12 @@ impl Progress {
     pub(super) fn network_is_up(&mut self, ledger: &Ledger) {
         let header = &ledger.header;
         let (nodes, routers) = (counted(header.nodes.len(), "node"), counted(header.routers, "router"));
-        self.say(&format!(
-            "{}: {nodes} on {routers}, up in {:.2} s",
-            printable(&header.name),
-            header.setup_s
-        ));
+        let how = if header.host.is_some() {
+            format!("up in {:.2} s", header.setup_s)
+        } else {
+            "in virtual time".to_owned()
+        };
+        self.say(&format!("{}: {nodes} on {routers}, {how}", printable(&header.name)));
         self.next_status = Instant::now() + if self.bar.is_some() { Duration::ZERO } else { PLAIN_PERIOD };
     }
 

@@ -12,14 +12,12 @@ use super::director::{Direction, Director, Stage};
 use super::folder::NODE_FOLDERS;
 use super::journal::{Journal, TrafficLog};
 use super::machines::{Heard, Machines};
-use super::{Outcome, Setting, header};
+use super::{Outcome, Setting, TICK, header};
 use crate::host::{self, Result, Step, monotonic};
 use crate::metrics::{Ending, Event, Failure, Header, HostFacts};
 use crate::plan::Plan;
 use crate::sandbox::{Channel, Notice, limits};
 
-/// How often the traffic is sampled and the director reviews the run.
-const TICK: Duration = Duration::from_millis(10);
 /// How often the engine's audit goes into the log, so that a killed run still has a verdict.
 const AUDIT_PERIOD: Duration = Duration::from_secs(2);
 /// How many machines may be booting at once during set-up.

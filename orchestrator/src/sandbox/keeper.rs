@@ -19,6 +19,7 @@ use nix::sys::wait::waitpid;
 use nix::unistd::{self, ForkResult};
 
 use super::message::{KeeperOrder, KeeperSetup};
+use super::netlink::Netlink;
 use super::{Channel, init};
 use crate::host::{HostError, Result, Step, read_number};
 
@@ -68,8 +69,7 @@ fn enter_namespaces(setup: &KeeperSetup) -> Result<Option<File>> {
         return Ok(None);
     }
     set_up_mounts(&setup.scratch).map_err(explain)?;
-    // Only speeds things up: each of the hub's interfaces would get IPv6 routes that nothing uses.
-    let _ = fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
+    disable_ipv6();
     // SAFETY: no handler is installed. Ignoring the signal has the kernel reap the inits.
     unsafe { signal(Signal::SIGCHLD, SigHandler::SigIgn) }.step("ignore SIGCHLD")?;
     File::open("/proc/self/ns/pid").map(Some).step("open the PID namespace")
@@ -141,6 +141,7 @@ fn serve(channel: Channel, setup: &KeeperSetup, own_pids: &File) -> ExitCode {
                 let opened = socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None);
                 reply(&channel, opened.map(|socket| vec![socket]).step("open a packet socket"));
             }
+            (KeeperOrder::Router { is_hub }, _) => reply(&channel, make_router(is_hub)),
             (KeeperOrder::SpawnInit, Some(theirs)) => match fork_into_new_pid_namespace(own_pids) {
                 Ok(ForkResult::Child) => {
                     drop(channel);
@@ -153,6 +154,34 @@ fn serve(channel: Channel, setup: &KeeperSetup, own_pids: &File) -> ExitCode {
         }
     }
     ExitCode::SUCCESS
+}
+
+/// Returns the namespace, and a netlink socket in it.
+fn make_router(is_hub: bool) -> Result<Vec<OwnedFd>> {
+    let current = || File::open("/proc/self/ns/net").step("open a network namespace");
+    let hub = current()?;
+    if !is_hub {
+        unshare(CloneFlags::CLONE_NEWNET).step("create a router's namespace")?;
+    }
+    let configure = || {
+        // A new namespace inherits the host's filter, which drops packets that come by another way than their replies go.
+        let settings = [("ip_forward", "1"), ("conf/all/rp_filter", "0"), ("conf/default/rp_filter", "0")];
+        settings
+            .iter()
+            .try_for_each(|(name, value)| fs::write(format!("/proc/sys/net/ipv4/{name}"), value))
+            .step("turn on forwarding")?;
+        disable_ipv6();
+        Ok(vec![current()?.into(), Netlink::open().step("open a netlink socket")?.into()])
+    };
+    let router = configure();
+    setns(hub, CloneFlags::CLONE_NEWNET).step("return to the hub")?;
+    router
+}
+
+/// Spares each of a namespace's interfaces IPv6 routes and chatter that nothing uses.
+fn disable_ipv6() {
+    // The kernel may have no IPv6.
+    let _ = fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
 }
 
 fn fork_into_new_pid_namespace(own_pids: &File) -> Result<ForkResult> {

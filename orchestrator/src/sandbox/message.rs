@@ -15,6 +15,10 @@ use crate::scenario::Condition;
 pub(super) enum KeeperOrder {
     Setup(KeeperSetup),
     PacketSocket,
+    /// Makes the hub, or else a new network namespace, forward packets.
+    Router {
+        is_hub: bool,
+    },
     /// Comes with the init's channel, and has no reply.
     SpawnInit,
 }

@@ -35,6 +35,12 @@ const SCRATCH: &str = ".sandbox";
 /// How far ahead of the programs their supervision runs, where that is allowed.
 const NICENESS: i32 = -10;
 
+/// A network namespace, which lives as long as this does.
+pub struct Namespace {
+    pub handle: OwnedFd,
+    pub netlink: netlink::Netlink,
+}
+
 /// The run's namespaces. Dropping this ends every process in them, and waits for that.
 pub struct Sandbox {
     keeper: Child,
@@ -73,6 +79,13 @@ impl Sandbox {
     /// A packet socket in the hub's network namespace, bound to nothing yet.
     pub fn packet_socket(&self) -> Result<OwnedFd> {
         self.request(&KeeperOrder::PacketSocket)?.pop().ok_or_else(keeper_gone)
+    }
+
+    /// A network namespace that forwards packets: the hub's, or else a new one.
+    pub fn router(&self, is_hub: bool) -> Result<Namespace> {
+        let [handle, netlink] =
+            self.request(&KeeperOrder::Router { is_hub })?.try_into().map_err(|_| keeper_gone())?;
+        Ok(Namespace { handle, netlink: netlink.into() })
     }
 
     /// Starts a node's init process. The first order on the channel must be [`Order::Boot`].

@@ -8,7 +8,8 @@ use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType};
 use rtnetlink::packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+    NetlinkSerializable,
 };
 use rtnetlink::packet_route::link::{
     AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute,
@@ -16,7 +17,8 @@ use rtnetlink::packet_route::link::{
 use rtnetlink::packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
-use rtnetlink::packet_route::route::{RouteAttribute, RouteMetric};
+use rtnetlink::packet_route::route::{RouteAttribute, RouteMetric, RouteType};
+use rtnetlink::packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
 use rtnetlink::packet_route::{self, RouteNetlinkMessage};
 use rtnetlink::{AddressMessageBuilder, LinkMessageBuilder, LinkUnspec, LinkVeth, RouteMessageBuilder};
 
@@ -25,6 +27,41 @@ pub type Mac = [u8; 6];
 /// Every cable has these two addresses, so that no address is ever resolved.
 pub const NODE_MAC: Mac = [2, 0, 0, 0, 0, 1];
 pub const GATEWAY_MAC: Mac = [2, 0, 0, 0, 0, 2];
+
+/// The next hop of every route. Nothing has this address; each interface has a neighbour entry for it.
+const GATEWAY: Ipv4Addr = Ipv4Addr::new(10, 255, 255, 254);
+pub const LOOPBACK: u32 = 1;
+/// The size of `nlmsghdr`.
+const HEADER: usize = 16;
+
+/// The destinations that a route is for, and the table that it is in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Prefix {
+    pub table: u32,
+    pub address: Ipv4Addr,
+    pub length: u8,
+}
+
+impl Prefix {
+    pub const MAIN_TABLE: u32 = 254;
+    /// The emulated network. With no route beyond it, a program that tries the Internet fails at once.
+    pub const NETWORK: Self =
+        Self { table: Self::MAIN_TABLE, address: Ipv4Addr::new(10, 0, 0, 0), length: 8 };
+
+    pub fn host(address: Ipv4Addr) -> Self {
+        Self { table: Self::MAIN_TABLE, address, length: 32 }
+    }
+
+    pub fn in_table(self, table: u32) -> Self {
+        Self { table, ..self }
+    }
+
+    fn route(self) -> RouteMessageBuilder<Ipv4Addr> {
+        RouteMessageBuilder::<Ipv4Addr>::new()
+            .table_id(self.table)
+            .destination_prefix(self.address, self.length)
+    }
+}
 
 /// One end of a veth pair.
 pub struct End<'a> {
@@ -47,13 +84,15 @@ impl Netlink {
         .map(Self)
     }
 
-    /// Sends a request and returns the replies that come before its acknowledgement.
-    pub fn request(&self, request: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<RouteNetlinkMessage>> {
-        let mut message = NetlinkMessage::from(request);
-        message.header.flags = NLM_F_REQUEST | NLM_F_ACK | flags;
-        message.finalize();
-        let mut bytes = vec![0; message.buffer_len()];
-        message.serialize(&mut bytes);
+    /// Sends a message of type `kind`, and returns the type and body of each reply that comes
+    /// before its acknowledgement.
+    pub fn exchange(&self, kind: u16, flags: u16, body: &[u8]) -> io::Result<Vec<(u16, Vec<u8>)>> {
+        let mut bytes = vec![0; HEADER + body.len()];
+        let mut request = NetlinkBuffer::new(&mut bytes);
+        request.set_length((HEADER + body.len()) as u32);
+        request.set_message_type(kind);
+        request.set_flags(NLM_F_REQUEST | NLM_F_ACK | flags);
+        request.payload_mut().copy_from_slice(body);
         socket::send(self.0.as_raw_fd(), &bytes, MsgFlags::empty())?;
 
         let mut replies = Vec::new();
@@ -65,20 +104,30 @@ impl Netlink {
             socket::recv(self.0.as_raw_fd(), &mut bytes, MsgFlags::empty())?;
             let mut rest = &bytes[..];
             while !rest.is_empty() {
-                let reply =
-                    NetlinkMessage::<RouteNetlinkMessage>::deserialize(rest).map_err(io::Error::other)?;
-                rest = rest.get((reply.header.length as usize).next_multiple_of(4)..).unwrap_or_default();
-                match reply.payload {
-                    NetlinkPayload::InnerMessage(inner) => replies.push(inner),
-                    NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
-                    _ => return Ok(replies),
+                let reply = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
+                rest = rest.get((reply.length() as usize).next_multiple_of(4)..).unwrap_or_default();
+                match (
+                    reply.message_type(),
+                    reply.payload().first_chunk().map(|code| i32::from_ne_bytes(*code)),
+                ) {
+                    (NLMSG_ERROR | NLMSG_DONE, Some(code @ ..0)) => {
+                        return Err(io::Error::from_raw_os_error(-code));
+                    }
+                    (NLMSG_ERROR | NLMSG_DONE, _) => return Ok(replies),
+                    (kind, _) => replies.push((kind, reply.payload().to_vec())),
                 }
             }
         }
     }
 
+    fn request(&self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        let mut body = vec![0; NetlinkSerializable::buffer_len(&request)];
+        request.serialize(&mut body);
+        self.exchange(NetlinkSerializable::message_type(&request), flags, &body).map(drop)
+    }
+
     fn create(&self, request: RouteNetlinkMessage) -> io::Result<()> {
-        self.request(request, NLM_F_CREATE | NLM_F_REPLACE).map(drop)
+        self.request(request, NLM_F_CREATE | NLM_F_REPLACE)
     }
 
     /// Makes a veth pair. `near` is up in this namespace; `far` is down in `far_namespace`.
@@ -104,7 +153,6 @@ impl Netlink {
 
     pub fn set_up(&self, index: u32) -> io::Result<()> {
         self.request(RouteNetlinkMessage::SetLink(LinkUnspec::new_with_index(index).up().build()), 0)
-            .map(drop)
     }
 
     /// Keeps an interface from giving itself an IPv6 address, and from the chatter that goes with one.
@@ -124,33 +172,76 @@ impl Netlink {
         ))
     }
 
-    /// A permanent entry does not count against the neighbour table that all namespaces share.
-    pub fn add_neighbour(&self, index: u32, address: Ipv4Addr, mac: Mac) -> io::Result<()> {
+    /// Says who is at the other end of an interface. A permanent entry does not count against the
+    /// neighbour table that all namespaces share.
+    pub fn add_neighbour(&self, index: u32, mac: Mac) -> io::Result<()> {
         let mut neighbour = NeighbourMessage::default();
         neighbour.header.family = packet_route::AddressFamily::Inet;
         neighbour.header.ifindex = index;
         neighbour.header.state = NeighbourState::Permanent;
         neighbour.attributes = vec![
-            NeighbourAttribute::Destination(NeighbourAddress::Inet(address)),
+            NeighbourAttribute::Destination(NeighbourAddress::Inet(GATEWAY)),
             NeighbourAttribute::LinkLayerAddress(mac.into()),
         ];
         self.create(RouteNetlinkMessage::NewNeighbour(neighbour))
     }
 
-    /// Adds or replaces a route through `gateway` on interface `index`.
-    pub fn set_route(
-        &self,
-        (prefix, length): (Ipv4Addr, u8),
-        index: u32,
-        gateway: Ipv4Addr,
-        congestion_control: Option<&str>,
-    ) -> io::Result<()> {
-        let route = RouteMessageBuilder::<Ipv4Addr>::new().destination_prefix(prefix, length);
-        let mut route = route.gateway(gateway).output_interface(index).onlink().build();
+    pub fn set_address(&self, index: u32, mac: Mac) -> io::Result<()> {
+        self.request(
+            RouteNetlinkMessage::SetLink(LinkUnspec::new_with_index(index).address(mac.into()).build()),
+            0,
+        )
+    }
+
+    /// Has packets that come in on the interface `name` routed by `table`, or stops that.
+    pub fn set_rule(&self, name: &str, table: u32, is_on: bool) -> io::Result<()> {
+        let mut rule = RuleMessage::default();
+        (rule.header.family, rule.header.action) = (packet_route::AddressFamily::Inet, RuleAction::ToTable);
+        rule.attributes = vec![
+            RuleAttribute::Priority(1),
+            RuleAttribute::Iifname(name.to_owned()),
+            RuleAttribute::Table(table),
+        ];
+        if is_on {
+            self.create(RouteNetlinkMessage::NewRule(rule))
+        } else {
+            self.request(RouteNetlinkMessage::DelRule(rule), 0)
+        }
+    }
+
+    /// Drops packets for `prefix` without a word to their sender.
+    pub fn set_blackhole(&self, prefix: Prefix) -> io::Result<()> {
+        self.create(RouteNetlinkMessage::NewRoute(prefix.route().kind(RouteType::BlackHole).build()))
+    }
+
+    pub fn remove_route(&self, prefix: Prefix) -> io::Result<()> {
+        self.request(RouteNetlinkMessage::DelRoute(prefix.route().build()), 0)
+    }
+
+    /// Adds or replaces a route out of interface `index`.
+    pub fn set_route(&self, prefix: Prefix, index: u32, congestion_control: Option<&str>) -> io::Result<()> {
+        let mut route = prefix.route().gateway(GATEWAY).output_interface(index).onlink().build();
         route.attributes.extend(
             congestion_control
                 .map(|name| RouteAttribute::Metrics(vec![RouteMetric::CcAlgo(name.to_owned())])),
         );
         self.create(RouteNetlinkMessage::NewRoute(route))
     }
+}
+
+impl From<OwnedFd> for Netlink {
+    fn from(socket: OwnedFd) -> Self {
+        Self(socket)
+    }
+}
+
+impl From<Netlink> for OwnedFd {
+    fn from(netlink: Netlink) -> Self {
+        netlink.0
+    }
+}
+
+/// The name of the hub's end of a node's cable.
+pub fn port_name(port: u32) -> String {
+    format!("port{port}")
 }

@@ -20,7 +20,7 @@ pub static SCENARIO: Section = Section {
         Key("name", TEXT, "the run's name; by default the file's stem"),
         Key("extends", FILE, "a scenario to start from"),
         Key("seed", NUMBER, "decides every random choice; 1 by default"),
-        Key("engine", Word(&["core"]), "what moves the packets; `core` by default"),
+        Key("engine", Word(&["core", "netem", "sim"]), "what moves the packets; `core` by default"),
         Key("params", Named(&TEXT), "values for `$name`, which `--set` can change"),
         Key("network", Map(&NETWORK), "the routers and links; by default one router"),
         Key("nodes", Named(&Map(&GROUP)), "the groups of nodes, by name"),

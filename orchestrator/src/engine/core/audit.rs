@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use testbed_emulator::{DropCause, Time};
+use testbed_emulator::Time;
 
-use crate::metrics::{Audit, DROP_CAUSES, Lateness, Timing, Tolerance, Traffic};
+use crate::engine::Drops;
+use crate::metrics::{Audit, Lateness, Timing, Tolerance, Traffic};
 
 const AN_HOUR_IN_MICROSECONDS: u64 = 3_600_000_000;
 
@@ -25,13 +26,13 @@ impl SharedTraffic {
 
 pub(super) struct Auditor {
     tolerance: Tolerance,
-    traffic: Traffic,
+    pub traffic: Traffic,
     shared: Arc<SharedTraffic>,
     lateness_us: Histogram<u64>,
     late: u64,
     latest: Duration,
     longest_stall: Duration,
-    drops: [u64; DROP_CAUSES.len()],
+    pub drops: Drops,
     pub host_drops: u64,
 }
 
@@ -50,12 +51,6 @@ impl Auditor {
         }
     }
 
-    pub fn sent(&mut self, size: u16, payload: usize) {
-        self.traffic.packets += 1;
-        self.traffic.wire_bytes += u64::from(size);
-        self.traffic.payload_bytes += payload as u64;
-    }
-
     pub fn share_traffic(&self) {
         let Traffic { packets, wire_bytes, payload_bytes } = self.traffic;
         self.shared
@@ -63,12 +58,6 @@ impl Auditor {
             .iter()
             .zip([packets, wire_bytes, payload_bytes])
             .for_each(|(shared, count)| shared.store(count, Ordering::Relaxed));
-    }
-
-    pub fn dropped(&mut self, cause: DropCause) {
-        let index =
-            DROP_CAUSES.iter().position(|&(_, known)| known == cause).expect("every cause has a name");
-        self.drops[index] += 1;
     }
 
     pub fn delivered(&mut self, sent: Time, due: Time, now: Time) {
@@ -96,7 +85,11 @@ impl Auditor {
             longest_stall_us: self.longest_stall.max(self.latest).as_micros() as u64,
             realtime,
         };
-        let drops = DROP_CAUSES.iter().map(|&(name, _)| name.to_owned()).zip(self.drops).collect();
-        Audit { timing: Some(timing), host_drops: self.host_drops, drops }
+        Audit {
+            timing: Some(timing),
+            host_drops: self.host_drops,
+            drops: self.drops.by_name(),
+            caveats: Vec::new(),
+        }
     }
 }

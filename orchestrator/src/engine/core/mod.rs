@@ -3,9 +3,7 @@
 
 mod audit;
 mod pacer;
-mod packet;
 mod pool;
-mod socket;
 mod switch;
 
 use std::sync::Arc;
@@ -13,16 +11,15 @@ use std::sync::mpsc::{self, Sender};
 use std::thread::{self, JoinHandle};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use rand::RngExt;
-use testbed_emulator::{Emulator, NodeId, PipeId, Routes};
+use testbed_emulator::{NodeId, PipeId, Routes};
 
 use self::audit::{Auditor, SharedTraffic};
-use self::socket::PacketSocket;
 use self::switch::Switch;
+use super::socket::PacketSocket;
 use super::{Change, Engine, PipeTotals};
 use crate::host::{HostError, Result, Step};
 use crate::metrics::{Audit, Traffic};
-use crate::plan::{Plan, stream};
+use crate::plan::Plan;
 use crate::sandbox::Sandbox;
 
 /// Work for the core's thread to do between packets.
@@ -39,7 +36,7 @@ pub(super) struct Core {
 
 impl Core {
     pub fn start(plan: &Plan, routes: Routes, sandbox: &Sandbox) -> Result<Self> {
-        let emulator = Emulator::new(&plan.graph, routes, stream(plan.scenario.seed, "pipes").random());
+        let emulator = super::emulator(plan, routes);
         let socket = PacketSocket::new(sandbox.packet_socket()?)?;
         let doorbell = Arc::new(
             EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK).step("create an eventfd")?,

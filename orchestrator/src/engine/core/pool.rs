@@ -1,6 +1,6 @@
 //! Room for the packets that are on their way.
 
-use super::packet::LONGEST_FRAME;
+use crate::engine::packet::LONGEST_FRAME;
 
 /// The pool grows by so many slots at a time, and never moves those it has.
 const SLOTS_PER_BLOCK: usize = 1024;

@@ -11,9 +11,9 @@ use testbed_emulator::{DropCause, Emulator, Fate, NodeId, Outcome, Time};
 use super::Job;
 use super::audit::Auditor;
 use super::pacer::Pacer;
-use super::packet::{Frame, turn_around};
 use super::pool::{Pool, Slot};
-use super::socket::{BATCH, PacketSocket};
+use crate::engine::packet::{Frame, turn_around};
+use crate::engine::socket::{BATCH, PacketSocket};
 use crate::host::{Result, Step, monotonic, read_clock};
 use crate::metrics::Audit;
 use crate::plan::node_at;
@@ -118,9 +118,9 @@ impl Switch {
                 // The upper bound guards against the real-time clock being set back.
                 *entered = Time::from_nanos(stamp.min(now + 1_000_000)).max(*entered);
                 let Some(frame) = Frame::new(arrival.bytes) else { return auditor.host_drops += 1 };
-                auditor.sent(frame.size(), frame.payload());
+                auditor.traffic.count(frame.size(), frame.payload());
                 let Some(to) = node_at(frame.destination()).filter(|to| to.index() < ports.len()) else {
-                    return auditor.dropped(DropCause::NoRoute);
+                    return auditor.drops.count(DropCause::NoRoute);
                 };
                 let Some(slot) = pool.store(frame.bytes()) else { return auditor.host_drops += 1 };
                 turn_around(pool.get_mut(&slot));
@@ -140,7 +140,7 @@ impl Switch {
             match outcome.fate {
                 Fate::Delivered => self.due.push(outcome),
                 Fate::Dropped(cause) => {
-                    self.auditor.dropped(cause);
+                    self.auditor.drops.count(cause);
                     self.pool.release(outcome.payload);
                 }
             }

@@ -71,7 +71,7 @@ impl<'a> Desk<'a> {
                     .collect(),
             )),
             Request::Exec { node, arguments, attachment } => {
-                match self.exec(&call, &node, arguments, attachment, &fds, &mut director.stage) {
+                match self.exec(&call, &node, arguments, attachment, &fds, director) {
                     Ok(()) => return Ok(()),
                     Err(problem) => Err(problem),
                 }
@@ -135,19 +135,17 @@ impl<'a> Desk<'a> {
         arguments: Vec<String>,
         attachment: Attachment,
         fds: &[OwnedFd],
-        machines: &mut Machines<'_>,
+        director: &mut Director<'_, Machines<'_>>,
     ) -> Result<()> {
         let node = self.plan.node_named(name)?;
         self.may_exec(call, node)?;
         if arguments.is_empty() {
             return Err(Problem::new("there is no command to run"));
         }
-        let id = machines.new_exec_id();
-        if !machines.send(
-            node,
-            &Order::Exec { id, arguments, attachment },
-            &fds.iter().map(AsFd::as_fd).collect::<Vec<_>>(),
-        ) {
+        let (id, fds) = (director.stage.new_exec_id(), fds.iter().map(AsFd::as_fd).collect::<Vec<_>>());
+        if !director.is_plugged(node)
+            || !director.stage.send(node, &Order::Exec { id, arguments, attachment }, &fds)
+        {
             return Err(Problem::new(format!("{name} is offline"))
                 .help(format!("bring it back with `testbed inject 'start: {name}'`")));
         }

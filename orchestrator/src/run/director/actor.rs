@@ -32,6 +32,9 @@ pub(super) enum Program {
 #[derive(Debug, Default)]
 pub(super) struct Actor {
     pub has_machine: bool,
+    pub is_plugged: bool,
+    /// It is away, and should have a machine ready for its return.
+    pub is_expected: bool,
     pub program: Program,
     pub is_paused: bool,
     /// Its turn to start has come. Never true of an idle host.
@@ -55,6 +58,7 @@ pub(super) fn is_online(outage: Option<Outage>) -> bool {
 
 pub(super) enum Next {
     Direct(Direction),
+    Plug,
     WaitForProgram,
     Arrived,
 }
@@ -68,9 +72,11 @@ impl Actor {
     pub fn next_towards(&self, outage: Option<Outage>) -> Next {
         use {Outage::*, Program::*};
         Next::Direct(match (outage, self.program) {
-            (Some(Crash), _) if self.has_machine => Direction::Halt,
+            (Some(Crash), _) if self.is_plugged => Direction::Halt,
+            (Some(Crash), _) if self.is_expected && !self.has_machine => Direction::Boot,
             (Some(Crash), _) => return Next::Arrived,
             _ if !self.has_machine => Direction::Boot,
+            _ if !self.is_plugged => return Next::Plug,
             (Some(Kill), Running | Stopping | Ended) | (Some(Stop), Ended) => Direction::Kill,
             (Some(Stop), Running) => Direction::Stop,
             (Some(Pause), Running) if !self.is_paused => Direction::Pause,
@@ -92,6 +98,8 @@ impl Actor {
             Direction::Pause => self.is_paused = true,
             Direction::Resume => self.is_paused = false,
         }
-        self.has_machine &= direction != Direction::Halt;
+        if direction == Direction::Halt {
+            (self.has_machine, self.is_plugged) = (false, false);
+        }
     }
 }

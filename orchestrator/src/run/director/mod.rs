@@ -85,6 +85,7 @@ impl<'a, S: Stage> Director<'a, S> {
         let faults = Faults::new(plan.nodes.iter().map(|node| node.online_at_start));
         let actor = |node| Actor {
             has_machine: plan.node(node).online_at_start,
+            is_plugged: plan.node(node).online_at_start,
             is_ready: plan.group_of(node).run.is_none(),
             outage: faults.outage(node),
             ..Actor::default()
@@ -258,7 +259,7 @@ impl<'a, S: Stage> Director<'a, S> {
     /// Writes the end into the log, with what never came to pass.
     pub fn close(&mut self) {
         let now = self.stage.now();
-        let is_missed = |step: &Step| !matches!(step.act, Act::Churn(..) | Act::End(_));
+        let is_missed = |step: &Step| step.is_from_timeline() && !matches!(step.act, Act::End(_));
         let last = self.horizon().unwrap_or(Time::MAX);
         let unarmed =
             self.plan.schedule.iter().filter(|step| step.at.anchor == Anchor::Publish && !self.has_published);
@@ -282,6 +283,10 @@ impl<'a, S: Stage> Director<'a, S> {
             self.journal.warn(now, message);
         }
         self.journal.log(now, Event::End { reason: self.ending.unwrap_or(Ending::Interrupted) });
+    }
+
+    pub fn is_plugged(&self, node: NodeId) -> bool {
+        self.actors[node.index()].is_plugged
     }
 
     /// A word on what a node is doing, for `testbed ps`.

@@ -35,7 +35,7 @@ impl<S: Stage> Director<'_, S> {
     }
 
     /// Gives the node its next direction, if it needs one. `at` is when it last did something.
-    fn advance(&mut self, node: NodeId, at: Time) -> Result<()> {
+    pub(super) fn advance(&mut self, node: NodeId, at: Time) -> Result<()> {
         loop {
             let actor = &mut self.actors[node.index()];
             if actor.pending.is_some() || self.ending.is_some() {
@@ -51,6 +51,10 @@ impl<S: Stage> Director<'_, S> {
                         self.grant(node, self.stage.now());
                     }
                     self.stage.direct(node, direction);
+                }
+                Next::Plug => {
+                    (actor.is_plugged, actor.is_expected) = (true, false);
+                    self.stage.set_plugged(node, true)?;
                 }
                 Next::WaitForProgram => {
                     actor.wishes.iter_mut().for_each(|wish| wish.due = None);
@@ -104,10 +108,7 @@ impl<S: Stage> Director<'_, S> {
             Notice::Said(_) => {}
             Notice::Done => {
                 match actor.pending.take() {
-                    Some(Direction::Boot) => {
-                        actor.has_machine = true;
-                        self.stage.set_plugged(node, true)?;
-                    }
+                    Some(Direction::Boot) => actor.has_machine = true,
                     Some(Direction::Start { .. }) => {
                         actor.has_started = true;
                         self.journal.log(at, Event::Start { node: name });

@@ -86,6 +86,13 @@ impl<S: Stage> Director<'_, S> {
                 self.actors[node.index()].wants_fresh_folder |= !keeps_folder && outage.is_none();
                 return self.reconcile(node, cause, Some(due));
             }
+            Act::Prepare(nodes) => {
+                return nodes.into_iter().try_for_each(|node| {
+                    let actor = &mut self.actors[node.index()];
+                    actor.is_expected = actor.destination() == Some(Outage::Crash);
+                    self.advance(node, due)
+                });
+            }
             Act::Begin(id, fault) => {
                 self.faults.begin(id, fault.clone());
                 return self.enact(&fault, true, cause, due);
@@ -161,7 +168,7 @@ impl<S: Stage> Director<'_, S> {
     }
 
     fn exec(&mut self, node: NodeId, command: &Command) {
-        if self.actors[node.index()].has_machine {
+        if self.actors[node.index()].is_plugged {
             self.execs.insert(self.stage.exec(node, command), command.to_string());
         } else {
             self.journal.warn(

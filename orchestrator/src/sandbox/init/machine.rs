@@ -1,7 +1,6 @@
 //! Builds what a node sees: its namespaces, its interface and its folder.
 
 use std::fs::{self, File};
-use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
 
 use nix::sched::{CloneFlags, unshare};
@@ -9,15 +8,11 @@ use nix::unistd::sethostname;
 
 use crate::host::{HostError, Result, Step};
 use crate::sandbox::keeper::mount_fresh;
-use crate::sandbox::netlink::{End, GATEWAY_MAC, NODE_MAC, Netlink};
+use crate::sandbox::netlink::{End, GATEWAY_MAC, LOOPBACK, NODE_MAC, Netlink, Prefix, port_name};
 use crate::sandbox::{Caller, Machine};
 
-const LOOPBACK: u32 = 1;
 /// Kernels with tunnel modules loaded put interfaces of their own in every new namespace, from 2 on.
 const ETH0: u32 = 32;
-/// With no route beyond this, a program that tries the Internet fails at once.
-const NETWORK: (Ipv4Addr, u8) = (Ipv4Addr::new(10, 0, 0, 0), 8);
-const GATEWAY: Ipv4Addr = Ipv4Addr::new(10, 255, 255, 254);
 
 pub(super) fn build(machine: &Machine, caller: &Caller) -> Result<()> {
     let hub = Netlink::open().step("open a netlink socket")?;
@@ -40,7 +35,7 @@ pub(super) fn build(machine: &Machine, caller: &Caller) -> Result<()> {
 fn connect(hub: &Netlink, machine: &Machine) -> Result<()> {
     let namespace = File::open("/proc/self/ns/net").step("open its network namespace")?;
     // The hub's end has an address that no frame is sent to, so the hub's own stack ignores them all.
-    let near = End { name: &format!("port{}", machine.port), index: machine.port, mac: None };
+    let near = End { name: &port_name(machine.port), index: machine.port, mac: None };
     let far = End { name: "eth0", index: ETH0, mac: Some(NODE_MAC) };
     let no_veth = |error: HostError| error.remedy("the kernel needs veth: try `sudo modprobe veth`");
     hub.add_veth(&near, &far, namespace.as_fd()).step("create a veth pair").map_err(no_veth)?;
@@ -51,10 +46,10 @@ fn connect(hub: &Netlink, machine: &Machine) -> Result<()> {
         .and_then(|()| node.set_up(ETH0))
         .step("bring its interfaces up")?;
     node.add_address(ETH0, machine.address)
-        .and_then(|()| node.add_neighbour(ETH0, GATEWAY, GATEWAY_MAC))
+        .and_then(|()| node.add_neighbour(ETH0, GATEWAY_MAC))
         .step("set its address")?;
     let algorithm = &machine.congestion_control;
-    node.set_route(NETWORK, ETH0, GATEWAY, Some(algorithm))
+    node.set_route(Prefix::NETWORK, ETH0, Some(algorithm))
         .step(format_args!("add a route with TCP's `{algorithm}`"))
         .map_err(|error| {
             let available =

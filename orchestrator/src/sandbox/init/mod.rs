@@ -31,6 +31,8 @@ use crate::scenario::Condition;
 
 /// How often a port, file or URL is looked at.
 const PROBE_PERIOD: Duration = Duration::from_millis(10);
+/// Taking namespaces apart is costly, and nodes often join at the moment that others crash.
+const LINGER: Duration = Duration::from_millis(200);
 /// What a shell returns for a command that it cannot run.
 const CANNOT_RUN: i32 = 127;
 /// To `kill`, every process of the namespace but its init.
@@ -68,7 +70,8 @@ struct Init<'a> {
     /// An order has asked the program to end.
     asked: bool,
     kill_at: Option<Time>,
-    halting: bool,
+    /// Once a halt is ordered: how long to keep the namespaces after their processes have gone.
+    halting: Option<Duration>,
 }
 
 impl<'a> Init<'a> {
@@ -87,7 +90,7 @@ impl<'a> Init<'a> {
             meter: None,
             asked: false,
             kill_at: None,
-            halting: false,
+            halting: None,
         };
         init.tell(Notice::Done)?;
         Ok(init)
@@ -118,8 +121,10 @@ impl<'a> Init<'a> {
                 self.obey(order, fds)?;
             }
             self.keep_time()?;
-            if self.halting && self.kill_at.is_none() {
-                return self.tell(Notice::Done);
+            if let Some(linger) = self.halting.filter(|_| self.kill_at.is_none()) {
+                self.tell(Notice::Done)?;
+                std::thread::sleep(linger);
+                return Ok(());
             }
         }
     }
@@ -161,7 +166,7 @@ impl<'a> Init<'a> {
             Order::Pause => signal_all(Signal::SIGSTOP),
             Order::Resume => signal_all(Signal::SIGCONT),
             Order::Halt { grace } => {
-                self.halting = true;
+                self.halting = Some(if grace.is_zero() { LINGER } else { Duration::ZERO });
                 return if grace.is_zero() { self.kill_all() } else { self.stop(grace) };
             }
             Order::Exec { id, arguments, attachment } => return self.exec(id, &arguments, attachment, fds),

@@ -19,7 +19,7 @@ pub(super) const BATCH: usize = 32;
 const FRAME_SIZE: usize = 2048;
 const FRAMES_PER_BLOCK: usize = 32;
 /// Several times the largest window that TCP sends in one go.
-const FRAMES: usize = 16_384;
+pub(super) const FRAMES: usize = 16_384;
 const RING_SIZE: usize = FRAMES * FRAME_SIZE;
 /// Where a frame's `sockaddr_ll` is.
 const ADDRESS_OFFSET: usize = size_of::<libc::tpacket2_hdr>().next_multiple_of(libc::TPACKET_ALIGNMENT);

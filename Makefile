@@ -1,0 +1,36 @@
+# make demo and make test do all their own set-up. See README.md.
+PREFIX ?= /usr/local
+CARGO ?= cargo
+BIN := $(or $(CARGO_TARGET_DIR),target)/release
+# Only the copy needs root, so that cargo never runs as root in a user's checkout.
+SUDO = $(shell mkdir -p '$(DESTDIR)$(PREFIX)/bin' 2>/dev/null; test -w '$(DESTDIR)$(PREFIX)/bin' || echo sudo)
+
+.PHONY: build demo test lint bench install uninstall
+
+build:
+	$(CARGO) build --release --locked
+
+demo: build
+	@if $(BIN)/testbed doctor >/dev/null; then set -x; $(BIN)/testbed up topologies/hetero60.yaml; \
+	else set -x; sudo $(BIN)/testbed up topologies/hetero60.yaml; fi
+
+test:
+	scripts/install-packages test
+	$(CARGO) test --locked --workspace -- --test-threads 8
+
+lint:
+	scripts/install-packages lint
+	$(CARGO) fmt --check
+	$(CARGO) clippy --locked --all-targets -- -D warnings
+	shellcheck .ci/run scripts/*
+
+bench:
+	scripts/install-packages bench
+	$(CARGO) bench --locked --bench peers -- $(ONLY)
+
+install:
+	@if command -v $(CARGO) >/dev/null; then $(MAKE) build; fi
+	$(SUDO) install -D -t '$(DESTDIR)$(PREFIX)/bin' $(BIN)/testbed $(BIN)/testbed-node
+
+uninstall:
+	$(SUDO) rm -f '$(DESTDIR)$(PREFIX)/bin/testbed' '$(DESTDIR)$(PREFIX)/bin/testbed-node'

@@ -1,0 +1,209 @@
+//! What any engine must do, as unmodified ping and iperf3 see it. `TESTBED_TEST_ENGINE` chooses the engine.
+
+use serde_json::Value;
+
+use crate::support::{Lab, Run, assert_within, median};
+
+/// TCP's share of a full packet, with timestamps.
+const TCP_PAYLOAD: f64 = 1448.0 / 1500.0;
+
+/// Two routers with `link` between them, and `count` iperf3 servers at the far one.
+fn dumbbell(link: &str, count: u32, nodes: &str) -> String {
+    format!(
+        "network: {{ routers: [west, east], links: [{{ between: [west, east], {link} }}] }}
+stop: {{ when: complete, timeout: 100s }}
+nodes:
+  server: {{ count: {count}, at: east, run: iperf3 -s -J -i 0.5, ready: {{ port: 5201 }} }}
+{nodes}"
+    )
+}
+
+fn client(name: &str, link: &str, command: &str) -> String {
+    format!(
+        "  {name}: {{ at: west, link: {{ {link} }}, after: [server], run: '{command}', complete: exit }}\n"
+    )
+}
+
+/// Bits a second at the receiver, after the first `skip` seconds and without the last, partial interval.
+fn goodput(report: &Value, skip: f64) -> f64 {
+    let intervals = report["intervals"].as_array().unwrap();
+    let sums = intervals[..intervals.len() - 1]
+        .iter()
+        .map(|interval| &interval["sum"])
+        .filter(|sum| sum["start"].as_f64().unwrap() >= skip - 0.1);
+    let (bytes, seconds) = sums.fold((0.0, 0.0), |(bytes, seconds), sum| {
+        (bytes + sum["bytes"].as_f64().unwrap(), seconds + sum["seconds"].as_f64().unwrap())
+    });
+    bytes * 8.0 / seconds
+}
+
+#[test]
+fn round_trips_match_path() {
+    let lab = Lab::new();
+    let scenario = "
+network: { generate: { model: inet, routers: 300 } }
+nodes:
+  target: { link: { delay: 1ms..9ms } }
+  pinger: { count: 4, link: { up: { delay: 3ms } }, run: ping -c 15 -i 0.1 target, complete: exit }
+stop: { when: complete, timeout: 30s }";
+    let run = lab.pass(scenario);
+    for node in ["pinger-1", "pinger-2", "pinger-3", "pinger-4"] {
+        let planned = lab.testbed(&["path", run.file.to_str().unwrap(), node, "target", "--json"]).json()["round_trip_ms"].as_f64().unwrap();
+        let trips = run.round_trips(node);
+        assert_eq!(trips.len(), 15);
+        // ping prints three figures.
+        assert_within(
+            "the least round trip",
+            trips.into_iter().fold(f64::MAX, f64::min),
+            planned * 0.995,
+            planned * 1.02 + 1.5,
+        );
+    }
+}
+
+#[test]
+fn goodput_is_what_the_rate_allows() {
+    let rates = [("slow", 2e5), ("medium", 2e6), ("quick", 2e7), ("fast", 1e8)];
+    // The queues are deep, so that no loss holds data back from the reader and then lets it through at once.
+    let flow = |(index, (name, rate)): (usize, &(&str, f64))| {
+        let command = format!(
+            "iperf3 -c server-{} -t 7 -R -J -i 0.5 -l {}",
+            index + 1,
+            if *rate < 1e7 { 1448 } else { 65_536 }
+        );
+        client(name, &format!("rate: {rate}bit, queue: 8MB"), &command)
+    };
+    let scenario = dumbbell("delay: 5ms", 4, &rates.iter().enumerate().map(flow).collect::<String>());
+    Lab::alone().best_of_three(&scenario, |run| {
+        for (name, rate) in rates {
+            assert_within(name, goodput(&run.json(name), 1.0) / (rate * TCP_PAYLOAD), 0.95, 1.02);
+        }
+    });
+}
+
+#[test]
+fn loss_matches_its_setting() {
+    let run = Lab::new().pass(&dumbbell(
+        "delay: 1ms, forward: { loss: 5% }",
+        1,
+        &client("pinger", "", "ping -q -c 4000 -i 0.002 -l 8 -W 1 server-1"),
+    ));
+    let log = run.log("pinger");
+    let received: f64 = log.split(" received").next().unwrap().rsplit(' ').next().unwrap().parse().unwrap();
+    // Four and a half standard deviations.
+    assert_within("the loss", 1.0 - received / 4000.0, 0.0345, 0.0655);
+    assert_eq!(run.pipe("west", "east", "drop_loss"), 4000.0 - received);
+    assert_eq!(run.pipe("east", "west", "drop_loss"), 0.0);
+}
+
+#[test]
+fn two_flows_share_a_backbone_link() {
+    let flows = [1, 2]
+        .map(|n| client(&format!("flow{n}"), "", &format!("iperf3 -c server-{n} -t 6 -R -J -i 0.5 -l 8K")));
+    Lab::new().best_of_three(
+        &dumbbell("rate: 10mbit, delay: 10ms, queue: 40ms", 2, &flows.concat()),
+        |run| {
+            let shares = ["flow1", "flow2"].map(|flow| goodput(&run.json(flow), 2.0) / (1e7 * TCP_PAYLOAD));
+            assert_within("both flows", shares[0] + shares[1], 0.93, 1.05);
+            assert_within("one flow", shares[0], 0.15, 0.85);
+        },
+    );
+}
+
+#[test]
+fn an_asymmetric_link_holds_each_way() {
+    let link = "up: { rate: 2mbit, queue: 8MB }, down: { rate: 8mbit, queue: 8MB }";
+    let uploader = client("uploader", link, "iperf3 -c server-1 -t 4 -J -l 1448 -w 32K --get-server-output");
+    let downloader = client("downloader", link, "iperf3 -c server-2 -t 4 -R -J -i 0.5 -l 1448 -w 64K");
+    Lab::new().best_of_three(&dumbbell("delay: 5ms", 2, &(uploader + &downloader)), |run| {
+        assert_within(
+            "up",
+            goodput(&run.json("uploader")["server_output_json"], 1.0) / (2e6 * TCP_PAYLOAD),
+            0.95,
+            1.02,
+        );
+        assert_within("down", goodput(&run.json("downloader"), 1.0) / (8e6 * TCP_PAYLOAD), 0.95, 1.02);
+    });
+}
+
+fn assert_nothing_dropped(run: &Run) {
+    let summary = run.summary();
+    assert!(summary["drops"].as_object().unwrap().values().all(|count| count == 0), "{}", summary["drops"]);
+    assert_eq!(summary["fidelity"]["host_drops"], 0);
+}
+
+#[test]
+fn a_long_fat_link_loses_nothing() {
+    // Some 2,000 packets are on the line at once, which is more than its queue holds.
+    let sender = client("sender", "", "iperf3 -c server-1 -u -b 60M -l 1400 -t 2 -w 200K -J");
+    let run = Lab::alone().pass(&dumbbell("rate: 1gbit, delay: 400ms, queue: 10ms", 1, &sender));
+    assert_nothing_dropped(&run);
+    assert!(run.pipe("east", "server-1", "packets") > 8000.0);
+}
+
+#[test]
+fn a_full_queue_adds_no_more_than_its_length() {
+    let flood = client("flood", "", "iperf3 -c server-1 -u -b 8M -l 1200 -t 3");
+    let pinger = client("pinger", "", "sleep 1; ping -c 30 -i 0.05 -W 1 server-1");
+    Lab::new().best_of_three(
+        &dumbbell("rate: 4mbit, delay: 10ms, queue: 60ms", 1, &(flood + &pinger)),
+        |run| {
+            let trips = run.round_trips("pinger");
+            // Beside the queue there is the packet being sent, which takes 2.5 ms.
+            assert_within(
+                "the longest round trip",
+                trips.iter().copied().fold(0.0, f64::max),
+                70.0,
+                20.0 + 60.0 + 2.5 + 4.0,
+            );
+            assert!(run.pipe("west", "east", "drop_queue") > 100.0);
+        },
+    );
+}
+
+#[test]
+fn jitter_varies_the_delay_and_keeps_the_order() {
+    let sender = client("sender", "", "iperf3 -c server-1 -u -b 2M -l 200 -t 2 -J --get-server-output");
+    let pinger = client("pinger", "", "sleep 3; ping -c 40 -i 0.04 server-1");
+    let run = Lab::new().pass(&dumbbell("delay: 20ms, forward: { jitter: 10ms }", 1, &(sender + &pinger)));
+    let received = &run.json("sender")["server_output_json"]["end"]["streams"][0]["udp"];
+    assert!(received["packets"].as_u64().unwrap() > 1000);
+    assert_eq!(received["out_of_order"], 0);
+    let trips = run.round_trips("pinger");
+    assert_within("the least round trip", trips.iter().copied().fold(f64::MAX, f64::min), 30.0, 37.0);
+    assert!(trips.iter().any(|&trip| trip > 44.0));
+    assert_within("the median round trip", median(trips), 34.0, 47.0);
+}
+
+#[test]
+fn fragments_and_segmented_datagrams_cross_as_wire_sized_packets() {
+    let lab = Lab::new();
+    lab.write(
+        "send.py",
+        "import socket
+s = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+s.sendto(bytes(range(250)) * 32, ('sink', 9))
+s.setsockopt(socket.SOL_UDP, 103, 1000)  # UDP_SEGMENT
+s.sendto(bytes(range(250)) * 40, ('sink', 9))",
+    );
+    lab.write(
+        "sink.py",
+        "import socket
+s = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+s.bind(('', 9))
+assert [s.recv(65536) for _ in range(11)] == [bytes(range(250)) * n for n in [32] + [4] * 10]",
+    );
+    let run = lab.pass(
+        "
+nodes:
+  sink: { run: python3 $TESTBED_DIR/sink.py, ready: { port: 9 }, complete: exit }
+  sender: { link: { rate: 10mbit }, after: [sink], run: python3 $TESTBED_DIR/send.py }
+  pinger: { run: ping -c 1 -s 5000 other, complete: exit }
+  other: {}
+stop: { when: complete, timeout: 30s }",
+    );
+    assert_eq!(run.pipe("sender", "router", "packets"), 6.0 + 10.0);
+    assert_eq!(run.pipe("sender", "router", "bytes"), (8008.0 + 6.0 * 20.0) + 10.0 * 1028.0);
+    assert_eq!(run.pipe("pinger", "router", "packets"), 4.0);
+    assert_nothing_dropped(&run);
+}

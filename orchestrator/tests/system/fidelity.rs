@@ -1,0 +1,67 @@
+//! A run that strays from the model says so.
+
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+
+use crate::support::{Lab, signal, wait_until};
+
+const PINGS: &str = "
+nodes:
+  a: { link: { delay: 50ms }, run: ping -i 0.01 b }
+  b: {}
+stop: { after: 3s }
+expect: [fidelity.verdict == faithful]";
+
+#[test]
+fn a_quiet_run_is_faithful() {
+    let lab = Lab::alone();
+    assert!((0..3).any(|_| lab.up(PINGS, &[]).said.status == Some(0)));
+}
+
+#[test]
+fn freezing_the_core_degrades_the_run() {
+    let lab = Lab::new();
+    let running = lab.start(PINGS, &[]);
+    running.wait_for("start", 1);
+    signal(running.child(), Signal::SIGSTOP);
+    std::thread::sleep(Duration::from_millis(600));
+    signal(running.child(), Signal::SIGCONT);
+    let run = running.finish();
+    run.said.expect(1, &["degraded", "the core stalled for", "of packets were late", "remedy:"]);
+    assert!(run.figure("fidelity.lateness_us.max") > 400_000.0);
+}
+
+#[test]
+fn packets_that_the_host_drops_are_not_taken_for_link_loss() {
+    let lab = Lab::alone();
+    lab.write(
+        "flood.py",
+        "import os, socket, time
+s = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+while not os.path.exists('go'): time.sleep(0.01)
+for _ in range(100000): s.sendto(b'x', ('10.0.0.2', 9))
+open('sent', 'w')",
+    );
+    let running = lab.start("nodes: { a: { run: python3 $TESTBED_DIR/flood.py, complete: exit }, b: {} }\nstop: { when: complete, timeout: 50s }", &[]);
+    running.wait_for("start", 1);
+    signal(running.child(), Signal::SIGSTOP);
+    std::fs::write(running.results.folder.join("nodes/a/go"), "").unwrap();
+    wait_until("the flood is over", || running.results.folder.join("nodes/a/sent").exists());
+    signal(running.child(), Signal::SIGCONT);
+    let run = running.finish();
+    run.said.expect(0, &["degraded", "the host dropped", "none dropped"]);
+    assert!(run.figure("fidelity.host_drops") > 10_000.0);
+}
+
+#[test]
+fn nodes_that_starve_for_cpu_degrade_the_run() {
+    let busy = 3 * std::thread::available_parallelism().unwrap().get();
+    let run = Lab::alone().up(
+        &format!(
+            "nodes: {{ busy: {{ count: {busy}, run: 'while :; do :; done' }} }}\nstop: {{ after: 1500ms }}"
+        ),
+        &[],
+    );
+    run.said.expect(0, &["degraded", "starved for CPU"]);
+}

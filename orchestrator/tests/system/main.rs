@@ -1,0 +1,12 @@
+//! The `testbed` command, tested as its users meet it: on real namespaces, with real programs.
+
+mod churn;
+mod conformance;
+mod faults;
+mod fidelity;
+mod input;
+mod isolation;
+mod live;
+mod main_job;
+mod nodes;
+mod support;

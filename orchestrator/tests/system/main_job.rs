@@ -1,0 +1,68 @@
+//! hetero60, as the README has it.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use crate::support::{Lab, NOBODY, Run, assert_within, is_root, repository, skip};
+
+fn assert_everyone_has_the_content(run: &Run) {
+    let content = std::fs::read(run.folder.join("nodes/source/m60.0")).unwrap();
+    assert_eq!(content.len(), 102_400);
+    let nodes = run.table("nodes.csv");
+    assert_eq!((nodes.len(), run.figure("routers"), run.figure("coverage")), (61, 5000.0, 1.0));
+    for node in nodes {
+        assert!(std::fs::read(run.folder.join(format!("nodes/{}/m60.0", node["name"]))).unwrap() == content);
+    }
+    // The source's link alone takes this long to send the content once.
+    assert!(run.figure("completion_s.p50") > 102_400.0 * 8.0 / 200_000.0);
+}
+
+fn assert_owned_by(path: &Path, user: u32) {
+    assert_eq!(path.symlink_metadata().unwrap().uid(), user, "{}", path.display());
+    path.read_dir().into_iter().flatten().for_each(|entry| assert_owned_by(&entry.unwrap().path(), user));
+}
+
+#[test]
+fn crew_runs_under_sudo_and_the_results_belong_to_the_caller() {
+    if !is_root() {
+        skip!("only root can act as sudo does");
+    }
+    let lab = Lab::new().through_sudo();
+    let run = lab.up("hetero60", &["--json"]);
+    assert_eq!(run.said.json(), run.summary());
+    assert_everyone_has_the_content(&run);
+    assert_owned_by(&run.folder, NOBODY);
+    assert_eq!((run.figure("metrics.copies.sum"), run.figure("metrics.duplicates.sum")), (60.0 * 13.0, 0.0));
+    assert_within("the overhead", run.figure("overhead.payload"), 0.0, 1.0);
+    assert!(run.figure("overhead.wire") > run.figure("overhead.payload"));
+}
+
+#[test]
+fn gossip_runs_without_root() {
+    let lab = Lab::new().without_root();
+    let run = lab.up("hetero60", &["--set", "protocol=gossip"]);
+    run.said.expect(0, &["coverage", "100% (60 of 60)"]);
+    assert_everyone_has_the_content(&run);
+    assert_within("the overhead", run.figure("overhead.payload"), 1.0, 8.0);
+}
+
+#[test]
+fn every_bundled_scenario_is_valid() {
+    let lab = Lab::new();
+    for file in repository().join("topologies").read_dir().unwrap() {
+        let checked = lab.testbed(&["check", file.unwrap().path().to_str().unwrap(), "--json"]).json();
+        assert_eq!(checked["warnings"], serde_json::json!([]));
+    }
+}
+
+#[test]
+fn doctor_tries_the_whole_chain() {
+    Lab::new().without_root().testbed(&["doctor"]).expect(0, &["✓ core engine"]);
+}
+
+#[test]
+fn the_reference_page_is_current() {
+    let page = Lab::new().testbed(&["schema", "--markdown"]).out;
+    let kept = std::fs::read_to_string(repository().join("docs/reference.md")).unwrap_or_default();
+    assert!(page == kept, "run `testbed schema --markdown > docs/reference.md`");
+}

@@ -1,0 +1,378 @@
+//! Runs scenarios and reads what they leave.
+
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Output, Stdio};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::time::{Duration, Instant};
+use std::{env, fs};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// The user that tests become when they need one who is not root.
+pub const NOBODY: u32 = 65_534;
+
+/// Says why a test does nothing, past the harness's capture, and returns from it.
+macro_rules! skip {
+    ($($why:tt)*) => {{
+        use std::io::Write;
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        let _ = writeln!(std::io::stderr(), "skipped {test}: {}", format_args!($($why)*));
+        return;
+    }};
+}
+pub(crate) use skip;
+
+/// Most tests mostly wait, and share the machine. Those that load it, or time it, take it whole.
+static MACHINE: RwLock<()> = RwLock::new(());
+
+enum Claim {
+    Shared(#[expect(dead_code, reason = "held")] RwLockReadGuard<'static, ()>),
+    Whole(#[expect(dead_code, reason = "held")] RwLockWriteGuard<'static, ()>),
+}
+
+/// A test's own folder and its claim on the machine.
+pub struct Lab {
+    folder: Arc<TempDir>,
+    program: PathBuf,
+    user: Option<u32>,
+    env: Vec<(&'static str, String)>,
+    _claim: Claim,
+}
+
+pub fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap().to_owned()
+}
+
+/// A file among the real ones that other people wrote, which are kept outside the repository.
+pub fn shared_data(name: &str) -> Option<PathBuf> {
+    let folder =
+        env::var_os("TESTBED_TEST_DATA").map_or_else(|| repository().join("../shared/data"), PathBuf::from);
+    Some(folder.join(name)).filter(|path| path.exists())
+}
+
+pub fn is_root() -> bool {
+    nix::unistd::geteuid().is_root()
+}
+
+pub fn is_installed(program: &str) -> bool {
+    env::split_paths(&env::var_os("PATH").unwrap()).any(|folder| folder.join(program).exists())
+}
+
+/// The engine that the conformance and fault tests are to use.
+pub fn engine() -> String {
+    env::var("TESTBED_TEST_ENGINE").unwrap_or_else(|_| "core".to_owned())
+}
+
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !is_so() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub fn signal(child: &Child, signal: Signal) {
+    kill(Pid::from_raw(child.id() as i32), signal).unwrap();
+}
+
+#[track_caller]
+pub fn assert_within(what: &str, value: f64, low: f64, high: f64) {
+    assert!((low..=high).contains(&value), "{what} is {value}, not from {low} to {high}");
+}
+
+impl Lab {
+    pub fn new() -> Self {
+        Self::with(Claim::Shared(MACHINE.read().unwrap_or_else(PoisonError::into_inner)))
+    }
+
+    pub fn alone() -> Self {
+        Self::with(Claim::Whole(MACHINE.write().unwrap_or_else(PoisonError::into_inner)))
+    }
+
+    fn with(claim: Claim) -> Self {
+        let folder = Arc::new(tempfile::tempdir().unwrap());
+        fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o777)).unwrap();
+        Self {
+            folder,
+            program: env!("CARGO_BIN_EXE_testbed").into(),
+            user: None,
+            env: Vec::new(),
+            _claim: claim,
+        }
+    }
+
+    /// Copies the programs to where another user can run them.
+    fn install(&mut self) {
+        // By `cp`: a child that another test forked while we wrote would keep the file busy.
+        let programs = [env!("CARGO_BIN_EXE_testbed"), env!("CARGO_BIN_EXE_testbed-node")];
+        assert!(Command::new("cp").args(programs).arg(self.folder.path()).status().unwrap().success());
+        self.program = self.path("testbed");
+        self.env.push(("PATH", "/usr/sbin:/usr/bin:/sbin:/bin".to_owned()));
+    }
+
+    pub fn without_root(mut self) -> Self {
+        if is_root() {
+            self.install();
+            self.user = Some(NOBODY);
+        }
+        self
+    }
+
+    /// As sudo leaves a process that [`NOBODY`] started.
+    pub fn through_sudo(mut self) -> Self {
+        self.install();
+        self.env.extend(["SUDO_UID", "SUDO_GID"].map(|name| (name, NOBODY.to_string())));
+        self
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        fs::write(self.path(name), content).unwrap();
+        self.path(name)
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(&self.program);
+        command.args(arguments).current_dir(self.folder.path()).stdin(Stdio::null()).env_remove("SUDO_UID");
+        command
+            .env_remove("GITHUB_STEP_SUMMARY")
+            .env("XDG_CACHE_HOME", self.path("cache"))
+            .envs(self.env.iter().cloned());
+        if let Some(user) = self.user {
+            command.uid(user).gid(user);
+        }
+        command
+    }
+
+    pub fn testbed(&self, arguments: &[&str]) -> Said {
+        Said::from(self.command(arguments).output().unwrap())
+    }
+
+    /// Starts a scenario, given as its text or as the name of a bundled one.
+    pub fn start(&self, scenario: &str, arguments: &[&str]) -> Running {
+        let number = self.folder.path().read_dir().unwrap().count();
+        let file = match scenario.contains(':') {
+            true => self.write(&format!("test{number}.yaml"), scenario),
+            false => {
+                assert!(
+                    Command::new("cp")
+                        .arg("-r")
+                        .arg(repository().join("topologies"))
+                        .arg(self.folder.path())
+                        .status()
+                        .unwrap()
+                        .success()
+                );
+                self.path(&format!("topologies/{scenario}.yaml"))
+            }
+        };
+        let folder = self.path(&format!("run{number}"));
+        let mut command = self.command(&["up", file.to_str().unwrap(), "--out", folder.to_str().unwrap()]);
+        let child = command.args(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        Running { child: Some(child), results: Results { folder, file, _lab: Arc::clone(&self.folder) } }
+    }
+
+    pub fn up(&self, scenario: &str, arguments: &[&str]) -> Run {
+        self.start(scenario, arguments).finish()
+    }
+
+    /// Runs a scenario that must pass, on the engine under test.
+    pub fn pass(&self, scenario: &str) -> Run {
+        self.up(scenario, &["--engine", &engine()]).passed()
+    }
+
+    /// Runs a scenario until `judge` is content. Noise on the machine only ever makes a run slower,
+    /// so one good run in three shows what the engine does.
+    pub fn best_of_three(&self, scenario: &str, judge: impl Fn(&Run) + std::panic::RefUnwindSafe) {
+        for _ in 0..2 {
+            let run = self.pass(scenario);
+            if std::panic::catch_unwind(|| judge(&run)).is_ok() {
+                return;
+            }
+        }
+        judge(&self.pass(scenario));
+    }
+}
+
+/// What a command printed, and how it ended.
+#[derive(Debug)]
+pub struct Said {
+    pub status: Option<i32>,
+    pub out: String,
+    pub err: String,
+}
+
+impl From<Output> for Said {
+    fn from(output: Output) -> Self {
+        let [out, err] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        Self { status: output.status.code(), out, err }
+    }
+}
+
+impl Said {
+    #[track_caller]
+    pub fn expect(&self, status: i32, phrases: &[&str]) -> &Self {
+        assert_eq!(self.status, Some(status), "\n{}{}", self.out, self.err);
+        for phrase in phrases {
+            assert!(
+                self.out.contains(phrase) || self.err.contains(phrase),
+                "`{phrase}` is missing from\n{}{}",
+                self.out,
+                self.err
+            );
+        }
+        self
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.expect(0, &[]).out).unwrap()
+    }
+}
+
+/// A run's folder, and the scenario that it came from.
+#[derive(Clone)]
+pub struct Results {
+    pub folder: PathBuf,
+    pub file: PathBuf,
+    _lab: Arc<TempDir>,
+}
+
+impl Results {
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.folder.join(name)).unwrap_or_default()
+    }
+
+    pub fn log(&self, node: &str) -> String {
+        self.read(&format!("logs/{node}.log"))
+    }
+
+    pub fn summary(&self) -> Value {
+        serde_json::from_str(&self.read("summary.json")).unwrap()
+    }
+
+    /// The number at a dotted path in the summary.
+    #[track_caller]
+    pub fn figure(&self, path: &str) -> f64 {
+        let summary = self.summary();
+        path.split('.')
+            .fold(&summary, |value, key| &value[key])
+            .as_f64()
+            .unwrap_or_else(|| panic!("no {path} in {summary:#}"))
+    }
+
+    pub fn events(&self, kind: &str) -> Vec<Value> {
+        let log = self.read("events.jsonl");
+        log.lines()
+            .filter_map(|line| serde_json::from_str::<Value>(line).ok())
+            .filter(|event| event["event"] == kind)
+            .collect()
+    }
+
+    /// When `node` first had an event of this kind.
+    #[track_caller]
+    pub fn time_of(&self, kind: &str, node: &str) -> f64 {
+        self.events(kind)
+            .iter()
+            .find(|event| event["node"] == node)
+            .unwrap_or_else(|| panic!("{node} had no {kind}"))["t"]
+            .as_f64()
+            .unwrap()
+    }
+
+    pub fn table(&self, name: &str) -> Vec<std::collections::HashMap<String, String>> {
+        csv::Reader::from_path(self.folder.join(name)).unwrap().deserialize().map(Result::unwrap).collect()
+    }
+
+    /// A figure of one pipe in `links.csv`.
+    pub fn pipe(&self, from: &str, to: &str, column: &str) -> f64 {
+        self.table("links.csv").iter().find(|row| row["from"] == from && row["to"] == to).unwrap()[column]
+            .parse()
+            .unwrap()
+    }
+
+    /// The round trips in a log of ping, in milliseconds.
+    pub fn round_trips(&self, node: &str) -> Vec<f64> {
+        self.log(node)
+            .lines()
+            .filter_map(|line| line.split_once("time=")?.1.split(' ').next()?.parse().ok())
+            .collect()
+    }
+
+    /// The JSON that a node printed.
+    #[track_caller]
+    pub fn json(&self, node: &str) -> Value {
+        let log = self.log(node);
+        serde_json::Deserializer::from_str(&log[log.find('{').unwrap_or(0)..])
+            .into_iter()
+            .next()
+            .and_then(Result::ok)
+            .unwrap_or_else(|| panic!("{node} printed {log}"))
+    }
+}
+
+/// A run under way. It is killed if the test ends first.
+pub struct Running {
+    child: Option<Child>,
+    pub results: Results,
+}
+
+impl Running {
+    pub fn child(&self) -> &Child {
+        self.child.as_ref().unwrap()
+    }
+
+    pub fn wait_for(&self, kind: &str, count: usize) {
+        wait_until(&format!("there are {count} {kind} events"), || self.results.events(kind).len() >= count);
+    }
+
+    pub fn finish(mut self) -> Run {
+        Run {
+            said: self.child.take().unwrap().wait_with_output().unwrap().into(),
+            results: self.results.clone(),
+        }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            let _ = child.kill().and_then(|()| child.wait());
+        }
+    }
+}
+
+pub struct Run {
+    pub said: Said,
+    results: Results,
+}
+
+impl Run {
+    #[track_caller]
+    pub fn passed(self) -> Self {
+        self.said.expect(0, &[]);
+        self
+    }
+}
+
+impl std::ops::Deref for Run {
+    type Target = Results;
+
+    fn deref(&self) -> &Results {
+        &self.results
+    }
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}

@@ -1,0 +1,23 @@
+# CREW under Overnet churn, for a minute: a source publishes four files while 300 hosts, about a third
+# of them online at a time, come and go at 20 times real speed. Twenty observers stay throughout.
+#
+# The churn is synthetic, from a model fitted to the Overnet trace. For the measured trace, run
+# `testbed trace fetch overnet` and write `trace: overnet` in place of `model: overnet`.
+params: { hosts: 300, speed: 20, content: 50KiB }
+network:
+  generate: { model: inet, routers: 3000 }
+  defaults: { rate: 100mbit }
+nodes:
+  observers: { count: 20, link: { rate: 1mbit }, run: testbed-node crew --bootstrap observers }
+  peers:
+    count: $hosts
+    link: { rate: 1mbit }
+    run: testbed-node crew --bootstrap observers
+    churn: { model: overnet, speed: $speed }
+  source:
+    link: { rate: 1mbit }
+    after: [observers]
+    run: testbed-node crew --bootstrap observers --publish $content --count 4 --interval 8s --warmup 5s
+stop: { after: 60s }
+expect:
+  - groups.observers.coverage == 100%
