@@ -1,6 +1,6 @@
 //! Routers, the nodes attached to them, and the links between.
 
-use crate::PipeSpec;
+use crate::{LinkTrace, PipeSpec};
 
 macro_rules! index {
     ($(#[$doc:meta])* $name:ident) => {
@@ -33,6 +33,11 @@ index! {
 index! {
     /// One direction of a link.
     PipeId
+}
+
+index! {
+    /// A recording of a link's capacity.
+    TraceId
 }
 
 impl LinkId {
@@ -72,6 +77,8 @@ pub struct Graph {
     pipes: Vec<(Vertex, PipeSpec)>,
     /// By node: its router and its access link.
     nodes: Vec<(RouterId, LinkId)>,
+    pub(crate) traces: Vec<LinkTrace>,
+    pub(crate) prefers_few_hops: bool,
 }
 
 impl Graph {
@@ -80,10 +87,32 @@ impl Graph {
 
     /// A graph of `routers` routers and nothing else.
     pub fn new(routers: u32) -> Self {
-        Self { exits: vec![Vec::new(); routers as usize], pipes: Vec::new(), nodes: Vec::new() }
+        Self {
+            exits: vec![Vec::new(); routers as usize],
+            pipes: Vec::new(),
+            nodes: Vec::new(),
+            traces: Vec::new(),
+            prefers_few_hops: false,
+        }
     }
 
-    /// Joins two routers. Panics past [`Self::MAX_DEGREE`].
+    /// Has routes take the fewest hops, and only then the least delay, so that routers with a link
+    /// between them use it even where a detour is quicker.
+    pub fn prefer_few_hops(&mut self) {
+        self.prefers_few_hops = true;
+    }
+
+    /// Makes a trace available to pipes.
+    pub fn add_trace(&mut self, trace: LinkTrace) -> TraceId {
+        let known = self.traces.iter().position(|known| *known == trace).unwrap_or_else(|| {
+            self.traces.push(trace);
+            self.traces.len() - 1
+        });
+        TraceId(known as u32)
+    }
+
+    /// Joins two routers. A router's first link to itself carries the packets between its own nodes.
+    /// Panics past [`Self::MAX_DEGREE`].
     pub fn add_link(&mut self, a: RouterId, b: RouterId, a_to_b: PipeSpec, b_to_a: PipeSpec) -> LinkId {
         let link = self.push_link([(Vertex::Router(b), a_to_b), (Vertex::Router(a), b_to_a)]);
         for (router, pipe) in [a, b].into_iter().zip(link.pipes()) {

@@ -34,8 +34,8 @@ mod time;
 mod units;
 
 pub use cut::Cut;
-pub use graph::{Graph, LinkId, NodeId, PipeId, RouterId, Vertex};
-pub use pipe::{Counters, DropCause, PipeSpec, Queue};
+pub use graph::{Graph, LinkId, NodeId, PipeId, RouterId, TraceId, Vertex};
+pub use pipe::{BurstLoss, Counters, DropCause, LinkTrace, PipeSpec, Queue};
 pub use routes::Routes;
 pub use schedule::{Emulator, Fate, Outcome};
 pub use time::Time;

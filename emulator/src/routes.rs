@@ -14,6 +14,8 @@ use crate::{Graph, LinkId, NodeId, PipeId, RouterId, Vertex};
 /// Which of its exits a router uses.
 type Port = u16;
 const NO_PORT: Port = Port::MAX;
+/// Ten hours: more than any delay that a detour could save.
+const HOP_PENALTY: u64 = 36_000_000_000_000;
 
 /// The next hop from every router towards every node. Cheap to clone.
 ///
@@ -56,6 +58,8 @@ struct Goal {
     tree: u32,
     /// The pipe from the tree's root to `router`, if they differ.
     spur: Option<PipeId>,
+    /// The pipe from `router` to itself, if it has one.
+    hairpin: Option<PipeId>,
 }
 
 impl Routes {
@@ -95,16 +99,16 @@ impl Routes {
     pub fn path(&self, graph: &Graph, from: NodeId, to: NodeId) -> Option<Vec<PipeId>> {
         let mut path = vec![graph.access_link(from).pipes()[0]];
         while let Vertex::Router(router) = graph.head(path[path.len() - 1]) {
-            path.push(self.next_hop(router, to)?);
+            path.push(self.next_hop(router, to, path.len() == 1)?);
         }
         Some(path)
     }
 
     #[inline]
-    pub(crate) fn next_hop(&self, at: RouterId, to: NodeId) -> Option<PipeId> {
+    pub(crate) fn next_hop(&self, at: RouterId, to: NodeId, is_first: bool) -> Option<PipeId> {
         let goal = &self.map.goals[to.index()];
         if at == goal.router {
-            return Some(goal.downlink);
+            return Some(goal.hairpin.filter(|_| is_first).unwrap_or(goal.downlink));
         }
         let tree = goal.tree as usize;
         let at_root = || self.map.place[at.index()] == Some(self.map.roots[tree]);
@@ -129,7 +133,12 @@ impl Map {
                 pipe,
                 to,
                 back_port: port_of[pipe.reverse().index()],
-                back_delay: nanos(graph.spec(pipe.reverse()).delay),
+                back_delay:
+                    nanos(graph.spec(pipe.reverse()).delay).saturating_add(if graph.prefers_few_hops {
+                        HOP_PENALTY
+                    } else {
+                        0
+                    }),
             }));
             first_exit.push(exits.len() as u32);
         }
@@ -146,7 +155,8 @@ impl Map {
                 roots.push(root);
                 roots.len() as u32 - 1
             });
-            Goal { router, downlink: graph.access_link(node).pipes()[1], tree, spur }
+            let hairpin = graph.neighbours(router).find(|&(_, next)| next == router).map(|(pipe, _)| pipe);
+            Goal { router, hairpin, downlink: graph.access_link(node).pipes()[1], tree, spur }
         });
         let goals = goals.collect();
         Self { place, first_exit, exits, roots, goals }

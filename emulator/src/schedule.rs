@@ -7,8 +7,8 @@ use std::collections::{BinaryHeap, VecDeque};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::pipe::Pipe;
-use crate::{Counters, Cut, DropCause, Graph, NodeId, PipeId, PipeSpec, Routes, Time, Vertex};
+use crate::pipe::{Passage, Pipe};
+use crate::{Counters, Cut, DropCause, Graph, LinkTrace, NodeId, PipeId, PipeSpec, Routes, Time, Vertex};
 
 /// How a packet's journey ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +17,8 @@ pub enum Fate {
     Delivered,
     /// The model dropped it.
     Dropped(DropCause),
+    /// Not an end: a pipe has made a copy of the packet, so one more outcome will carry its payload.
+    Duplicated,
 }
 
 /// A packet that has left the network.
@@ -33,14 +35,17 @@ pub struct Outcome<P> {
     pub at: Time,
     /// Whether it arrived.
     pub fate: Fate,
+    /// A pipe has damaged it. What that means for its bytes is up to the caller.
+    pub is_corrupted: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Packet<P> {
     payload: P,
     from: NodeId,
     to: NodeId,
     size: u16,
+    is_corrupted: bool,
     sent: Time,
     /// When it leaves the pipe that it is in, or left the last one.
     due: Time,
@@ -48,11 +53,18 @@ struct Packet<P> {
 
 impl<P> Packet<P> {
     fn end(self, fate: Fate) -> Outcome<P> {
-        Outcome { payload: self.payload, to: self.to, sent: self.sent, at: self.due, fate }
+        Outcome {
+            payload: self.payload,
+            to: self.to,
+            sent: self.sent,
+            at: self.due,
+            fate,
+            is_corrupted: self.is_corrupted,
+        }
     }
 }
 
-/// A pipe and the packets inside it, which leave in the order they came.
+/// A pipe and the packets inside it, in the order they will leave.
 #[derive(Debug)]
 struct Lane<P> {
     pipe: Pipe,
@@ -71,20 +83,22 @@ pub struct Emulator<P> {
     lanes: Vec<Lane<P>>,
     /// The first exit of each lane that holds packets. It grows with busy pipes, not with packets.
     exits: BinaryHeap<Reverse<(Time, PipeId)>>,
-    /// Packets that their first pipe dropped, kept for `poll` to hand back.
-    refused: VecDeque<Outcome<P>>,
+    /// What became of packets as they entered a pipe, kept for `poll` to hand back.
+    settled: VecDeque<Outcome<P>>,
     uplinks: Vec<PipeId>,
     online: Vec<bool>,
     cuts: Vec<Cut>,
     routes: Routes,
+    traces: Vec<LinkTrace>,
+    origin: Time,
 }
 
-impl<P> Emulator<P> {
+impl<P: Clone> Emulator<P> {
     /// An empty network with every node online. `routes` must be those of `graph`.
     pub fn new(graph: &Graph, routes: Routes, seed: u64) -> Self {
         let mut seeds = Xoshiro256PlusPlus::seed_from_u64(seed);
         let lanes = graph.pipes().map(|id| Lane {
-            pipe: Pipe::new(graph.spec(id), seeds.random()),
+            pipe: Pipe::new(graph.spec(id), &graph.traces, seeds.random()),
             packets: VecDeque::new(),
             head: graph.head(id),
             is_access: [graph.head(id), graph.tail(id)].iter().any(|end| matches!(end, Vertex::Node(_))),
@@ -92,37 +106,39 @@ impl<P> Emulator<P> {
         Self {
             lanes: lanes.collect(),
             exits: BinaryHeap::new(),
-            refused: VecDeque::new(),
+            settled: VecDeque::new(),
             uplinks: graph.nodes().map(|node| graph.access_link(node).pipes()[0]).collect(),
             online: vec![true; graph.nodes().len()],
             cuts: Vec::new(),
+            traces: graph.traces.clone(),
+            origin: Time::ZERO,
             routes,
         }
     }
 
     /// Puts a packet of `size` bytes on the sender's access link at time `at`.
     ///
-    /// Every packet comes back from [`poll`](Self::poll) exactly once. Send a node's packets in
+    /// Every packet comes back from [`poll`](Self::poll) exactly once, unless a pipe duplicates it. Send a node's packets in
     /// order of time, and before polling past their time.
     pub fn send(&mut self, at: Time, from: NodeId, to: NodeId, size: u16, payload: P) {
-        let packet = Packet { payload, from, to, size, sent: at, due: at };
-        if let Some(dropped) = self.enter(self.uplinks[from.index()], packet) {
-            self.refused.push_back(dropped);
-        }
+        self.enter(
+            self.uplinks[from.index()],
+            Packet { payload, from, to, size, is_corrupted: false, sent: at, due: at },
+        );
     }
 
     /// When [`poll`](Self::poll) next has something to do.
     pub fn next_event(&self) -> Option<Time> {
         let exit = self.exits.peek().map(|&Reverse((time, _))| time);
-        self.refused.front().map(|outcome| outcome.at).into_iter().chain(exit).min()
+        self.settled.front().map(|outcome| outcome.at).into_iter().chain(exit).min()
     }
 
     /// Moves packets along, no further than `now`, until one leaves the network.
     pub fn poll(&mut self, now: Time) -> Option<Outcome<P>> {
-        if self.refused.front().is_some_and(|outcome| outcome.at <= now) {
-            return self.refused.pop_front();
-        }
         loop {
+            if self.settled.front().is_some_and(|outcome| outcome.at <= now) {
+                return self.settled.pop_front();
+            }
             let (pipe, packet) = self.take_due(now)?;
             let step = self.next_step(pipe, &packet);
             let counters = &mut self.lanes[pipe.index()].pipe.counters;
@@ -136,22 +152,26 @@ impl<P> Emulator<P> {
             counters.packets += 1;
             counters.bytes += u64::from(packet.size);
             let Some(next) = next else { return Some(packet.end(Fate::Delivered)) };
-            if let Some(dropped) = self.enter(next, packet) {
-                return Some(dropped);
-            }
+            self.enter(next, packet);
         }
     }
 
     fn take_due(&mut self, now: Time) -> Option<(PipeId, Packet<P>)> {
-        let mut first = self.exits.peek_mut().filter(|first| first.0.0 <= now)?;
-        let Reverse((_, pipe)) = *first;
-        let packets = &mut self.lanes[pipe.index()].packets;
-        let packet = packets.pop_front().expect("a lane with an exit holds a packet");
-        match packets.front() {
-            Some(next) => *first = Reverse((next.due, pipe)),
-            None => drop(PeekMut::pop(first)),
+        loop {
+            let mut first = self.exits.peek_mut().filter(|first| first.0.0 <= now)?;
+            let Reverse((time, pipe)) = *first;
+            let packets = &mut self.lanes[pipe.index()].packets;
+            // A packet that was overtaken leaves an entry behind that no longer stands for the front.
+            let packet =
+                packets.front().is_some_and(|front| front.due == time).then(|| packets.pop_front()).flatten();
+            match packets.front().filter(|_| packet.is_some()) {
+                Some(next) => *first = Reverse((next.due, pipe)),
+                None => drop(PeekMut::pop(first)),
+            }
+            if let Some(packet) = packet {
+                return Some((pipe, packet));
+            }
         }
-        Some((pipe, packet))
     }
 
     /// The pipe that a packet leaving `pipe` goes into, or `None` if it has arrived.
@@ -162,34 +182,55 @@ impl<P> Emulator<P> {
             return Err(DropCause::Partition);
         }
         match lane.head {
-            Vertex::Router(at) => self.routes.next_hop(at, packet.to).map(Some).ok_or(DropCause::NoRoute),
+            Vertex::Router(at) => {
+                self.routes.next_hop(at, packet.to, lane.is_access).map(Some).ok_or(DropCause::NoRoute)
+            }
             Vertex::Node(node) if self.online[node.index()] => Ok(None),
             Vertex::Node(_) => Err(DropCause::Offline),
         }
     }
 
-    /// Offers a packet to a pipe, and gives it back if the pipe drops it.
-    fn enter(&mut self, pipe: PipeId, mut packet: Packet<P>) -> Option<Outcome<P>> {
+    #[inline]
+    fn enter(&mut self, pipe: PipeId, packet: Packet<P>) {
+        if self.lanes[pipe.index()].pipe.duplicates() {
+            self.settled.push_back(packet.clone().end(Fate::Duplicated));
+            self.offer(pipe, packet.clone());
+        }
+        self.offer(pipe, packet);
+    }
+
+    #[inline]
+    fn offer(&mut self, pipe: PipeId, mut packet: Packet<P>) {
         let lane = &mut self.lanes[pipe.index()];
         match lane.pipe.admit(packet.due, packet.size) {
-            Ok(exit) => {
-                if lane.packets.is_empty() {
+            Ok(Passage { exit, is_corrupted }) => {
+                (packet.due, packet.is_corrupted) = (exit, packet.is_corrupted || is_corrupted);
+                if lane.packets.front().is_none_or(|front| exit < front.due) {
                     self.exits.push(Reverse((exit, pipe)));
                 }
-                packet.due = exit;
-                lane.packets.push_back(packet);
-                None
+                match lane.packets.back() {
+                    Some(last) if exit < last.due => {
+                        lane.packets.insert(lane.packets.partition_point(|ahead| ahead.due <= exit), packet)
+                    }
+                    _ => lane.packets.push_back(packet),
+                }
             }
             Err(cause) => {
                 lane.pipe.counters.count_drop(cause);
-                Some(packet.end(Fate::Dropped(cause)))
+                self.settled.push_back(packet.end(Fate::Dropped(cause)));
             }
         }
     }
 
+    /// Has every link trace start from its beginning at `origin`, in place of time zero.
+    pub fn start_traces(&mut self, origin: Time) {
+        self.origin = origin;
+        self.lanes.iter_mut().for_each(|lane| lane.pipe.restart_trace(origin));
+    }
+
     /// Changes a pipe in place. Packets already inside it keep their times.
     pub fn set_pipe(&mut self, pipe: PipeId, spec: &PipeSpec) {
-        self.lanes[pipe.index()].pipe.configure(spec);
+        self.lanes[pipe.index()].pipe.configure(spec, &self.traces, self.origin);
     }
 
     /// Replaces the routes. Packets on their way follow the new ones from their next router.

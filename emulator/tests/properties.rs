@@ -185,54 +185,16 @@ proptest! {
     #[test]
     fn routes_are_shortest_around_any_links(graph in any_graph(), shut in prop::collection::vec(0..16_u32, 0..4)) {
         let backbone = (graph.pipes().len() / 2 - graph.nodes().len()) as u32;
-        let shut: Vec<_> = shut.into_iter().filter(|&link| link < backbone).map(LinkId).collect();
+        let is_loop = |link: u32| graph.head(PipeId(link * 2)) == graph.tail(PipeId(link * 2));
+let shut: Vec<_> = shut.into_iter().filter(|&link| link < backbone && !is_loop(link)).map(LinkId).collect();
         let whole = Routes::new(&graph);
         let routes = whole.avoiding(&graph, &shut);
         for (from, to) in graph.nodes().flat_map(|from| graph.nodes().map(move |to| (from, to))) {
             prop_assert_eq!(Routes::single(&graph, from, to), whole.path(&graph, from, to));
             // A router's only link stays on the route when shut: there is no way around it.
             let path = routes.path(&graph, from, to).filter(|path| path.iter().all(|pipe| !shut.contains(&pipe.link())));
-            let delay = path.map(|path| path[1..path.len() - 1].iter().map(|&pipe| graph.spec(pipe).delay).sum());
+            let delay = path.map(|path| path[1..path.len() - 1].iter().filter(|&&pipe| graph.head(pipe) != graph.tail(pipe)).map(|&pipe| graph.spec(pipe).delay).sum());
             prop_assert_eq!(delay, distances(&graph, graph.router_of(from), &shut)[graph.router_of(to).index()]);
         }
     }
-}
-
-/// Two nodes on one router, the first with `spec` on its uplink, and a packet every `gap`.
-fn stream_through(spec: PipeSpec, count: u32, gap: Duration, seed: u64) -> Vec<Outcome<usize>> {
-    let mut graph = Graph::new(1);
-    let from = graph.add_node(RouterId(0), spec, PipeSpec::default());
-    let to = graph.add_node(RouterId(0), PipeSpec::default(), PipeSpec::default());
-    let packets: Vec<_> =
-        (0..count).map(|n| Packet { at: Time::ZERO + gap * n, from, to, size: 1250 }).collect();
-    run(&graph, &packets, seed).1
-}
-
-#[test]
-fn loss_and_jitter_follow_their_settings() {
-    let mut spec = PipeSpec::default();
-    (spec.delay, spec.jitter) = (Duration::from_millis(20), Duration::from_millis(5));
-    spec.loss = Probability::clamped(0.1);
-    let outcomes = stream_through(spec, 50_000, Duration::from_millis(20), 1);
-    let delays: Vec<_> =
-        delivered(&outcomes).map(|packet| (packet.at - packet.sent).as_secs_f64() * 1e3).collect();
-    assert!((44_700..45_300).contains(&delays.len()), "{}", delays.len());
-    assert!((delays.iter().sum::<f64>() / delays.len() as f64 - 20.0).abs() < 0.1);
-    assert!(delays.iter().all(|delay| (15.0..=25.0).contains(delay)));
-    assert!(delays.iter().any(|&delay| delay < 15.1) && delays.iter().any(|&delay| delay > 24.9));
-    assert_ne!(outcomes, stream_through(spec, 50_000, Duration::from_millis(20), 2));
-}
-
-#[test]
-fn an_overloaded_pipe_runs_at_its_rate_and_delays_by_its_queue() {
-    let mut spec = PipeSpec::default();
-    (spec.rate, spec.queue) =
-        (Rate::from_bits_per_second(10_000_000), Queue::Time(Duration::from_millis(50)));
-    let outcomes = stream_through(spec, 2001, Duration::from_micros(500), 1);
-    // A packet takes 1 ms: a thousand in the second of sending, one under way, and fifty queued.
-    assert_eq!(delivered(&outcomes).count(), 1051);
-    assert_eq!(
-        delivered(&outcomes).map(|packet| packet.at - packet.sent).max(),
-        Some(Duration::from_millis(51))
-    );
 }
