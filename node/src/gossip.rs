@@ -67,17 +67,6 @@ pub(crate) struct Gossip {
 }
 
 impl Gossip {
-    pub fn new(options: &crate::Options) -> Self {
-        Self {
-            fanout: options.fanout.unwrap_or(FANOUT).into(),
-            targets: options.gossip.targets,
-            chunk_size: options.chunk,
-            items: BTreeMap::new(),
-            waiting: VecDeque::new(),
-            sending: BTreeMap::new(),
-        }
-    }
-
     fn gossip(&mut self, cx: &mut Context<Self>, item: ItemId, chunk: u32) {
         let successor =
             Some(cx.roster.successor(cx.me)).filter(|&next| self.targets == Targets::Ring && next != cx.me);
@@ -127,6 +116,21 @@ impl Protocol for Gossip {
     type Timer = Send;
     /// Ten flows through one slow link leave some of them in long retransmission time-outs.
     const PATIENCE: Duration = Duration::from_secs(30);
+
+    fn new(options: &crate::Options) -> Self {
+        Self {
+            fanout: options.fanout.unwrap_or(FANOUT).into(),
+            targets: options.gossip.targets,
+            chunk_size: options.chunk,
+            items: BTreeMap::new(),
+            waiting: VecDeque::new(),
+            sending: BTreeMap::new(),
+        }
+    }
+
+    fn carries_content(message: &Message) -> bool {
+        matches!(message, Message::Chunk { .. })
+    }
 
     fn start(&mut self, cx: &mut Context<Self>) {
         cx.ready();
@@ -182,11 +186,12 @@ impl Protocol for Gossip {
 mod tests {
     use std::time::Duration;
 
+    use super::Gossip;
     use crate::harness::World;
 
     #[test]
     fn four_random_targets_miss_about_one_node_in_fifty() {
-        let mut world = World::new(500, "gossip", "--publish 100B --count 20", 1);
+        let mut world = World::<Gossip>::new(500, "gossip", "--publish 100B --count 20", 1);
         world.run_for(Duration::from_secs(60));
         let missed = 1.0 - world.deliveries() as f64 / (499.0 * 20.0);
         assert!((0.012..0.028).contains(&missed), "{missed}");
@@ -194,7 +199,7 @@ mod tests {
 
     #[test]
     fn the_ring_reaches_everyone_with_four_copies_each() {
-        let mut world = World::new(100, "gossip --targets ring", "--publish 20KiB", 1);
+        let mut world = World::<Gossip>::new(100, "gossip --targets ring", "--publish 20KiB", 1);
         world.run_for(Duration::from_secs(60));
         assert_eq!(world.deliveries(), 99);
         assert_eq!(world.total("copies"), 100.0 * 3.0 * 4.0);
@@ -202,7 +207,8 @@ mod tests {
 
     #[test]
     fn the_ring_steps_over_dead_members() {
-        let mut world = World::new(50, "gossip --targets ring --fanout 1", "--publish 1KiB --warmup 1s", 1);
+        let mut world =
+            World::<Gossip>::new(50, "gossip --targets ring --fanout 1", "--publish 1KiB --warmup 1s", 1);
         [7, 8, 30].into_iter().for_each(|node| world.crash(node));
         world.run_for(Duration::from_secs(600));
         assert_eq!(world.deliveries(), 46);

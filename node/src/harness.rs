@@ -9,7 +9,8 @@ use std::time::Duration;
 use clap::Parser;
 use testbed_emulator::Time;
 
-use crate::{Conn, Input, Node, Options, Output, Peer, PeerId, Report, Roster};
+use crate::node::{Driver, Machine, Protocol, Setting};
+use crate::{Conn, Input, Options, Output, Peer, PeerId, Report, Roster};
 
 /// One end of a connection.
 type End = (u32, Conn);
@@ -22,13 +23,19 @@ enum Event {
     Close(End),
 }
 
-pub(crate) struct World {
+pub(crate) fn seconds(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+pub(crate) struct World<P: Protocol> {
     now: Time,
     seed: u64,
-    roster: Arc<Roster>,
+    pub roster: Arc<Roster>,
+    /// If set, gets every message that is sent.
+    pub recording: Option<Vec<Vec<u8>>>,
     /// For every node but the last, then for the last, which publishes.
     options: [Options; 2],
-    nodes: Vec<Option<Node>>,
+    nodes: Vec<Option<Driver<P>>>,
     alarms: Vec<Option<Time>>,
     sides: Vec<bool>,
     events: BTreeMap<(Time, u64), (u32, Event)>,
@@ -39,7 +46,7 @@ pub(crate) struct World {
     metrics: BTreeMap<(&'static str, u32), f64>,
 }
 
-impl World {
+impl<P: Protocol> World<P> {
     pub fn new(nodes: u32, arguments: &str, publishing: &str, seed: u64) -> Self {
         let parse =
             |extra| Options::parse_from(format!("testbed-node {arguments} {extra}").split_whitespace());
@@ -47,7 +54,7 @@ impl World {
             name: format!("n{n}"),
             address: Ipv4Addr::from(n),
             group: "all".into(),
-            domain: format!("d{}", n / 16),
+            domain: format!("d{:04}", n / 16),
         };
         let options = [parse(""), parse(publishing)];
         let roster = Roster::new(&(0..nodes).map(peer).collect::<Vec<_>>(), &options[0]).unwrap();
@@ -55,6 +62,7 @@ impl World {
             now: Time::ZERO,
             seed,
             roster: Arc::new(roster),
+            recording: None,
             options,
             nodes: (0..nodes).map(|_| None).collect(),
             alarms: vec![None; nodes as usize],
@@ -71,8 +79,14 @@ impl World {
 
     pub fn start(&mut self, node: u32) {
         let options = &self.options[usize::from(node as usize == self.nodes.len() - 1)];
-        let started = Node::start(options, Arc::clone(&self.roster), PeerId(node), self.seed, self.now);
-        self.nodes[node as usize] = Some(started.unwrap());
+        let setting = Setting {
+            options,
+            roster: Arc::clone(&self.roster),
+            me: PeerId(node),
+            seed: self.seed,
+            now: self.now,
+        };
+        self.nodes[node as usize] = Some(Driver::start(setting));
         self.drain(node);
     }
 
@@ -86,12 +100,31 @@ impl World {
         self.sides = (0..self.nodes.len() as u32).map(side).collect();
     }
 
+    pub fn nodes(&self) -> impl Iterator<Item = (PeerId, &P)> {
+        (0..).map(PeerId).zip(&self.nodes).filter_map(|(id, node)| Some((id, &node.as_ref()?.protocol)))
+    }
+
+    /// Hands `to` a message: as a datagram, on a new connection, or on one that it has open.
+    pub fn inject(&mut self, from: u32, to: u32, route: proptest::sample::Index, bytes: &[u8]) {
+        let Some(node) = &mut self.nodes[to as usize] else { return };
+        let recent =
+            self.remotes.range((to, Conn(0))..=(to, Conn(u32::MAX))).rev().take(6).map(|(end, _)| end.1);
+        let conns: Vec<_> = recent.chain([node.accept(self.now, PeerId(from))]).collect();
+        node.handle(self.now, Input::Datagram(PeerId(from), bytes));
+        node.handle(self.now, Input::Message(*route.get(&conns), bytes));
+        self.drain(to);
+    }
+
     pub fn deliveries(&self) -> usize {
         self.deliveries
     }
 
     /// The sum over nodes of a metric's last value.
-    pub fn total(&self, name: &'static str) -> f64 {
+    pub fn total(&mut self, name: &'static str) -> f64 {
+        for id in 0..self.nodes.len() as u32 {
+            self.nodes[id as usize].iter_mut().for_each(|node| node.handle(self.now, Input::Ending));
+            self.drain(id);
+        }
         self.metrics.range((name, 0)..=(name, u32::MAX)).map(|(_, value)| value).sum()
     }
 
@@ -127,7 +160,12 @@ impl World {
     }
 
     fn drain(&mut self, id: u32) {
-        while let Some(output) = self.nodes[id as usize].as_mut().and_then(Node::poll_output) {
+        while let Some(output) = self.nodes[id as usize].as_mut().and_then(Machine::poll_output) {
+            if let (Some(recording), Output::Datagram(_, bytes) | Output::Send(_, bytes)) =
+                (&mut self.recording, &output)
+            {
+                recording.push(bytes.clone());
+            }
             match output {
                 Output::Datagram(to, bytes) => self.carry(id, to.0, Event::Datagram(id, bytes)),
                 Output::Connect(conn, to) => {
@@ -143,7 +181,7 @@ impl World {
                 Output::Report(Report::Ready | Report::Publish(_)) => {}
             }
         }
-        let deadline = self.nodes[id as usize].as_ref().and_then(Node::deadline);
+        let deadline = self.nodes[id as usize].as_ref().and_then(Machine::deadline);
         if std::mem::replace(&mut self.alarms[id as usize], deadline) != deadline
             && let Some(deadline) = deadline
         {
@@ -159,7 +197,9 @@ impl World {
 
     fn carry(&mut self, from: u32, to: u32, event: Event) {
         if self.sides[from as usize] == self.sides[to as usize] {
-            let delay = Duration::from_millis(10 + u64::from(from ^ to) * 37 % 90);
+            // The nodes stand on a line, in scattered order.
+            let place = |node: u32| u64::from(node) * 37 % 90;
+            let delay = Duration::from_millis(5 + place(from).abs_diff(place(to)));
             self.schedule(self.now + delay, to, event);
         }
     }

@@ -9,14 +9,23 @@
 #![forbid(unsafe_code)]
 
 mod crew;
+mod crp;
+mod cyclon;
+#[cfg(test)]
+mod fuzz;
 mod gossip;
 #[cfg(test)]
 mod harness;
+mod hierarchy;
+mod history;
 mod item;
 mod node;
 mod options;
+mod plumtree;
+mod pulp;
 mod roster;
 mod runtime;
+mod saro;
 mod workload;
 
 #[doc(hidden)]

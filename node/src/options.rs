@@ -3,10 +3,13 @@
 use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
-use testbed_emulator::{Bytes, UnitError, parse_duration};
+use testbed_emulator::{Bytes, Rate, UnitError, parse_duration};
 
 use crate::item::{MAX_CHUNK, MAX_CHUNKS};
-use crate::{crew, gossip, workload};
+use crate::{crew, crp, gossip, hierarchy, pulp, saro, workload};
+
+/// Leaves room in a datagram for what goes with an item.
+const MAX_DATAGRAM_ITEM: u64 = 50_000;
 
 /// Options that do not fit together, or do not fit the scenario.
 #[derive(Debug, thiserror::Error)]
@@ -25,13 +28,13 @@ pub struct Options {
     /// The groups whose nodes take part [default: all]
     #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
     pub(crate) members: Vec<String>,
-    /// The groups whose first ten nodes a newcomer contacts [default: the first sixth of the members, two to ten]
+    /// The groups whose first ten nodes a newcomer contacts; the very first is the root or founder, where there is one [default: the first sixth of the members, two to ten]
     #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
     pub(crate) bootstrap: Vec<String>,
     /// The size of the pieces that crew and gossip cut an item into
     #[arg(long, value_name = "SIZE", default_value = "8KiB", value_parser = size_up_to(MAX_CHUNK))]
     pub(crate) chunk: u32,
-    /// How many members a node passes a new message to [default: the paper's]
+    /// How many members a node passes a new item to, or in plumtree keeps as neighbours [default: the paper's]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     pub(crate) fanout: Option<u16>,
     /// Keep delivered items in memory only, not in the node's folder
@@ -44,6 +47,14 @@ pub struct Options {
     pub(crate) crew: crew::Options,
     #[command(flatten, next_help_heading = "gossip")]
     pub(crate) gossip: gossip::Options,
+    #[command(flatten, next_help_heading = "pulp")]
+    pub(crate) pulp: pulp::Options,
+    #[command(flatten, next_help_heading = "saro")]
+    pub(crate) saro: saro::Options,
+    #[command(flatten, next_help_heading = "crp")]
+    pub(crate) crp: crp::Options,
+    #[command(flatten, next_help_heading = "hierarchy")]
+    pub(crate) hierarchy: hierarchy::Options,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -52,6 +63,16 @@ pub(crate) enum ProtocolName {
     Crew,
     /// Asynchronous push gossip over TCP
     Gossip,
+    /// A short push, then adaptive pulls, over Cyclon
+    Pulp,
+    /// A tree that improves itself with RanSub's random subsets
+    Saro,
+    /// Scoped flooding and a shared tree, on a ring with chords
+    Crp,
+    /// Flat, hierarchical or adaptive gossip in the Leaf Box Hierarchy
+    Hierarchy,
+    /// Epidemic broadcast trees
+    Plumtree,
 }
 
 impl Options {
@@ -62,11 +83,18 @@ impl Options {
 
     /// Checks what no single option can.
     pub fn validate(&self) -> Result<(), SetupError> {
-        match self.workload.publish {
-            Some(size) if u64::from(size.div_ceil(self.chunk)) > MAX_CHUNKS => {
-                Err(SetupError(format!("an item can have at most {MAX_CHUNKS} chunks; raise --chunk")))
+        let size = u64::from(self.workload.publish.unwrap_or(0));
+        let (most, remedy) = match self.protocol {
+            ProtocolName::Crew | ProtocolName::Gossip => {
+                (MAX_CHUNKS * u64::from(self.chunk), "raise --chunk")
             }
-            _ => Ok(()),
+            ProtocolName::Saro => (MAX_CHUNK, "publish more and smaller items"),
+            _ => (MAX_DATAGRAM_ITEM, "it sends each in one datagram, so publish more and smaller items"),
+        };
+        if size > most {
+            Err(SetupError(format!("this protocol takes items of up to {}; {remedy}", Bytes(most))))
+        } else {
+            Ok(())
         }
     }
 }
@@ -89,4 +117,12 @@ pub(crate) fn time(text: &str) -> Result<Duration, String> {
 /// A time between repetitions, which would spin a node if it were zero.
 pub(crate) fn period(text: &str) -> Result<Duration, String> {
     Some(time(text)?).filter(|time| *time >= Duration::from_millis(1)).ok_or("the least is 1ms".to_owned())
+}
+
+pub(crate) fn rate(text: &str) -> Result<Rate, String> {
+    text.parse().map_err(with_remedy)
+}
+
+pub(crate) fn fraction(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|number| (0.0..=1.0).contains(number)).ok_or("give a number from 0 to 1")
 }

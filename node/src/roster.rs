@@ -6,6 +6,8 @@ use rand::seq::index;
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
+use crate::hierarchy::Boxes;
+use crate::options::ProtocolName;
 use crate::{Options, SetupError};
 
 /// A node's line in the peers file, from zero. Messages name nodes this way.
@@ -34,6 +36,8 @@ pub struct Roster {
     pub(crate) bootstrap: Vec<PeerId>,
     /// The members that share the publishing; empty if each publisher has a workload of its own.
     pub(crate) sources: Vec<PeerId>,
+    /// Only for the protocol that has them.
+    pub(crate) boxes: Option<Boxes>,
 }
 
 /// The number of bootstrap nodes in CREW's simulations.
@@ -62,7 +66,9 @@ impl Roster {
             bootstrap = members.iter().copied().take((members.len() / 6).max(2)).collect();
         }
         bootstrap.truncate(MOST_BOOTSTRAP_NODES);
-        Ok(Self { members, bootstrap, sources: in_groups(&options.workload.sources)? })
+        let boxes = (options.protocol == ProtocolName::Hierarchy)
+            .then(|| Boxes::new(peers, &members, &options.hierarchy));
+        Ok(Self { members, bootstrap, boxes, sources: in_groups(&options.workload.sources)? })
     }
 
     /// Where `peer` stands among the members.

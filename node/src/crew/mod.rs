@@ -114,15 +114,6 @@ pub(crate) struct Crew {
 }
 
 impl Crew {
-    pub fn new(options: &crate::Options) -> Self {
-        Self {
-            chunk_size: options.chunk,
-            overlay: Bounce::new(options.crew.neighbours.into(), options.crew.drop_period),
-            walker: Walker::default(),
-            transfers: Transfers::new(options.crew.variant),
-        }
-    }
-
     /// Takes on an item that is new here, and floods its metadata.
     fn learn(&mut self, cx: &mut Cx, pieces: Pieces, from: Option<PeerId>) {
         let manifest = pieces.manifest;
@@ -152,6 +143,19 @@ impl Protocol for Crew {
     type Timer = Timer;
     /// Outlasts two lost SYNs in a row, which cost three seconds.
     const PATIENCE: Duration = Duration::from_secs(6);
+
+    fn new(options: &crate::Options) -> Self {
+        Self {
+            chunk_size: options.chunk,
+            overlay: Bounce::new(options.crew.neighbours.into(), options.crew.drop_period),
+            walker: Walker::default(),
+            transfers: Transfers::new(options.crew.variant),
+        }
+    }
+
+    fn carries_content(message: &Message) -> bool {
+        matches!(message, Message::Transfer(Exchange::Chunk { .. }))
+    }
 
     fn start(&mut self, cx: &mut Cx) {
         self.overlay.start(cx);

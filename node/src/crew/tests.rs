@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use super::Crew;
 use crate::harness::World;
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -7,7 +8,8 @@ const MINUTE: Duration = Duration::from_secs(60);
 #[test]
 fn every_variant_reaches_everyone_and_fetches_no_chunk_twice() {
     for (seed, variant) in (1..=9).zip(["concurrent", "basic", "push"].into_iter().cycle()) {
-        let mut world = World::new(60, &format!("crew --variant {variant}"), "--publish 100KiB", seed);
+        let mut world =
+            World::<Crew>::new(60, &format!("crew --variant {variant}"), "--publish 100KiB", seed);
         world.run_for(MINUTE);
         assert_eq!(world.deliveries(), 59, "{variant}, seed {seed}");
         assert_eq!(world.total("copies"), 59.0 * 13.0, "{variant}, seed {seed}");
@@ -17,7 +19,7 @@ fn every_variant_reaches_everyone_and_fetches_no_chunk_twice() {
 #[test]
 fn the_smallest_overlays_work() {
     for nodes in 2..=7 {
-        let mut world = World::new(nodes, "crew", "--publish 9KiB --count 3", 1);
+        let mut world = World::<Crew>::new(nodes, "crew", "--publish 9KiB --count 3", 1);
         world.run_for(MINUTE);
         assert_eq!(world.deliveries(), 3 * (nodes as usize - 1));
     }
@@ -26,7 +28,7 @@ fn the_smallest_overlays_work() {
 #[test]
 fn survivors_finish_when_two_in_five_crash_midway() {
     for seed in 1..=10 {
-        let mut world = World::new(100, "crew", "--publish 200KiB --warmup 10s", seed);
+        let mut world = World::<Crew>::new(100, "crew", "--publish 200KiB --warmup 10s", seed);
         world.run_for(Duration::from_secs(12));
         assert_eq!(world.deliveries(), 0);
         // The first ten are the bootstrap nodes.
@@ -39,7 +41,7 @@ fn survivors_finish_when_two_in_five_crash_midway() {
 
 #[test]
 fn a_node_that_joins_after_everyone_has_finished_catches_up() {
-    let mut world = World::new(30, "crew", "--publish 50KiB", 1);
+    let mut world = World::<Crew>::new(30, "crew", "--publish 50KiB", 1);
     world.crash(20);
     world.run_for(MINUTE);
     assert_eq!(world.deliveries(), 28);
@@ -51,7 +53,7 @@ fn a_node_that_joins_after_everyone_has_finished_catches_up() {
 #[test]
 fn the_far_side_of_a_partition_catches_up_after_the_heal() {
     for seed in 1..=5 {
-        let mut world = World::new(60, "crew", "--publish 50KiB --warmup 40s", seed);
+        let mut world = World::<Crew>::new(60, "crew", "--publish 50KiB --warmup 40s", seed);
         world.run_for(Duration::from_secs(10));
         world.partition(|node| node % 2 == 0);
         world.run_for(2 * MINUTE);

@@ -14,7 +14,7 @@ use crate::{Item, PeerId, Roster};
 /// A connection that is silent for this long may have lost its other end to a crash.
 const IDLE_LIMIT: Duration = Duration::from_secs(120);
 /// Counts are reported no more often than this, to keep the event log small.
-const COUNT_PERIOD: Duration = Duration::from_secs(2);
+const COUNT_PERIOD: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
 struct Link {
@@ -51,7 +51,7 @@ impl<P: Protocol> Context<P> {
             now,
             me,
             roster,
-            rng: Xoshiro256PlusPlus::seed_from_u64(seed ^ (u64::from(me.0) + 1) << 32),
+            rng: Xoshiro256PlusPlus::seed_from_u64(seed ^ ((u64::from(me.0) + 1) << 32)),
             ready_at: None,
             outputs: VecDeque::new(),
             timers: BTreeMap::new(),
@@ -72,9 +72,18 @@ impl<P: Protocol> Context<P> {
     /// Sends a message over UDP, if `peer` is a member. Names that came in a message need no other check.
     pub fn tell(&mut self, peer: PeerId, message: &P::Message) {
         if self.is_other_member(peer) {
-            let bytes = postcard::to_stdvec(message).expect("messages are plain data");
+            let bytes = self.encode(message);
             self.outputs.push_back(Output::Datagram(peer, bytes));
         }
+    }
+
+    fn encode(&mut self, message: &P::Message) -> Vec<u8> {
+        let bytes = postcard::to_stdvec(message).expect("messages are plain data");
+        if !P::carries_content(message) {
+            self.count("control_messages", 1);
+            self.count("control_bytes", bytes.len() as u64);
+        }
+        bytes
     }
 
     pub fn connect(&mut self, peer: PeerId) -> Conn {
@@ -86,7 +95,7 @@ impl<P: Protocol> Context<P> {
     pub fn send(&mut self, conn: Conn, message: &P::Message) {
         if let Some(link) = self.links.get_mut(&conn) {
             link.spoke = self.now;
-            let bytes = postcard::to_stdvec(message).expect("messages are plain data");
+            let bytes = self.encode(message);
             self.outputs.push_back(Output::Send(conn, bytes));
         }
     }

@@ -11,9 +11,14 @@ use testbed_emulator::Time;
 
 pub(crate) use self::context::Context;
 use crate::crew::Crew;
+use crate::crp::Crp;
 use crate::gossip::Gossip;
+use crate::hierarchy::Hierarchy;
 use crate::item::MAX_CHUNK;
 use crate::options::ProtocolName;
+use crate::plumtree::Plumtree;
+use crate::pulp::Pulp;
+use crate::saro::Saro;
 use crate::workload::Workload;
 use crate::{Item, Options, PeerId, Roster, SetupError};
 
@@ -74,12 +79,15 @@ pub enum Report {
 }
 
 /// A dissemination protocol. It acts on the world only through its [`Context`].
-pub(crate) trait Protocol: Sized {
+pub(crate) trait Protocol: Sized + 'static {
     type Message: Serialize + DeserializeOwned;
     type Timer;
     /// How long an answer may make no progress before its connection is given up.
     const PATIENCE: Duration = Duration::from_secs(10);
 
+    fn new(options: &Options) -> Self;
+    /// Whatever does not is counted as control traffic.
+    fn carries_content(message: &Self::Message) -> bool;
     fn start(&mut self, cx: &mut Context<Self>);
     fn publish(&mut self, cx: &mut Context<Self>, item: Item);
     /// Takes back an item that the node had before a restart.
@@ -89,6 +97,8 @@ pub(crate) trait Protocol: Sized {
     /// Called for every connection that ends other than by [`Context::close`].
     fn on_closed(&mut self, _: &mut Context<Self>, _: Conn) {}
     fn on_timer(&mut self, cx: &mut Context<Self>, timer: Self::Timer);
+    /// Reports the figures that are of interest only at the end.
+    fn last_words(&mut self, _: &mut Context<Self>) {}
 }
 
 /// One running instance of a protocol.
@@ -109,8 +119,13 @@ impl Node {
         }
         let setting = Setting { options, roster, me, seed, now };
         Ok(Self(match options.protocol {
-            ProtocolName::Crew => Box::new(Driver::start(Crew::new(options), setting)),
-            ProtocolName::Gossip => Box::new(Driver::start(Gossip::new(options), setting)),
+            ProtocolName::Crew => Box::new(Driver::<Crew>::start(setting)),
+            ProtocolName::Gossip => Box::new(Driver::<Gossip>::start(setting)),
+            ProtocolName::Pulp => Box::new(Driver::<Pulp>::start(setting)),
+            ProtocolName::Saro => Box::new(Driver::<Saro>::start(setting)),
+            ProtocolName::Crp => Box::new(Driver::<Crp>::start(setting)),
+            ProtocolName::Hierarchy => Box::new(Driver::<Hierarchy>::start(setting)),
+            ProtocolName::Plumtree => Box::new(Driver::<Plumtree>::start(setting)),
         }))
     }
 
@@ -136,7 +151,7 @@ impl Node {
 }
 
 /// [`Driver`] without its type parameter.
-trait Machine {
+pub(crate) trait Machine {
     fn accept(&mut self, now: Time, from: PeerId) -> Conn;
     fn handle(&mut self, now: Time, input: Input<'_>);
     fn poll_output(&mut self) -> Option<Output>;
@@ -160,10 +175,10 @@ pub(crate) struct Driver<P: Protocol> {
 }
 
 impl<P: Protocol> Driver<P> {
-    pub fn start(mut protocol: P, setting: Setting<'_>) -> Self {
+    pub fn start(setting: Setting<'_>) -> Self {
         let Setting { options, roster, me, seed, now } = setting;
         let workload = Workload::new(&options.workload, &roster, me, seed);
-        let mut cx = Context::new(roster, me, seed, now);
+        let (mut protocol, mut cx) = (P::new(options), Context::new(roster, me, seed, now));
         protocol.start(&mut cx);
         Self { protocol, cx, workload, warm_at: now + options.workload.warmup }
     }
@@ -230,7 +245,10 @@ impl<P: Protocol> Machine for Driver<P> {
             Input::Closed(conn) if self.cx.forget(conn) => self.protocol.on_closed(&mut self.cx, conn),
             Input::Closed(_) => {}
             Input::Saved(item) => self.restore(item),
-            Input::Ending => self.cx.flush_counts(),
+            Input::Ending => {
+                self.protocol.last_words(&mut self.cx);
+                self.cx.flush_counts();
+            }
         }
     }
 
