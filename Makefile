@@ -17,12 +17,14 @@ demo: build
 test:
 	scripts/install-packages test
 	$(CARGO) test --locked --workspace -- --test-threads 8
+	scripts/test-netem
 
 lint:
 	scripts/install-packages lint
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	shellcheck .ci/run scripts/*
+	flake8 --max-line-length 110 testbeds
 
 bench:
 	scripts/install-packages bench

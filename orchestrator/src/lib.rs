@@ -14,6 +14,7 @@ mod report;
 mod run;
 mod sandbox;
 mod scenario;
+mod study;
 mod topology;
 
 #[doc(hidden)]

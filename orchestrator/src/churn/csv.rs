@@ -9,7 +9,7 @@ use testbed_emulator::parse_duration;
 
 use super::Trace;
 use super::trace::Builder;
-use crate::input::{Place, Problem, Result, Row, Source, Table};
+use crate::input::{Place, Problem, Result, Row, Source, Table, column, time_unit};
 use crate::report::csv_text;
 
 const HOST: [&str; 8] = ["host", "node", "peer", "hostname", "machine", "client", "name", "id"];
@@ -48,20 +48,9 @@ enum Layout {
     Events { host: usize, time: Clock, event: usize },
 }
 
-/// The column with one of `words` in its name, the earlier words being the surer.
-fn column(names: &[String], words: &[&str]) -> Option<usize> {
-    words.iter().find_map(|word| names.iter().position(|name| name.split('_').any(|part| part == *word)))
-}
-
 fn clock(names: &[String], words: &[&str]) -> Option<Clock> {
     let column = column(names, words)?;
-    let unit = |part: &str| {
-        parse_duration(&format!("1{}", part.replace("milliseconds", "ms").replace("millis", "ms"))).ok()
-    };
-    Some(Clock {
-        column,
-        unit: names[column].split('_').find_map(unit).map_or(1.0, |unit| unit.as_secs_f64()),
-    })
+    Some(Clock { column, unit: time_unit(&names[column]).map_or(1.0, |unit| unit.as_secs_f64()) })
 }
 
 fn layout_of(names: &[String]) -> Option<Layout> {

@@ -52,6 +52,11 @@ fn settings<'a>(pipes: impl Iterator<Item = &'a PipeSpec> + Clone) -> String {
         let (low, high) = extremes.filter(|&extremes| extremes != (idle, idle))?;
         Some(if low == high { show(low) } else { format!("{} to {}", show(low), show(high)) })
     }
+    let untraced = |pipe: &PipeSpec| {
+        let mut pipe = *pipe;
+        pipe.trace = None;
+        pipe
+    };
     let round = |loss: Probability| crate::report::percent(loss.fraction());
     let parts = [
         span(pipes.clone().map(|pipe| pipe.rate), Rate::UNLIMITED, |rate| rate.to_string()),
@@ -61,6 +66,11 @@ fn settings<'a>(pipes: impl Iterator<Item = &'a PipeSpec> + Clone) -> String {
             .map(|jitter| format!("jitter {jitter}")),
         span(pipes.clone().map(|pipe| pipe.loss), Probability::default(), round)
             .map(|loss| format!("loss {loss}")),
+        pipes.clone().any(|pipe| pipe.trace.is_some()).then(|| "on average, by a trace".to_owned()),
+        pipes
+            .clone()
+            .any(|pipe| !PipeSpec::is_plain(&untraced(pipe)))
+            .then(|| "with bursts, CoDel, duplicates, damage or reordering".to_owned()),
         span(pipes.filter_map(|pipe| pipe.queue_size().map(Some)), None, |size| {
             size.unwrap_or_default().to_string()
         })
@@ -68,6 +78,10 @@ fn settings<'a>(pipes: impl Iterator<Item = &'a PipeSpec> + Clone) -> String {
     ];
     let parts: Vec<_> = parts.into_iter().flatten().collect();
     if parts.is_empty() { "unlimited, instant and lossless".to_owned() } else { parts.join(", ") }
+}
+
+pub(super) fn backbone_settings(plan: &Plan) -> String {
+    settings((0..plan.topology.links.len() as u32 * 2).map(|pipe| plan.graph.spec(PipeId(pipe))))
 }
 
 impl Check {
@@ -88,7 +102,8 @@ impl Check {
                 "name": scenario.name, "engine": scenario.engine.name(), "seed": scenario.seed, "params": scenario.params,
                 "routers": plan.topology.routers.len(), "links": plan.topology.links.len(), "nodes": plan.nodes.len(),
                 "groups": groups, "peak_online": plan.peak_online(), "churn_changes": changes,
-                "timeline_steps": steps, "warnings": plan.warnings,
+                "import": plan.topology.origin.iter().flat_map(|origin| origin.describe(scenario.network.defaults.delay.is_some())).collect::<Vec<_>>(),
+            "timeline_steps": steps, "warnings": plan.warnings,
             }))?;
         } else {
             let size = format!(
@@ -115,10 +130,15 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
     let mut add = |label: &str, text: String| rows.push(vec![format!("  {label}"), text]);
     scenario.params.iter().for_each(|(name, value)| add(&format!("${name}"), value.clone()));
     if !plan.topology.links.is_empty() {
-        add(
-            "links",
-            settings((0..plan.topology.links.len() as u32 * 2).map(|pipe| graph.spec(PipeId(pipe)))),
-        );
+        add("links", backbone_settings(plan));
+    }
+    for note in plan
+        .topology
+        .origin
+        .iter()
+        .flat_map(|origin| origin.describe(scenario.network.defaults.delay.is_some()))
+    {
+        add("import", note);
     }
     for (index, group) in scenario.groups.iter().enumerate() {
         add(

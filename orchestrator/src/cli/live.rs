@@ -13,7 +13,7 @@ use crate::host::{HostError, Step};
 use crate::input::{Problem, one_of};
 use crate::report::{counted, duration};
 use crate::run::control::{Reply, Request, RunFacts, live_runs};
-use crate::run::folder::{Folder, LOGS, SUMMARY};
+use crate::run::folder::{Folder, LOGS};
 use crate::sandbox::{Attachment, Caller, Channel};
 
 #[derive(clap::Args)]
@@ -233,7 +233,14 @@ impl Down {
         let live = self.which.connect()?;
         live.ask(&Request::Down)?;
         while live.reply().is_ok() {}
-        let summary = std::fs::read(live.facts.folder.join(SUMMARY)).step("read the run's summary")?;
-        conclude(&serde_json::from_slice(&summary)?, &live.facts.folder, self.json)
+        let unwritten = || {
+            HostError::new("the run ended without writing its results")
+                .remedy(format!("see testbed.log in {}", live.facts.folder.display()))
+        };
+        conclude(
+            &Folder::at(&live.facts.folder).read_summary().ok_or_else(unwritten)?,
+            &live.facts.folder,
+            self.json,
+        )
     }
 }

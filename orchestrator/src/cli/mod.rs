@@ -4,7 +4,9 @@ mod check;
 mod doctor;
 mod live;
 mod schema;
+mod study;
 mod terminal;
+mod topology;
 mod trace;
 mod up;
 
@@ -64,6 +66,15 @@ enum Command {
     Inject(live::Inject),
     /// End a live run and print its summary
     Down(live::Down),
+    /// Run a study: scenarios over a matrix of params and seeds, with the claims they test
+    Sweep(study::Sweep),
+    /// Write the report of a run or a study again, from what its folder holds
+    Report(study::Report),
+    /// Compare two runs or two studies, and fail if the second is worse beyond the noise
+    Compare(study::Compare),
+    /// Inspect, convert and draw networks
+    #[command(subcommand)]
+    Topology(topology::Topology),
     /// Inspect, convert, generate and fetch churn traces
     #[command(subcommand)]
     Trace(trace::Trace),
@@ -129,6 +140,10 @@ pub fn main() -> ExitCode {
         Command::Exec(exec) => exec.run(),
         Command::Inject(inject) => inject.run(),
         Command::Down(down) => down.run(),
+        Command::Sweep(sweep) => sweep.run(),
+        Command::Report(report) => report.run(),
+        Command::Compare(compare) => compare.run(),
+        Command::Topology(topology) => topology.run(),
         Command::Trace(trace) => trace.run(),
         Command::Doctor(doctor) => doctor.run(),
         Command::Schema(schema) => schema.run(),
@@ -194,6 +209,19 @@ fn warn(warning: &str) {
         console::style("warning:").for_stderr().yellow(),
         crate::report::printable(warning)
     );
+}
+
+/// Adds to the summary of a GitHub Actions step, if this is one.
+fn tell_github(markdown: &str) {
+    let Some(path) = std::env::var_os("GITHUB_STEP_SUMMARY") else { return };
+    if let Err(error) = std::fs::File::options()
+        .append(true)
+        .create(true)
+        .open(path)
+        .and_then(|mut file| writeln!(file, "{markdown}"))
+    {
+        warn(&format!("cannot write the step's summary: {error}"));
+    }
 }
 
 /// Rows with their columns lined up.

@@ -2,11 +2,13 @@
 
 use super::{SUCCESS, Status, print, print_json};
 use crate::scenario::keys::SCENARIO;
+use crate::study::STUDY;
 
-const INTRODUCTION: &str = "# Reference: the scenario file
+const INTRODUCTION: &str = "# Reference
 
-Every key of the file. `testbed schema --markdown` writes this page from the parser's own tables, and
-a test keeps it current. [Scenarios](scenarios.md) explains how the parts fit together.
+Every key of the scenario file, and then of the study file. `testbed schema --markdown` writes this
+page from the parser's own tables, and a test keeps it current. [Scenarios](scenarios.md) and
+[Studies](studies.md) explain how the parts fit together.
 ";
 
 #[derive(clap::Args)]
@@ -14,16 +16,19 @@ pub(super) struct Schema {
     /// Print the reference page instead
     #[arg(long)]
     markdown: bool,
+    /// Print the schema of the study file instead
+    #[arg(long)]
+    study: bool,
 }
 
 impl Schema {
     pub fn run(self) -> Status {
         if self.markdown {
-            print(format_args!("{INTRODUCTION}{}", SCENARIO.markdown()))?;
+            print(format_args!("{INTRODUCTION}{}{}", SCENARIO.markdown(), STUDY.markdown()))?;
         } else {
-            let mut schema = SCENARIO.json_schema();
+            let mut schema = if self.study { STUDY.json_schema() } else { SCENARIO.json_schema() };
             schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
-            schema["title"] = "testbed scenario".into();
+            schema["title"] = if self.study { "testbed study" } else { "testbed scenario" }.into();
             print_json(&schema)?;
         }
         Ok(SUCCESS)

@@ -8,10 +8,11 @@ use std::time::Instant;
 
 use nix::unistd;
 
-use super::{HOST_CANNOT, SUCCESS, ScenarioArgs, Status, conclude, print, print_json};
+use super::{HOST_CANNOT, SUCCESS, ScenarioArgs, Status, conclude, print, print_json, tell_github};
 use crate::engine::EngineKind;
 use crate::host::Step;
 use crate::input::Problem;
+use crate::report::ci;
 use crate::run::folder::Folder;
 use crate::run::{self, Progress, Setting, program};
 use crate::sandbox::Caller;
@@ -38,6 +39,9 @@ pub(super) struct Up {
     /// This is the process that `--detach` leaves behind.
     #[arg(long, hide = true)]
     detached: bool,
+    /// This run is one of a sweep's, and is to end with it.
+    #[arg(long, hide = true)]
+    in_sweep: bool,
 }
 
 impl Up {
@@ -54,6 +58,10 @@ impl Up {
         }
         let caller = Caller::detect();
         caller.own_new_files().step("take the caller's identity")?;
+        if self.in_sweep {
+            // A change of identity clears this, so it comes after.
+            nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGINT).step("follow the sweep")?;
+        }
         plan.warnings.extend(program::check(&plan, &caller)?);
         let folder = Folder::create(self.out.as_deref(), &plan.scenario.name, &caller)?;
 
@@ -68,6 +76,9 @@ impl Up {
         let setting =
             Setting { folder: &folder, caller: &caller, began, progress: &mut progress, on_up: &mut on_up };
         let summary = run::run(&plan, setting).inspect_err(|_| folder.discard_if_unused())?;
+        if !self.detached {
+            tell_github(&ci::run_markdown(&summary, &ci::run_checks(&summary)));
+        }
         conclude(&summary, &folder.shown, self.json)
     }
 

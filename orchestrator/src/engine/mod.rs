@@ -10,12 +10,14 @@ use std::rc::Rc;
 
 use indexmap::IndexMap;
 use rand::RngExt;
-use testbed_emulator::{Counters, Cut, DropCause, Emulator, NodeId, PipeId, PipeSpec, Routes};
+use testbed_emulator::{
+    Counters, Cut, DropCause, Emulator, NodeId, PipeId, PipeSpec, Probability, Routes, Time,
+};
 
 use crate::host::Result;
-use crate::input::{self, FromYaml, Yaml};
+use crate::input::{self, FromYaml, Problem, Yaml};
 use crate::metrics::{Audit, DROP_CAUSES, Traffic};
-use crate::plan::{Plan, stream};
+use crate::plan::{Act, Fault, Plan, Step, stream};
 use crate::sandbox::Sandbox;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -35,10 +37,46 @@ impl EngineKind {
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize].0
     }
+
+    fn check_pipe(self, spec: &PipeSpec) -> input::Result<()> {
+        let none = Probability::default();
+        let only_core = [
+            (spec.reorder != none, "`reorder`", true),
+            (spec.trace.is_some(), "link traces", false),
+            (spec.burst_loss.is_some(), "`burst_loss`", false),
+            (spec.duplicate != none, "`duplicate`", false),
+            (spec.corrupt != none, "`corrupt`", false),
+            (spec.codel, "CoDel", false),
+            (spec.jitter.min(spec.delay) > netem::MAX_JITTER, "jitter above 2.1 s", false),
+        ];
+        match only_core.into_iter().find(|&(is_used, _, sim_lacks)| {
+            is_used && (self == Self::Netem || (self == Self::Sim && sim_lacks))
+        }) {
+            Some((_, what, _)) => {
+                Err(Problem::new(format!("the {} engine does not have {what}", self.name()))
+                    .help("use `--engine core`"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Refuses faults that would give a link something that this engine lacks.
+    pub fn check_steps(self, steps: &[Step]) -> input::Result<()> {
+        let settings = steps.iter().filter_map(|step| match &step.act {
+            Act::Begin(_, Fault::Links(change, links)) => {
+                Some(change.set.as_ref()?.apply(links.first()?.2, Default::default()))
+            }
+            _ => None,
+        });
+        settings.flatten().try_for_each(|spec| self.check_pipe(&spec))
+    }
 }
 
 /// Refuses a plan that its engine cannot run on any host.
 pub fn check(plan: &Plan) -> input::Result<()> {
+    let kind = plan.scenario.engine;
+    plan.graph.pipes().try_for_each(|pipe| kind.check_pipe(plan.graph.spec(pipe)))?;
+    kind.check_steps(&plan.schedule)?;
     match plan.scenario.engine {
         EngineKind::Core => Ok(()),
         EngineKind::Netem => netem::check(plan),
@@ -54,7 +92,7 @@ pub fn start<'a>(plan: &'a Plan, routes: Routes, sandbox: &Rc<Sandbox>) -> Resul
     })
 }
 
-fn emulator<P>(plan: &Plan, routes: Routes) -> Emulator<P> {
+fn emulator<P: Clone>(plan: &Plan, routes: Routes) -> Emulator<P> {
     Emulator::new(&plan.graph, routes, stream(plan.scenario.seed, "pipes").random())
 }
 
@@ -82,18 +120,24 @@ impl FromYaml for EngineKind {
 /// A change to the network. Each part is a whole new state, never a difference from the old.
 #[derive(Debug)]
 pub enum Change {
-    Links { pipes: Vec<(PipeId, PipeSpec)>, routes: Option<Routes> },
+    Links {
+        pipes: Vec<(PipeId, PipeSpec)>,
+        routes: Option<Routes>,
+    },
     Cuts(Vec<Cut>),
+    /// The run starts at this time on the engine's clock, and link traces with it.
+    Origin(Time),
 }
 
 impl Change {
-    fn apply_to<P>(self, emulator: &mut Emulator<P>) {
+    fn apply_to<P: Clone>(self, emulator: &mut Emulator<P>) {
         match self {
             Self::Links { pipes, routes } => {
                 pipes.iter().for_each(|(pipe, spec)| emulator.set_pipe(*pipe, spec));
                 routes.into_iter().for_each(|routes| emulator.set_routes(routes));
             }
             Self::Cuts(cuts) => emulator.set_cuts(cuts),
+            Self::Origin(origin) => emulator.start_traces(origin),
         }
     }
 }

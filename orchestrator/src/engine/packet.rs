@@ -55,3 +55,25 @@ pub(super) fn turn_around(frame: &mut [u8]) {
     frame[VIRTIO_HEADER..][..6].copy_from_slice(&NODE_MAC);
     frame[VIRTIO_HEADER + 6..][..6].copy_from_slice(&GATEWAY_MAC);
 }
+
+/// Flips one bit of the IP packet, chosen by `dice`. A checksum that the sender left unfinished is
+/// finished first, or the receiver would take it on trust.
+pub(super) fn corrupt(frame: &mut [u8], dice: usize) {
+    const NEEDS_CHECKSUM: u8 = 1;
+    let [start, offset] =
+        [6, 8].map(|field| usize::from(u16::from_ne_bytes([frame[field], frame[field + 1]])));
+    if frame[0] & NEEDS_CHECKSUM != 0
+        && let Some(covered) =
+            frame.get_mut(VIRTIO_HEADER + start..).filter(|covered| covered.len() >= offset + 2)
+    {
+        let sum: u32 = covered
+            .chunks(2)
+            .map(|pair| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0)))
+            .sum();
+        let folded = (sum % 0xffff) as u16;
+        covered[offset..offset + 2].copy_from_slice(&(!folded).to_be_bytes());
+    }
+    frame[..VIRTIO_HEADER].fill(0);
+    let bit = dice % ((frame.len() - IP) * 8);
+    frame[IP + bit / 8] ^= 1 << (bit % 8);
+}

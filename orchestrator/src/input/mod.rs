@@ -10,5 +10,5 @@ mod yaml;
 pub use fields::{Fields, FromYaml, Key, Section, Shape};
 pub use problem::{Place, Problem, Result, one_of};
 pub use source::Source;
-pub use table::{Row, Table, data_lines, number};
+pub use table::{Row, Table, column, data_lines, number, time_unit};
 pub use yaml::{Value, Yaml};

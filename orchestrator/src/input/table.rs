@@ -1,6 +1,9 @@
 //! Rows of text: CSV as spreadsheets export it, and columns split by spaces.
 
 use std::sync::Arc;
+use std::time::Duration;
+
+use testbed_emulator::parse_duration;
 
 use super::{Place, Result, Source};
 
@@ -16,6 +19,19 @@ pub fn data_lines(text: &str) -> impl Iterator<Item = &str> + Clone {
 pub fn number(source: &Arc<Source>, word: &str) -> Result<f64> {
     let number = word.parse().ok().filter(|number: &f64| number.is_finite());
     number.ok_or_else(|| source.place_of(word).problem(format!("`{word}` is not a number")))
+}
+
+/// The column with one of `words` in its name, the earlier words being the surer.
+pub fn column(names: &[String], words: &[&str]) -> Option<usize> {
+    words.iter().find_map(|word| names.iter().position(|name| name.split('_').any(|part| part == *word)))
+}
+
+/// The unit in the name of a column like `delay_ms`.
+pub fn time_unit(name: &str) -> Option<Duration> {
+    let unit = |part: &str| {
+        parse_duration(&format!("1{}", part.replace("milliseconds", "ms").replace("millis", "ms"))).ok()
+    };
+    name.split('_').skip(1).filter(|part| part.chars().all(char::is_alphabetic)).find_map(unit)
 }
 
 /// A file of delimited values.
@@ -68,10 +84,20 @@ impl Table {
                 .as_bytes()
                 .windows(3)
                 .any(|three| matches!(three, [b'0'..=b'9', b',', b'0'..=b'9']));
-        (lines_with(delimiter) > 0).then(|| Self {
+        // A title may have a comma of its own.
+        (lines_with(delimiter) * 2 > head.len().saturating_sub(2)).then(|| Self {
             source: Arc::clone(source),
             delimiter,
             has_decimal_commas,
+        })
+    }
+
+    /// A table whose cells are split by a delimiter or, failing that, by spaces.
+    pub fn any(source: &Arc<Source>) -> Self {
+        Self::sniff(source).unwrap_or_else(|| Self {
+            source: Arc::clone(source),
+            delimiter: b' ',
+            has_decimal_commas: false,
         })
     }
 
@@ -87,6 +113,7 @@ impl Table {
             let line = text[start..].trim_start_matches('\n').lines().next().unwrap_or_default();
             let mut cells: Vec<_> =
                 record.iter().map(|cell| cell.trim().trim_matches('"').to_owned()).collect();
+            cells.retain(|cell| self.delimiter != b' ' || !cell.is_empty());
             while cells.pop_if(|cell| cell.is_empty()).is_some() {}
             (!cells.is_empty()).then(|| Row { cells, place: self.source.place_of(line) })
         })

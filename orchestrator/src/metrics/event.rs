@@ -83,6 +83,11 @@ pub enum Event {
     },
     Traffic(Traffic),
     Audit(Box<Audit>),
+    /// The bytes on each used pipe between routers, and those that left each domain.
+    Load {
+        link_bytes: Load,
+        boundary_bytes: Load,
+    },
     Warning {
         message: String,
     },
@@ -246,6 +251,24 @@ impl Traffic {
         self.packets += 1;
         self.wire_bytes += u64::from(size);
         self.payload_bytes += payload as u64;
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Load {
+    pub mean: Option<f64>,
+    pub max: Option<f64>,
+}
+
+impl FromIterator<u64> for Load {
+    fn from_iter<I: IntoIterator<Item = u64>>(amounts: I) -> Self {
+        let (count, sum, max) = amounts
+            .into_iter()
+            .fold((0, 0, 0), |(count, sum, max), amount| (count + 1, sum + amount, amount.max(max)));
+        Self {
+            mean: (count > 0).then(|| sum as f64 / f64::from(count)),
+            max: (count > 0).then_some(max as f64),
+        }
     }
 }
 

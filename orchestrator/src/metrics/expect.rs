@@ -51,7 +51,8 @@ pub fn lookup<'a>(value: &'a Value, path: &str) -> Option<&'a Value> {
     })
 }
 
-fn leaves(value: &Value, path: &str, found: &mut Vec<String>) {
+/// Adds the dotted path of every number and word under `value` to `found`.
+pub fn leaves(value: &Value, path: &str, found: &mut Vec<String>) {
     match value {
         Value::Object(entries) => {
             entries.iter().for_each(|(key, value)| leaves(value, &format!("{path}{key}."), found))

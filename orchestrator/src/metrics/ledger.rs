@@ -1,11 +1,13 @@
 //! What the events add up to: who was online when, and who got what.
 
 use std::collections::HashMap;
+use std::io::BufRead;
 
 use indexmap::IndexMap;
 
 use super::{
-    Audience, Audit, Change, Ending, Event, Failure, FaultRecord, Header, Record, Since, Traffic, Usage,
+    Audience, Audit, Change, Ending, Event, FORMAT, Failure, FaultRecord, Header, Load, NodeFacts, Record,
+    Since, Traffic, Usage,
 };
 
 /// The most warnings kept. The log has them all.
@@ -52,6 +54,23 @@ pub struct Item {
     pub delivered: HashMap<usize, f64>,
 }
 
+#[derive(Debug, Default)]
+pub struct Metric {
+    /// By node and life.
+    pub latest: IndexMap<(usize, u32), f64>,
+    sum: f64,
+    /// The mean of `latest` at the end of each second in which it changed.
+    pub means: Vec<(f64, f64)>,
+}
+
+impl Metric {
+    fn record(&mut self, t: f64, reporter: (usize, u32), value: f64) {
+        self.sum += value - self.latest.insert(reporter, value).unwrap_or(0.0);
+        self.means.pop_if(|&mut (last, _)| last.floor() >= t.floor());
+        self.means.push((t, self.sum / self.latest.len() as f64));
+    }
+}
+
 /// One thing that one node should do: deliver an item, or meet its `complete` condition.
 #[derive(Clone, Copy, Debug)]
 pub struct Task {
@@ -75,8 +94,9 @@ pub struct Ledger {
     pub items: IndexMap<String, Item>,
     pub first_publication: Option<f64>,
     pub published: usize,
-    /// By name, then by node and life: the last value.
-    pub metrics: IndexMap<String, IndexMap<(usize, u32), f64>>,
+    pub metrics: IndexMap<String, Metric>,
+    /// On links, and across the boundaries of domains.
+    pub load: [Load; 2],
     /// In order of time.
     pub traffic: Vec<(f64, Traffic)>,
     pub audit: Audit,
@@ -96,7 +116,7 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn new(header: Header) -> Self {
-        let record = |node: &super::NodeFacts| {
+        let record = |node: &NodeFacts| {
             let group = header.groups.get(node.group);
             NodeRecord {
                 is_measured: group.is_some_and(|group| header.measure.groups.contains(&group.name)),
@@ -107,6 +127,25 @@ impl Ledger {
         };
         let by_name = header.nodes.iter().map(|node| node.name.clone()).zip(0..).collect();
         Self { nodes: header.nodes.iter().map(record).collect(), by_name, header, ..Self::default() }
+    }
+
+    /// Reads an event log. A last line that was cut short is passed over.
+    pub fn read(log: impl BufRead) -> Result<Self, String> {
+        let (mut ledger, mut lines) = (None::<Self>, log.split(b'\n').enumerate().peekable());
+        while let Some((index, line)) = lines.next() {
+            match (serde_json::from_slice::<Record>(&line.map_err(|error| error.to_string())?), &mut ledger) {
+                (Ok(record), Some(ledger)) => ledger.record(&record),
+                (Ok(Record { event: Event::Run(header), .. }), None) if header.format <= FORMAT => {
+                    ledger = Some(Self::new(*header))
+                }
+                (Ok(_), None) => return Err("it is not a log that this release can read".to_owned()),
+                (Err(error), _) if lines.peek().is_some() => {
+                    return Err(format!("line {} is damaged: {error}", index + 1));
+                }
+                (Err(_), _) => {}
+            }
+        }
+        ledger.ok_or_else(|| "it is empty".to_owned())
     }
 
     pub fn record(&mut self, &Record { t, ref event }: &Record) {
@@ -128,10 +167,11 @@ impl Ledger {
             }
             Event::Metric { node, name, value } => {
                 if let Some(&node) = self.by_name.get(node) {
-                    self.metrics
-                        .entry(name.clone())
-                        .or_default()
-                        .insert((node, self.nodes[node].lives), *value);
+                    self.metrics.entry(name.clone()).or_default().record(
+                        t,
+                        (node, self.nodes[node].lives),
+                        *value,
+                    );
                 }
             }
             Event::Exit { node, code, signal, asked: false } => {
@@ -168,6 +208,7 @@ impl Ledger {
                 self.traffic.insert(self.traffic.partition_point(|&(at, _)| at <= t), (t, *traffic))
             }
             Event::Audit(audit) => self.audit = (**audit).clone(),
+            Event::Load { link_bytes, boundary_bytes } => self.load = [*link_bytes, *boundary_bytes],
             Event::Failure(failure) => self.failures.push(failure.clone()),
             Event::Warning { message } if self.warnings.len() < MAX_WARNINGS => {
                 self.warnings.push(message.clone())
@@ -233,7 +274,7 @@ impl Ledger {
             Since::OwnStart => None,
             Since::Publish => self.first_publication,
             Since::Group(name) => {
-                let in_group = |facts: &super::NodeFacts| {
+                let in_group = |facts: &NodeFacts| {
                     self.header.groups.get(facts.group).is_some_and(|group| group.name == *name)
                 };
                 let members = self.header.nodes.iter().zip(&self.nodes).filter(|(facts, _)| in_group(facts));

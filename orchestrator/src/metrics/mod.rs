@@ -10,7 +10,7 @@ mod summary;
 mod tests;
 
 pub use self::event::*;
-pub use self::expect::{Checked, Rule};
+pub use self::expect::{Checked, Rule, check_path, leaves, lookup, quantity, split_comparison};
 pub use self::fidelity::{Fidelity, Tolerance, Verdict};
 pub use self::ledger::{Ledger, Task};
 pub use self::quantiles::Quantiles;

@@ -5,9 +5,11 @@ use std::collections::BTreeSet;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use super::ledger::Metric;
 use super::quantiles::tidy;
 use super::{
-    Audience, Checked, Ending, FORMAT, Failure, Fidelity, HostFacts, Ledger, Quantiles, Rule, Task, Traffic,
+    Audience, Checked, Ending, FORMAT, Failure, Fidelity, GroupFacts, HostFacts, Ledger, Load, Quantiles,
+    Rule, Task, Traffic,
 };
 
 /// A program's word reaches us a moment after the packets that follow it may have left, so bytes
@@ -39,6 +41,12 @@ pub struct Summary {
     pub audience: AudienceSummary,
     pub groups: IndexMap<String, GroupSummary>,
     pub overhead: Overhead,
+    /// In copies of each item.
+    pub link_stress: Load,
+    pub boundary_load: Load,
+    /// From the nodes' own counts, where they keep them.
+    pub duplicate_share: Option<f64>,
+    pub control: Control,
     pub traffic: Traffic,
     pub drops: IndexMap<String, u64>,
     pub churn: ChurnSummary,
@@ -95,6 +103,13 @@ pub struct Execs {
     pub failed: usize,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Control {
+    pub messages: Option<f64>,
+    pub payload_bytes: Option<f64>,
+}
+
 /// Over the last value that each life of each node reported.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -118,6 +133,17 @@ impl Summary {
         let completion_s = tasks.iter().map(Task::duration).collect();
         let online_time: f64 = ledger.nodes.iter().map(|node| node.online_time(ledger.now)).sum();
         let online_now = ledger.nodes.iter().filter(|node| node.is_online()).count();
+        let metrics = metrics(ledger);
+        let total = |name| metrics.get(name).map(|metric: &MetricSummary| metric.sum);
+        let published: f64 = ledger
+            .publications()
+            .filter_map(|(publication, _)| publication.bytes)
+            .map(|bytes| bytes as f64)
+            .sum();
+        let copies =
+            |bytes: Option<f64>| bytes.filter(|_| published > 0.0).map(|bytes| tidy(bytes / published));
+        let [link_stress, boundary_load] =
+            ledger.load.map(|load| Load { mean: copies(load.mean), max: copies(load.max) });
         let mut summary = Self {
             format: FORMAT,
             name: header.name.clone(),
@@ -139,6 +165,12 @@ impl Summary {
             audience: audience(ledger, &tasks),
             groups: groups(ledger, &tasks),
             overhead: overhead(ledger, &tasks).unwrap_or_default(),
+            link_stress,
+            boundary_load,
+            duplicate_share: total("copies")
+                .filter(|&copies| copies > 0.0)
+                .map(|copies| tidy(total("duplicates").unwrap_or(0.0) / copies)),
+            control: Control { messages: total("control_messages"), payload_bytes: total("control_bytes") },
             traffic: ledger.traffic.last().map(|&(_, traffic)| traffic).unwrap_or_default(),
             drops: ledger.audit.drops.clone(),
             churn: ChurnSummary {
@@ -159,7 +191,7 @@ impl Summary {
             recovery_s: recovery(ledger, &tasks),
             faults: ledger.faults.len(),
             execs: Execs { finished: ledger.execs, failed: ledger.failed_execs },
-            metrics: metrics(ledger),
+            metrics,
             fidelity: Fidelity::judge(ledger),
             failures: ledger.failures.clone(),
             warnings: ledger.warnings.iter().cloned().chain(doubts(ledger)).collect(),
@@ -195,7 +227,7 @@ fn audience(ledger: &Ledger, tasks: &[Task]) -> AudienceSummary {
 
 fn groups(ledger: &Ledger, tasks: &[Task]) -> IndexMap<String, GroupSummary> {
     let header = &ledger.header;
-    let summarise = |(index, group): (usize, &super::GroupFacts)| {
+    let summarise = |(index, group): (usize, &GroupFacts)| {
         let completion_s =
             tasks.iter().filter(|task| header.nodes[task.node].group == index).map(Task::duration).collect();
         let nodes = header.nodes.iter().filter(|node| node.group == index).count();
@@ -275,7 +307,7 @@ fn recovery(ledger: &Ledger, tasks: &[Task]) -> Quantiles {
 }
 
 fn metrics(ledger: &Ledger) -> IndexMap<String, MetricSummary> {
-    let summarise = |(name, values): (&String, &IndexMap<_, f64>)| {
+    let summarise = |(name, Metric { latest: values, .. }): (&String, &Metric)| {
         let (sum, count): (f64, _) = (values.values().sum(), values.len());
         let [min, max] =
             [f64::min, f64::max].map(|extreme| values.values().copied().reduce(extreme).unwrap_or_default());

@@ -2,19 +2,20 @@
 
 mod churn;
 mod names;
+mod placement;
 mod schedule;
 #[cfg(test)]
 mod tests;
 
 use std::net::Ipv4Addr;
 use std::ops::Range;
+use std::rc::Rc;
 use std::time::Duration;
 
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
-use rand::seq::IndexedRandom;
 use sha2::{Digest, Sha256};
-use testbed_emulator::{Graph, NodeId, PipeSpec, RouterId, Vertex};
+use testbed_emulator::{Graph, NodeId, Vertex};
 
 pub use self::churn::model_trace;
 use self::names::Names;
@@ -65,7 +66,7 @@ pub struct Node {
 #[derive(Debug)]
 pub struct Plan {
     pub scenario: Scenario,
-    pub topology: Topology,
+    pub topology: Rc<Topology>,
     /// The topology's links come first, in its order, then the nodes' own.
     pub graph: Graph,
     pub nodes: Vec<Node>,
@@ -80,14 +81,20 @@ pub struct Plan {
 impl Plan {
     pub fn new(scenario: Scenario) -> Result<Self> {
         let topology = match &scenario.network.layout {
-            Layout::Given(topology) => topology.clone(),
-            Layout::Generated(generator) => generator.generate(&mut stream(scenario.seed, "topology")),
+            Layout::Given(topology) => Rc::clone(topology),
+            Layout::Generated(generator) => generator.generate(&mut stream(scenario.seed, "topology")).into(),
         };
         let graph = backbone(&scenario, &topology)?;
         let names = Names::new(&scenario.groups, &topology)?;
         let (nodes, members, schedule, warnings) = Default::default();
         let mut plan = Self { scenario, topology, graph, nodes, members, schedule, warnings, names };
         plan.attach_nodes()?;
+        let guesses = plan
+            .topology
+            .origin
+            .iter()
+            .flat_map(|origin| origin.guesses(plan.scenario.network.defaults.delay.is_some()));
+        plan.warnings.extend(guesses.cloned());
         plan.check_routes()?;
         churn::add_to(&mut plan)?;
         schedule::add_timeline(&mut plan)?;
@@ -116,7 +123,8 @@ impl Plan {
 
     /// The part of the network that a node is in.
     pub fn domain_of(&self, node: NodeId) -> &str {
-        self.name_of(Vertex::Router(self.graph.router_of(node)))
+        let router = &self.topology.routers[self.graph.router_of(node).index()];
+        router.domain.as_ref().unwrap_or(&router.name)
     }
 
     /// The most nodes that have a machine at once. Only a crash takes a machine away.
@@ -133,27 +141,6 @@ impl Plan {
             }
         }
         peak
-    }
-
-    fn attach_nodes(&mut self) -> Result<()> {
-        let edges = self.topology.edge_routers();
-        for (index, group) in self.scenario.groups.iter().enumerate() {
-            let chosen = group.at.iter().map(|name| self.router_named(name)).collect::<Result<Vec<_>>>()?;
-            let mut places = stream(self.scenario.seed, &format!("attach {}", group.name));
-            let mut settings = stream(self.scenario.seed, &format!("access {}", group.name));
-            let first = self.nodes.len() as u32;
-            for number in 1..=group.size() {
-                let in_turn = (number as usize - 1).checked_rem(chosen.len()).map(|turn| &chosen[turn]);
-                let router: RouterId =
-                    *in_turn.or_else(|| edges.choose(&mut places)).expect("a network has a router");
-                let [up, down] = group.link.apply(Dice::roll(&mut settings), Default::default());
-                self.graph.add_node(router, up, down);
-                let name = names::node_name(group, number);
-                self.nodes.push(Node { name, group: index, number, host: None, online_at_start: true });
-            }
-            self.members.push(first..self.nodes.len() as u32);
-        }
-        Ok(())
     }
 
     fn check_routes(&self) -> Result<()> {
@@ -197,6 +184,9 @@ fn backbone(scenario: &Scenario, topology: &Topology) -> Result<Graph> {
         return Err(network.place.problem(message));
     }
     let mut graph = Graph::new(topology.routers.len() as u32);
+    if network.is_direct.unwrap_or(topology.is_direct) {
+        graph.prefer_few_hops();
+    }
     let mut rng = stream(scenario.seed, "links");
     for link in &topology.links {
         let by_length =
@@ -207,7 +197,7 @@ fn backbone(scenario: &Scenario, topology: &Topology) -> Result<Graph> {
             .fold(link.settings.as_deref().cloned().unwrap_or_default(), |own: LinkSettings, next| {
                 own.or(next)
             });
-        let [there, back] = settings.apply(Dice::roll(&mut rng), [PipeSpec::default(); 2]);
+        let [there, back] = settings.draw(Dice::roll(&mut rng), &mut graph);
         graph.add_link(link.ends[0], link.ends[1], there, back);
     }
     Ok(graph)

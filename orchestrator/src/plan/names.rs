@@ -14,7 +14,8 @@ use crate::topology::Topology;
 #[derive(Debug)]
 pub(super) struct Names {
     nodes: HashMap<String, NodeId>,
-    routers: HashMap<String, RouterId>,
+    /// A name stands for one router, and an alias may for several.
+    routers: HashMap<String, Vec<RouterId>>,
 }
 
 pub(super) fn node_name(group: &Group, number: u32) -> String {
@@ -45,8 +46,13 @@ impl Names {
                 .problem(format!("`{}` would be both a group and a node", group.name))
                 .help("rename the group"));
         }
-        let routers = topology.routers.iter().map(|router| router.name.clone()).zip((0..).map(RouterId));
-        Ok(Self { nodes, routers: routers.collect() })
+        let mut routers = HashMap::<_, Vec<_>>::new();
+        let numbered = || (0..).map(RouterId).zip(&topology.routers);
+        numbered().for_each(|(id, router)| {
+            router.aliases.iter().for_each(|alias| routers.entry(alias.clone()).or_default().push(id))
+        });
+        routers.extend(numbered().map(|(id, router)| (router.name.clone(), vec![id])));
+        Ok(Self { nodes, routers })
     }
 }
 
@@ -66,11 +72,16 @@ impl Plan {
     pub(super) fn router_named(&self, name: &Yaml) -> Result<RouterId> {
         let text = name.text()?;
         let help = || one_of(text, self.topology.routers.iter().map(|router| &*router.name));
-        self.names
-            .routers
-            .get(text)
-            .copied()
-            .ok_or_else(|| name.problem(format!("there is no router `{text}`")).help(help()))
+        match self.names.routers.get(text).map(Vec::as_slice) {
+            Some(&[router]) => Ok(router),
+            Some(several) => {
+                let names = several.iter().map(|router| &*self.topology.routers[router.index()].name);
+                Err(name
+                    .problem(format!("{} routers are labelled `{text}`", several.len()))
+                    .help(format!("name one by its id: {}", names.take(20).collect::<Vec<_>>().join(", "))))
+            }
+            None => Err(name.problem(format!("there is no router `{text}`")).help(help())),
+        }
     }
 
     /// The nodes that a selection names, before any pick.

@@ -5,6 +5,7 @@ use testbed_emulator::Vertex;
 use crate::engine::PipeTotals;
 use crate::metrics::{DROP_CAUSES, Ledger, Quantiles};
 use crate::plan::Plan;
+use crate::topology::Router;
 
 /// A table as CSV. Text that a spreadsheet would take for a formula gets an apostrophe in front.
 pub fn csv_text(header: &[impl AsRef<str>], rows: impl Iterator<Item = Vec<String>>) -> String {
@@ -69,6 +70,14 @@ pub(super) fn nodes_csv(ledger: &Ledger) -> String {
             ]
         });
     csv_text(&header, rows)
+}
+
+pub fn routers_csv(plan: &Plan) -> String {
+    let row = |router: &Router| {
+        let [x, y] = [0, 1].map(|axis| cell(router.position.map(|position| position[axis] as f32)));
+        vec![router.name.clone(), x, y, cell(router.domain.as_ref())]
+    };
+    csv_text(&["name", "x", "y", "domain"], plan.topology.routers.iter().map(row))
 }
 
 /// A row for each direction of each link, with its settings at the start of the run.

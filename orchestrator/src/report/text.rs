@@ -64,6 +64,12 @@ pub fn figures(summary: &Summary) -> Vec<(&'static str, String)> {
     if let (Some(payload), Some(wire)) = (summary.overhead.payload, summary.overhead.wire) {
         lines.push(("overhead", format!("{} in payload · {} on the wire", percent(payload), percent(wire))));
     }
+    if let (Some(duplicates), Some(bytes)) = (summary.duplicate_share, summary.control.payload_bytes) {
+        lines.push((
+            "protocol",
+            format!("{} duplicates · {} of control messages", percent(duplicates), Bytes(bytes as u64)),
+        ));
+    }
     if churn.joins + churn.leaves > 0 || !churn.sources.is_empty() {
         lines.push((
             "churn",
@@ -114,11 +120,7 @@ pub fn summary_text(summary: &Summary, folder: &Path) -> String {
     } else {
         style(fidelity.verdict.name()).yellow().bold()
     };
-    let lateness = fidelity
-        .lateness_us
-        .p50
-        .zip(fidelity.lateness_us.p99)
-        .filter(|_| summary.fidelity.realtime.is_some());
+    let lateness = fidelity.lateness_us.p50.zip(fidelity.lateness_us.p99).filter(|_| summary.engine != "sim");
     let lateness = lateness.map(|(p50, p99)| {
         format!(
             " · packets late by {} (median), {} (p99)",

@@ -29,6 +29,12 @@ pub fn percent(share: f64) -> String {
     format!("{}%", [1e1, 1e2, 1e4].map(rounded).into_iter().find(is_honest).unwrap_or(share * 100.0))
 }
 
+/// A number to three figures, without an exponent.
+pub fn figure(value: f64) -> String {
+    let scale = 10_f64.powi((2.0 - value.abs().log10().floor()).clamp(0.0, 9.0) as i32);
+    ((value * scale).round() / scale + 0.0).to_string()
+}
+
 /// "1 node", "5,000 routers".
 pub fn counted(count: usize, noun: &str) -> String {
     let digits = count.to_string();

@@ -1,7 +1,7 @@
 //! A run's folder.
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, Read, Seek, SeekFrom};
+use std::io::{BufReader, ErrorKind, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::AtFlags;
@@ -9,6 +9,7 @@ use nix::unistd::{AccessFlags, faccessat};
 
 use crate::host::{self, Step};
 use crate::input::{Problem, Result};
+use crate::metrics::{Ledger, Summary};
 use crate::sandbox::Caller;
 
 pub const EVENTS: &str = "events.jsonl";
@@ -16,6 +17,10 @@ pub const SUMMARY: &str = "summary.json";
 pub const SCENARIO: &str = "scenario.yaml";
 pub const NODES: &str = "nodes.csv";
 pub const LINKS: &str = "links.csv";
+pub const ROUTERS: &str = "routers.csv";
+pub const REPORT: &str = "report.html";
+pub const JUNIT: &str = "junit.xml";
+pub const MARKDOWN: &str = "summary.md";
 pub const PEERS: &str = "peers.tsv";
 pub const LOGS: &str = "logs";
 pub const NODE_FOLDERS: &str = "nodes";
@@ -85,6 +90,23 @@ impl Folder {
             .step(format_args!("write {}", self.shown.join(name).display()))
     }
 
+    pub fn read_ledger(&self) -> Result<Ledger> {
+        let shown = self.shown.join(EVENTS);
+        let unreadable = |why: String| {
+            Problem::new(format!("cannot read {}: {why}", shown.display()))
+                .help("give the folder of a run or a study")
+        };
+        Ledger::read(BufReader::new(
+            File::open(self.path.join(EVENTS)).map_err(|error| unreadable(error.to_string()))?,
+        ))
+        .map_err(unreadable)
+    }
+
+    /// `None` unless the run came to an end and wrote it.
+    pub fn read_summary(&self) -> Option<Summary> {
+        serde_json::from_slice(&fs::read(self.path.join(SUMMARY)).ok()?).ok()
+    }
+
     pub fn log_of(&self, node: &str) -> PathBuf {
         self.path.join(LOGS).join(format!("{node}.log"))
     }
@@ -107,7 +129,7 @@ impl Folder {
     pub fn discard_if_unused(&self) {
         if !self.path.join(EVENTS).exists() {
             // What cannot be removed does no harm.
-            [SCENARIO, PEERS].iter().for_each(|name| drop(fs::remove_file(self.path.join(name))));
+            [SCENARIO, ROUTERS, PEERS].iter().for_each(|name| drop(fs::remove_file(self.path.join(name))));
             [LOGS, NODE_FOLDERS].iter().for_each(|name| drop(fs::remove_dir_all(self.path.join(name))));
             let _ = fs::remove_dir(&self.path);
         }
@@ -120,7 +142,7 @@ fn in_use(path: &Path) -> Problem {
 }
 
 /// Under sudo, a folder that the caller could not have made is made for them.
-fn make(path: &Path, caller: &Caller) -> std::io::Result<()> {
+pub fn make(path: &Path, caller: &Caller) -> std::io::Result<()> {
     let create = || path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::create_dir(path));
     match create() {
         Err(error) if error.kind() == ErrorKind::PermissionDenied && caller.through_sudo => {

@@ -11,18 +11,21 @@ mod progress;
 mod simulation;
 mod supervisor;
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
+
+use testbed_emulator::Vertex;
 
 use self::folder::Folder;
 pub use self::progress::Progress;
 use crate::engine::{EngineKind, PipeTotals};
 use crate::host::{self, Step};
-use crate::metrics::{FORMAT, GroupFacts, Header, Ledger, NodeFacts, Summary};
+use crate::metrics::{Event, FORMAT, GroupFacts, Header, Ledger, NodeFacts, Summary};
 use crate::plan::{Plan, address_of};
 use crate::report;
 use crate::sandbox::Caller;
-use testbed_emulator::Vertex;
+use crate::scenario::Group;
 
 /// How often the traffic is sampled and the director reviews the run.
 const TICK: Duration = Duration::from_millis(10);
@@ -49,6 +52,7 @@ pub struct Setting<'a> {
 pub fn run(plan: &Plan, mut setting: Setting<'_>) -> host::Result<Summary> {
     let folder = setting.folder;
     folder.write(folder::SCENARIO, plan.scenario.to_yaml())?;
+    folder.write(folder::ROUTERS, report::routers_csv(plan))?;
     let mut callers = Vec::new();
     let outcome = if plan.scenario.engine == EngineKind::Sim {
         simulation::simulate(plan, &mut setting)
@@ -67,9 +71,27 @@ pub fn run(plan: &Plan, mut setting: Setting<'_>) -> host::Result<Summary> {
     Ok(summary)
 }
 
+/// How much each link between routers carried, and how much left each domain.
+fn load(plan: &Plan, totals: &[PipeTotals]) -> Event {
+    let backbone = || plan.graph.pipes().zip(totals).take(plan.topology.links.len() * 2);
+    let domains = |vertex| match vertex {
+        Vertex::Router(router) => plan.topology.routers[router.index()].domains().collect(),
+        Vertex::Node(_) => Vec::new(),
+    };
+    let mut leaving = BTreeMap::<_, u64>::new();
+    for (pipe, totals) in backbone() {
+        let (left, entered) = (domains(plan.graph.tail(pipe)), domains(plan.graph.head(pipe)));
+        left.into_iter()
+            .filter(|domain| !entered.contains(domain))
+            .for_each(|domain| *leaving.entry(domain).or_default() += totals.bytes);
+    }
+    let link_bytes = backbone().map(|(_, totals)| totals.bytes).filter(|&bytes| bytes > 0).collect();
+    Event::Load { link_bytes, boundary_bytes: leaving.into_values().collect() }
+}
+
 fn header(plan: &Plan) -> Header {
     let scenario = &plan.scenario;
-    let group = |group: &crate::scenario::Group| GroupFacts {
+    let group = |group: &Group| GroupFacts {
         name: group.name.clone(),
         has_condition: group.complete.is_some(),
         churn: group.churn.as_ref().map(|churn| churn.label.clone()),

@@ -8,7 +8,7 @@ use testbed_emulator::{Routes, Time};
 
 use super::director::{Director, Stage};
 use super::journal::{Journal, TrafficLog};
-use super::{Outcome, Setting, TICK, header};
+use super::{Outcome, Setting, TICK, header, load};
 use crate::engine::sim::Simulator;
 use crate::host::{HostError, Result, Step};
 use crate::metrics::{Ending, Event};
@@ -58,9 +58,11 @@ pub(super) fn simulate(plan: &Plan, setting: &mut Setting<'_>) -> Result<Outcome
     let now = director.stage.now();
     director.journal.log(now, Event::Traffic(director.stage.traffic()));
     director.journal.log(now, Event::Audit(Box::new(director.stage.audit())));
+    let totals = director.stage.totals();
+    director.journal.log(now, load(plan, &totals));
     director.close();
     director.stage.wind_down();
     hear_all(&mut director, &mut traffic)?;
     director.journal.flush()?;
-    Ok(Outcome { totals: director.stage.totals(), ledger: director.journal.ledger })
+    Ok(Outcome { totals, ledger: director.journal.ledger })
 }

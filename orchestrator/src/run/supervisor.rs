@@ -12,7 +12,8 @@ use super::director::{Direction, Director, Stage};
 use super::folder::NODE_FOLDERS;
 use super::journal::{Journal, TrafficLog};
 use super::machines::{Heard, Machines};
-use super::{Outcome, Setting, TICK, header};
+use super::{Outcome, Setting, TICK, header, load};
+use crate::engine::Change;
 use crate::host::{self, Result, Step, monotonic};
 use crate::metrics::{Ending, Event, Failure, Header, HostFacts};
 use crate::plan::Plan;
@@ -83,6 +84,7 @@ pub(super) async fn supervise(
         Header { host: Some(facts), setup_s: setting.began.elapsed().as_secs_f64(), ..header(plan) },
     )?;
     machines.origin = monotonic();
+    machines.change(Change::Origin(machines.origin))?;
     let director = Director::new(plan, routes, machines, journal);
     let desk = Desk::new(plan, setting.folder);
     let mut supervisor = Supervisor {
@@ -192,6 +194,7 @@ impl Supervisor<'_> {
             let engine = &mut self.director.stage.engine;
             let (traffic, totals) = (engine.traffic()?, engine.totals()?);
             self.director.journal.log(self.director.stage.now(), Event::Traffic(traffic));
+            self.director.journal.log(self.director.stage.now(), load(self.director.plan(), &totals));
             self.audit().map(|()| totals)
         })();
         if let Some(error) = result.as_ref().err().or(closing.as_ref().err()) {

@@ -182,12 +182,21 @@ fn for_each_template(
 
 /// The document as a file that gives the same run from any folder.
 pub fn to_standalone(mut document: Yaml) -> String {
-    fn pin(yaml: Option<&mut Yaml>) {
-        if let Some(yaml) = yaml
-            && let Ok(path) = yaml.read::<PathBuf>()
-            && path.exists()
-        {
-            yaml.value = Value::Text(path.display().to_string());
+    /// Makes the paths of existing files absolute.
+    fn pin(yaml: &mut Yaml, is_path: bool) {
+        let path = yaml.read::<PathBuf>().ok().filter(|path| is_path && path.exists());
+        match (&mut yaml.value, path) {
+            (Value::Text(text), Some(path)) => *text = path.display().to_string(),
+            (Value::List(items), _) => items.iter_mut().for_each(|item| pin(item, false)),
+            (Value::Map(entries), _) => {
+                for (key, value) in entries {
+                    match key.as_text() {
+                        Some("params" | "env" | "ready" | "complete") => {}
+                        key => pin(value, matches!(key, Some("dir" | "trace" | "file"))),
+                    }
+                }
+            }
+            _ => {}
         }
     }
     if let Some(Yaml { value: Value::Map(groups), .. }) = document.get_mut("nodes") {
@@ -195,10 +204,9 @@ pub fn to_standalone(mut document: Yaml) -> String {
             if let (Some(run), None) = (group.get("run"), group.get("dir")) {
                 group.set("dir", Yaml::from_text(".", &run.place));
             }
-            pin(group.get_mut("dir"));
-            pin(group.get_mut("churn").and_then(|churn| churn.get_mut("trace")));
         }
     }
+    pin(&mut document, false);
     for_each_template(&mut document, &mut |text, _| {
         *text = text.replace('$', "$$");
         Ok(())

@@ -9,8 +9,8 @@ use testbed_emulator::Bytes;
 
 use super::churn::Churn;
 use super::document::variable_name;
-use super::keys;
 use super::link::LinkSettings;
+use super::{keys, profile};
 use crate::input::{FromYaml, Place, Result, Value, Yaml, one_of};
 
 pub const MAX_NODES: u32 = 100_000;
@@ -182,11 +182,7 @@ fn read_one(name: &Yaml, body: &Yaml, groups: &[&str]) -> Result<Group> {
     if run.is_none() {
         fields.forbid(&["after", "start", "ready", "complete", "may_fail"], "for a group without `run`")?;
     }
-    let mut link = LinkSettings::default();
-    if let Some(written) = fields.get("link") {
-        link = LinkSettings::from_fields(written.fields(&keys::ACCESS_LINK)?, ["up", "down"])?;
-        link.check_jitter(written)?;
-    }
+    let link = fields.get("link").map(profile::access_link).transpose()?.unwrap_or_default();
     let env = fields.get("env").map(Yaml::entries).transpose()?.unwrap_or_default();
     let after = fields.get("after").map(Yaml::one_or_more).unwrap_or_default();
     let written_in = run.as_ref().map_or(&name.place, |run| &run.place);

@@ -12,6 +12,7 @@ const SHARE: Shape = Scalar("percentage");
 const FLAG: Shape = Word(&["true", "false"]);
 const NODES: Shape = Either(&[List(&NAME), Map(&PICK)]);
 const COMMAND: Shape = List(&TEXT);
+const PROFILES: Shape = Word(&["dsl", "cable", "fibre", "3g", "lte", "satellite"]);
 
 pub static SCENARIO: Section = Section {
     name: "a scenario",
@@ -38,6 +39,13 @@ pub static NETWORK: Section = Section {
         Key("routers", List(&NAME), "the names of the routers, for a network drawn by hand"),
         Key("links", List(&Map(&LINK)), "the links between them"),
         Key("generate", Map(&GENERATE), "a network made by a model"),
+        Key("import", Map(&IMPORT), "a network from a file"),
+        Key(
+            "routing",
+            Word(&["shortest", "direct"]),
+            "by least delay, or by fewest hops; `direct` for a latency matrix and otherwise `shortest`",
+        ),
+        Key("attach", List(&NAME), "the routers that nodes without `at` take in turn"),
         Key("defaults", Map(&PIPE), "settings for links between routers that do not give their own"),
         Key("classes", Named(&Map(&PIPE)), "settings for a model's classes of link, by name"),
         Key("congestion_control", NAME, "TCP's algorithm in every node; `cubic` by default"),
@@ -47,15 +55,59 @@ pub static NETWORK: Section = Section {
 pub static GENERATE: Section = Section {
     name: "`generate`",
     keys: &[
-        Key("model", Word(&["inet"]), "the kind of network"),
+        Key(
+            "model",
+            Word(&[
+                "inet",
+                "transit-stub",
+                "waxman",
+                "world",
+                "star",
+                "dumbbell",
+                "line",
+                "ring",
+                "tree",
+                "grid",
+            ]),
+            "the kind of network",
+        ),
         Key("routers", NUMBER, "how many routers"),
-        Key("span", TIME, "the delay along one side of the plane; 33.3ms by default"),
+        Key("span", TIME, "inet, transit-stub and waxman: the delay along one side of the plane"),
         Key("leaves", SHARE, "inet: the share of routers with one link; 30% by default"),
         Key(
             "transit",
             SHARE,
             "inet: the share of routers, those of highest degree, that are transit; 5% by default",
         ),
+        Key("domains", NUMBER, "transit-stub: how many transit domains; 4 by default"),
+        Key("transit_routers", NUMBER, "transit-stub: the routers in each; 4 by default"),
+        Key("stubs", NUMBER, "transit-stub: the stub domains on each transit router; 5 by default"),
+        Key("stub_routers", NUMBER, "transit-stub: the routers in each; 30 by default"),
+        Key("beta", NUMBER, "waxman: the larger, the more long links; 0.2 by default"),
+        Key(
+            "degree",
+            NUMBER,
+            "waxman: the links that each new router makes; tree: the children of each; 2 by default",
+        ),
+        Key("columns", NUMBER, "grid: its width; by default it is as square as can be"),
+    ],
+};
+
+pub static IMPORT: Section = Section {
+    name: "`import`",
+    keys: &[
+        Key("file", FILE, "a topology or a latency matrix, gzipped or not"),
+        Key(
+            "format",
+            Word(&["modelnet", "inet", "gtitm", "brite", "rocketfuel", "graphml", "gml", "edges", "matrix"]),
+            "by default told from its content",
+        ),
+        Key(
+            "unit",
+            Scalar("unit or time"),
+            "what a delay of 1 stands for, where the file does not say; `ms` by default",
+        ),
+        Key("times", Word(&["round-trip", "one-way"]), "what a matrix holds; `round-trip` by default"),
     ],
 };
 
@@ -66,11 +118,18 @@ macro_rules! with_pipe_keys {
             name: $name,
             keys: &[
                 $($key,)*
-                Key("rate", Scalar("rate or range"), "the speed, counted in IP bytes; unlimited by default"),
+                Key("rate", Either(&[Scalar("rate or range"), Map(&DISTRIBUTION)]), "the speed, counted in IP bytes; unlimited by default"),
+                Key("trace", FILE, "a Mahimahi trace to follow in place of a rate"),
                 Key("delay", Scalar("time or range"), "the propagation time, one way"),
                 Key("jitter", Scalar("time or range"), "how far a packet's delay may lie from `delay`, uniformly; order is kept"),
                 Key("loss", Scalar("percentage or range"), "the chance that a packet is lost, each way"),
                 Key("queue", Scalar("time or size"), "the room for waiting packets; by default 100ms, and at least 15kB"),
+                Key("discipline", Word(&["drop-tail", "codel"]), "which packets the queue drops; `drop-tail` by default"),
+                Key("burst_loss", Map(&BURST_LOSS), "loss that comes in bursts"),
+                Key("duplicate", SHARE, "the chance that a packet arrives twice"),
+                Key("corrupt", SHARE, "the chance that one bit of a packet is flipped"),
+                Key("reorder", SHARE, "the chance that a packet is held back while later ones pass"),
+                Key("reorder_by", TIME, "for how long; 10ms by default"),
             ],
         }
     };
@@ -78,15 +137,40 @@ macro_rules! with_pipe_keys {
 
 pub static PIPE: Section = with_pipe_keys!("a link's settings");
 
+pub static DISTRIBUTION: Section = Section {
+    name: "a distribution of rates",
+    keys: &[
+        Key("among", Named(&SHARE), "rates, each with the share of links that get it"),
+        Key("lognormal", Scalar("rate"), "the median of a log-normal distribution"),
+        Key("pareto", Scalar("rate"), "the least of a Pareto distribution"),
+        Key("shape", NUMBER, "log-normal: the standard deviation of the logarithm; Pareto: the exponent"),
+        Key("max", Scalar("rate"), "higher draws are cut down to this"),
+    ],
+};
+
+pub static BURST_LOSS: Section = Section {
+    name: "`burst_loss`",
+    keys: &[
+        Key("enter", SHARE, "the chance, with each packet, that a good link turns bad"),
+        Key(
+            "leave",
+            SHARE,
+            "the chance that a bad one turns good; one over it is the mean length of a burst",
+        ),
+        Key("loss", SHARE, "the loss while bad, 100% by default; while good it is the link's `loss`"),
+    ],
+};
+
 pub static LINK: Section = with_pipe_keys!(
     "a link",
-    Key("between", List(&NAME), "the two routers"),
+    Key("between", List(&NAME), "the two routers; a router's link to itself lies between its own nodes"),
     Key("forward", Map(&PIPE), "settings from the first router to the second only"),
     Key("reverse", Map(&PIPE), "settings from the second router to the first only"),
 );
 
 pub static ACCESS_LINK: Section = with_pipe_keys!(
     "a node's link",
+    Key("profile", PROFILES, "a kind of access link to start from"),
     Key("up", Map(&PIPE), "settings from the node to its router only"),
     Key("down", Map(&PIPE), "settings from the router to the node only"),
 );
@@ -104,7 +188,7 @@ pub static GROUP: Section = Section {
             List(&NAME),
             "the router to attach to, or several to take in turn; by default random edge routers",
         ),
-        Key("link", Map(&ACCESS_LINK), "each node's link to its router"),
+        Key("link", Either(&[PROFILES, Map(&ACCESS_LINK)]), "each node's link to its router"),
         Key("run", COMMAND, "a shell line or a list of arguments; without it the nodes are idle hosts"),
         Key(
             "dir",

@@ -4,13 +4,14 @@ use std::fmt;
 use std::time::Duration;
 
 use rand::{Rng, RngExt};
-use testbed_emulator::{Bytes, PipeSpec, Probability, Queue, Rate};
+use testbed_emulator::{BurstLoss, Bytes, Graph, LinkTrace, PipeSpec, Probability, Queue, Rate};
 
+use super::capacity::Capacity;
 use super::keys;
 use crate::input::{Fields, FromYaml, Result, Yaml};
 
 /// Longer than any path on Earth or to its satellites, short enough to catch a wrong unit.
-const MAX_DELAY: Duration = Duration::from_secs(3600);
+pub const MAX_DELAY: Duration = Duration::from_secs(3600);
 
 /// A quantity with values between any two.
 pub trait Continuous: Copy + PartialOrd + FromYaml {
@@ -113,17 +114,20 @@ impl Dice {
 /// Some settings of a pipe. Those left out keep the value they had.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PipeSettings {
-    pub rate: Option<Spread<Rate>>,
+    pub rate: Option<Capacity>,
     pub delay: Option<Spread<Duration>>,
     pub jitter: Option<Spread<Duration>>,
     pub loss: Option<Spread<Probability>>,
     pub queue: Option<Queue>,
+    /// Boxed, since a large network has a million of these settings and almost none has any.
+    pub extras: Option<Box<Extras>>,
 }
 
 impl PipeSettings {
     fn from_fields(fields: Fields<'_>) -> Result<Self> {
         let settings = Self {
-            rate: fields.optional("rate")?,
+            rate: Capacity::from_fields(fields)?,
+            extras: Extras::from_fields(fields)?,
             delay: fields.optional("delay")?,
             jitter: fields.optional("jitter")?,
             loss: fields.optional("loss")?,
@@ -135,10 +139,18 @@ impl PipeSettings {
         Ok(settings)
     }
 
+    pub fn trace(&self) -> Option<&LinkTrace> {
+        if let Some(Capacity::Trace(trace)) = &self.rate { Some(trace) } else { None }
+    }
+
     /// These settings, with `fallback` for those that are left out.
     pub fn or(&self, fallback: &Self) -> Self {
         Self {
-            rate: self.rate.or(fallback.rate),
+            rate: self.rate.as_ref().or(fallback.rate.as_ref()).cloned(),
+            extras: match (&self.extras, &fallback.extras) {
+                (Some(own), Some(fallback)) => Some(Box::new(own.or(fallback))),
+                (own, fallback) => own.as_ref().or(fallback.as_ref()).cloned(),
+            },
             delay: self.delay.or(fallback.delay),
             jitter: self.jitter.or(fallback.jitter),
             loss: self.loss.or(fallback.loss),
@@ -147,12 +159,71 @@ impl PipeSettings {
     }
 
     pub fn apply(&self, Dice([rate, delay, jitter, loss]): Dice, mut spec: PipeSpec) -> PipeSpec {
-        spec.rate = self.rate.map_or(spec.rate, |spread| spread.at(rate));
+        if let Some(capacity) = &self.rate {
+            (spec.rate, spec.trace) = (capacity.at(rate), None);
+        }
+        self.extras.iter().for_each(|extras| extras.apply(&mut spec));
         spec.delay = self.delay.map_or(spec.delay, |spread| spread.at(delay));
         spec.jitter = self.jitter.map_or(spec.jitter, |spread| spread.at(jitter));
         spec.loss = self.loss.map_or(spec.loss, |spread| spread.at(loss));
         spec.queue = self.queue.unwrap_or(spec.queue);
         spec
+    }
+}
+
+/// The behaviours that few links have.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Extras {
+    burst_loss: Option<BurstLoss>,
+    duplicate: Option<Probability>,
+    corrupt: Option<Probability>,
+    reorder: Option<Probability>,
+    reorder_by: Option<Duration>,
+    codel: Option<bool>,
+}
+
+impl Extras {
+    fn from_fields(fields: Fields<'_>) -> Result<Option<Box<Self>>> {
+        let read_burst = |burst: &Yaml| {
+            let burst = burst.fields(&keys::BURST_LOSS)?;
+            Ok(BurstLoss {
+                enter: burst.required("enter")?,
+                leave: burst.required("leave")?,
+                loss: burst.optional("loss")?.unwrap_or(Probability::clamped(1.0)),
+            })
+        };
+        let extras = Self {
+            burst_loss: fields.get("burst_loss").map(read_burst).transpose()?,
+            duplicate: fields.optional("duplicate")?,
+            corrupt: fields.optional("corrupt")?,
+            reorder: fields.optional("reorder")?,
+            reorder_by: fields.optional("reorder_by")?,
+            codel: fields
+                .get("discipline")
+                .map(|name| name.choice("a discipline", &[("drop-tail", false), ("codel", true)]))
+                .transpose()?,
+        };
+        Ok((extras != Self::default()).then(|| Box::new(extras)))
+    }
+
+    fn or(&self, fallback: &Self) -> Self {
+        Self {
+            burst_loss: self.burst_loss.or(fallback.burst_loss),
+            duplicate: self.duplicate.or(fallback.duplicate),
+            corrupt: self.corrupt.or(fallback.corrupt),
+            reorder: self.reorder.or(fallback.reorder),
+            reorder_by: self.reorder_by.or(fallback.reorder_by),
+            codel: self.codel.or(fallback.codel),
+        }
+    }
+
+    fn apply(&self, spec: &mut PipeSpec) {
+        spec.burst_loss = self.burst_loss.or(spec.burst_loss);
+        spec.duplicate = self.duplicate.unwrap_or(spec.duplicate);
+        spec.corrupt = self.corrupt.unwrap_or(spec.corrupt);
+        spec.reorder = self.reorder.unwrap_or(spec.reorder);
+        spec.reorder_by = self.reorder_by.unwrap_or(spec.reorder_by);
+        spec.codel = self.codel.unwrap_or(spec.codel);
     }
 }
 
@@ -189,6 +260,20 @@ impl LinkSettings {
 
     pub fn apply(&self, dice: Dice, [first, second]: [PipeSpec; 2]) -> [PipeSpec; 2] {
         [self.0[0].apply(dice, first), self.0[1].apply(dice, second)]
+    }
+
+    /// These settings, with `fallback` for those that are left out in each direction.
+    pub fn or_each(&self, fallback: &Self) -> Self {
+        Self([0, 1].map(|way| self.0[way].or(&fallback.0[way])))
+    }
+
+    /// The pipes of a new link of `graph`.
+    pub fn draw(&self, dice: Dice, graph: &mut Graph) -> [PipeSpec; 2] {
+        let mut pipes = self.apply(dice, Default::default());
+        for (pipe, settings) in pipes.iter_mut().zip(&self.0) {
+            pipe.trace = settings.trace().map(|trace| graph.add_trace(trace.clone()));
+        }
+        pipes
     }
 
     /// A delay cannot go below zero, so more jitter than delay could not be honoured.

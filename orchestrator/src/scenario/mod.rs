@@ -1,24 +1,28 @@
 //! The scenario file, checked once at the edge into types that cannot be wrong.
 
+mod capacity;
 pub mod churn;
 mod document;
+mod generator;
 mod goal;
 mod group;
 pub mod keys;
 mod link;
 mod network;
+mod profile;
 pub mod timeline;
 
 use std::path::Path;
 
-pub use self::document::{Params, expand};
+pub use self::capacity::Capacity;
+pub use self::document::{MAX_FILE, Params, expand};
 pub use self::goal::Stop;
 pub use self::group::{Command, Condition, Group, Words};
-pub use self::link::{Dice, LinkSettings, PipeSettings, Spread};
+pub use self::link::{Dice, LinkSettings, MAX_DELAY, PipeSettings, Spread};
 pub use self::network::{Layout, Network};
 use self::timeline::Entry;
 use crate::engine::EngineKind;
-use crate::input::{Result, Value, Yaml};
+use crate::input::{Result, Source, Value, Yaml};
 use crate::metrics::{Measure, Rule, Tolerance};
 
 /// What the command line may change in a scenario.
@@ -51,9 +55,18 @@ impl Scenario {
         Self::from_document(document::load(path)?, &stem, overrides)
     }
 
+    /// A file that may have only a `network`, in which case it gets one idle node.
+    pub fn load_network(path: &Path) -> Result<Self> {
+        let mut document = document::load(path)?;
+        if document.get("nodes").is_none() {
+            document.set("nodes", Yaml::parse(&Source::inline("nodes", "idle: {}"))?);
+        }
+        Self::from_document(document, "network", &Overrides::default())
+    }
+
     /// A scenario that is in no file, and so extends none.
     pub fn from_text(name: &str, text: &str, overrides: &Overrides) -> Result<Self> {
-        Self::from_document(Yaml::parse(&crate::input::Source::inline(name, text))?, name, overrides)
+        Self::from_document(Yaml::parse(&Source::inline(name, text))?, name, overrides)
     }
 
     fn from_document(mut document: Yaml, default_name: &str, overrides: &Overrides) -> Result<Self> {

@@ -1,28 +1,33 @@
 //! The `network` section.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::path::PathBuf;
+use std::rc::Rc;
 
 use indexmap::IndexMap;
-use testbed_emulator::{Probability, RouterId};
+use testbed_emulator::RouterId;
 
 use super::keys;
 use super::link::{LinkSettings, PipeSettings};
-use crate::input::{Fields, FromYaml, Place, Result, Yaml, one_of};
-use crate::topology::{Generator, Inet, Link, MAX_ROUTERS, Router, Topology};
+use crate::input::{FromYaml, Place, Result, Yaml, one_of};
+use crate::topology::import::{self, Format};
+use crate::topology::{Generator, Link, MAX_ROUTERS, Router, Topology};
 
 #[derive(Debug)]
 pub struct Network {
     pub layout: Layout,
     pub defaults: PipeSettings,
     pub classes: IndexMap<String, PipeSettings>,
+    /// Whether routes take the fewest hops, if the scenario says.
+    pub is_direct: Option<bool>,
+    pub attach: Vec<Yaml>,
     pub congestion_control: String,
     pub place: Place,
 }
 
 #[derive(Debug)]
 pub enum Layout {
-    Given(Topology),
+    Given(Rc<Topology>),
     Generated(Generator),
 }
 
@@ -30,13 +35,18 @@ impl FromYaml for Network {
     fn from_yaml(yaml: &Yaml) -> Result<Self> {
         let fields = yaml.fields(&keys::NETWORK)?;
         let defaults = fields.or_default("defaults")?;
-        let layout = match fields.at_most_one_of(&["routers", "generate"])? {
-            Some(("routers", routers)) => Layout::Given(drawn(routers, fields.get("links"), &defaults)?),
+        let layout = match fields.at_most_one_of(&["routers", "generate", "import"])? {
+            Some(("routers", routers)) => {
+                Layout::Given(drawn(routers, fields.get("links"), &defaults)?.into())
+            }
+            Some(("import", import)) => Layout::Given(imported(import)?.into()),
             Some((_, generate)) => Layout::Generated(generate.read()?),
             None => {
                 fields
                     .forbid(&["defaults"], "with one router, as it applies only to links between routers")?;
-                Layout::Given(Topology { routers: vec![Router::named("router")], links: Vec::new() })
+                Layout::Given(
+                    Topology { routers: vec![Router::named("router")], ..Topology::default() }.into(),
+                )
             }
         };
         if fields.get("routers").is_none() {
@@ -55,7 +65,19 @@ impl FromYaml for Network {
             );
         }
         let congestion_control = fields.optional("congestion_control")?.unwrap_or_else(|| "cubic".to_owned());
-        Ok(Self { layout, defaults, classes, congestion_control, place: yaml.place.clone() })
+        let is_direct = fields
+            .get("routing")
+            .map(|routing| routing.choice("a way of routing", &[("shortest", false), ("direct", true)]))
+            .transpose()?;
+        Ok(Self {
+            layout,
+            defaults,
+            classes,
+            is_direct,
+            attach: fields.or_default("attach")?,
+            congestion_control,
+            place: yaml.place.clone(),
+        })
     }
 }
 
@@ -89,9 +111,6 @@ fn drawn(routers: &Yaml, links: Option<&Yaml>, defaults: &PipeSettings) -> Resul
                 .ok_or_else(|| end.problem(format!("there is no router `{name}`")).help(help()))
         });
         let ends = [a?, b?];
-        if ends[0] == ends[1] {
-            return Err(fields.need("between")?.problem("a link must join two different routers"));
-        }
         let settings = LinkSettings::from_fields(fields, ["forward", "reverse"])?;
         settings.or(defaults).check_jitter(link)?;
         topology.links.push(Link { settings: Some(Box::new(settings)), ..Link::between(ends) });
@@ -99,22 +118,25 @@ fn drawn(routers: &Yaml, links: Option<&Yaml>, defaults: &PipeSettings) -> Resul
     Ok(topology)
 }
 
-impl FromYaml for Generator {
-    fn from_yaml(yaml: &Yaml) -> Result<Self> {
-        let fields = yaml.fields(&keys::GENERATE)?;
-        let model: fn(Fields<'_>) -> Result<Self> =
-            fields.need("model")?.choice("a model of network", &[("inet", inet as _)])?;
-        model(fields)
-    }
-}
-
-fn inet(fields: Fields<'_>) -> Result<Generator> {
-    let share = |key, default| Ok(fields.optional(key)?.map_or(default, Probability::fraction));
-    Ok(Generator::Inet(Inet {
-        routers: fields.need("routers")?.integer(2..=MAX_ROUTERS)?,
-        // Inet's plane is 10,000 km wide, and ModelNet has signals cross it at 300 km a millisecond.
-        span: fields.optional("span")?.unwrap_or(Duration::from_millis(10_000) / 300),
-        leaves: share("leaves", 0.3)?,
-        transit: share("transit", 0.05)?,
-    }))
+fn imported(yaml: &Yaml) -> Result<Topology> {
+    let fields = yaml.fields(&keys::IMPORT)?;
+    let read_unit = |unit: &Yaml| {
+        let text = unit.text()?;
+        Yaml::from_text(
+            if text.starts_with(char::is_alphabetic) { format!("1{text}") } else { text.to_owned() },
+            &unit.place,
+        )
+        .period()
+    };
+    let ways =
+        [("round-trip", true), ("round_trip", true), ("rtt", true), ("one-way", false), ("one_way", false)];
+    let hints = import::Hints {
+        format: fields
+            .get("format")
+            .map(|format| format.choice("a format of topology", &Format::NAMES))
+            .transpose()?,
+        unit: fields.get("unit").map(read_unit).transpose()?,
+        is_round_trip: fields.get("times").map(|times| times.choice("a kind of time", &ways)).transpose()?,
+    };
+    import::read(&fields.required::<PathBuf>("file")?, &hints).map_err(|problem| problem.or_at(&yaml.place))
 }

@@ -271,7 +271,13 @@ fn read_link(yaml: &Yaml) -> Result<Action> {
             &foreign,
             &format!("for this kind of link, whose directions are `{}` and `{}`", own[0], own[1]),
         )?;
-        LinkSettings::from_fields(fields, own)
+        let settings = LinkSettings::from_fields(fields, own)?;
+        if settings.0.iter().any(|pipe| pipe.trace().is_some()) {
+            return Err(set
+                .problem("a fault cannot start a trace")
+                .help("give the link its `trace` from the start"));
+        }
+        Ok(settings)
     };
     let change = LinkChange {
         set: fields.get("set").map(read_set).transpose()?,

@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
-use testbed_emulator::RouterId;
 
-use super::{Link, Router, TRANSIT_CLASSES, Topology};
+use super::{Router, TRANSIT_CLASSES, Topology};
 
 /// The share of routers with degree d or more falls as d to the power of minus this, as it does
 /// among the Internet's autonomous systems.
@@ -29,19 +28,17 @@ pub struct Inet {
 
 impl Inet {
     pub fn generate(&self, rng: &mut impl Rng) -> Topology {
-        let position =
-            |n| Router { position: Some([rng.random(), rng.random()]), ..Router::named(format!("r{n}")) };
-        let routers: Vec<_> = (0..self.routers).map(position).collect();
+        let routers = (0..self.routers).map(|n| Router::at(format!("r{n}"), [rng.random(), rng.random()]));
+        let mut topology = Topology { routers: routers.collect(), ..Topology::default() };
         let transit = (f64::from(self.routers) * self.transit).ceil() as u32;
-        let links = wire(&self.degrees(), rng).into_iter().map(|ends| {
-            let [[ax, ay], [bx, by]] = ends.map(|end| routers[end as usize].position.unwrap_or_default());
-            Link {
-                class: Some(TRANSIT_CLASSES[ends.iter().filter(|&&end| end < transit).count()]),
-                length: self.span.mul_f64(((ax - bx).powi(2) + (ay - by).powi(2)).sqrt()),
-                ..Link::between(ends.map(RouterId))
-            }
-        });
-        Topology { links: links.collect(), routers }
+        for ends in wire(&self.degrees(), rng) {
+            topology.join(
+                ends,
+                Some(TRANSIT_CLASSES[ends.iter().filter(|&&end| end < transit).count()]),
+                self.span,
+            );
+        }
+        topology
     }
 
     /// Each router's degree, highest first.

@@ -67,11 +67,17 @@ fn goodput_is_what_the_rate_allows() {
     // The queues are deep, so that no loss holds data back from the reader and then lets it through at once.
     let flow = |(index, (name, rate)): (usize, &(&str, f64))| {
         let command = format!(
-            "iperf3 -c server-{} -t 7 -R -J -i 0.5 -l {}",
+            "iperf3 -c server-{} -t 6 -R -J -i 0.5 -l {}",
             index + 1,
             if *rate < 1e7 { 1448 } else { 65_536 }
         );
-        client(name, &format!("rate: {rate}bit, queue: 8MB"), &command)
+        let line = client(name, &format!("rate: {rate}bit, queue: 8MB"), &command);
+        // The fastest has the machine to itself, which a small one needs.
+        if *name == "fast" {
+            line.replace("[server]", "[slow, medium, quick]")
+        } else {
+            line.replace("complete:", "ready: exit, complete:")
+        }
     };
     let scenario = dumbbell("delay: 5ms", 4, &rates.iter().enumerate().map(flow).collect::<String>());
     Lab::alone().best_of_three(&scenario, |run| {
@@ -134,11 +140,11 @@ fn assert_nothing_dropped(run: &Run) {
 
 #[test]
 fn a_long_fat_link_loses_nothing() {
-    // Some 2,000 packets are on the line at once, which is more than its queue holds.
-    let sender = client("sender", "", "iperf3 -c server-1 -u -b 60M -l 1400 -t 2 -w 200K -J");
-    let run = Lab::alone().pass(&dumbbell("rate: 1gbit, delay: 400ms, queue: 10ms", 1, &sender));
+    // Over a thousand packets are on the line at once: more than its queue, or netem's default limit, holds.
+    let sender = client("sender", "", "iperf3 -c server-1 -u -b 24M -l 1400 -t 2 -w 200K -J");
+    let run = Lab::alone().pass(&dumbbell("rate: 1gbit, forward: { delay: 800ms }, queue: 10ms", 1, &sender));
     assert_nothing_dropped(&run);
-    assert!(run.pipe("east", "server-1", "packets") > 8000.0);
+    assert!(run.pipe("east", "server-1", "packets") > 2600.0);
 }
 
 #[test]

@@ -30,7 +30,7 @@ fn each_mistake_is_named_before_anything_starts() {
         ),
         ("extends: bad.yaml", &["`extends` goes in a cycle: bad.yaml → bad.yaml"]),
         (&format!("a0: &a0 [x]\n{bomb}"), &["aliases expand to more than"]),
-        (&"[".repeat(100), &["nested more than 32 deep"]),
+        (&("[".repeat(100) + &"]".repeat(100)), &["nested more than 32 deep"]),
         ("nodes: { a: { count: 99999999999999 } }", &["not a whole number from 0 to 100000"]),
         (
             "network: { generate: { model: inet, routers: 1000000000 } }\nnodes: { a: {} }",

@@ -1,5 +1,7 @@
 //! Room for the packets that are on their way.
 
+use std::collections::HashMap;
+
 use crate::engine::packet::LONGEST_FRAME;
 
 /// The pool grows by so many slots at a time, and never moves those it has.
@@ -7,8 +9,8 @@ const SLOTS_PER_BLOCK: usize = 1024;
 /// About 1.6 GB, which 10 Gbit/s fills in over a second. Past it, packets are host drops.
 const MAX_BLOCKS: usize = 1024;
 
-/// A stored frame. It is not `Copy`, so it cannot be released twice.
-#[derive(Debug)]
+/// A stored frame. Each clone must be made known with [`Pool::share`].
+#[derive(Clone, Debug)]
 pub(super) struct Slot {
     index: u32,
     length: u16,
@@ -19,6 +21,8 @@ pub(super) struct Pool {
     blocks: Vec<Box<[u8]>>,
     /// The last released is the first reused, while it is still in the cache.
     free: Vec<u32>,
+    /// For the few slots that have more than one holder: how many more.
+    shares: HashMap<u32, u32>,
 }
 
 impl Pool {
@@ -44,7 +48,15 @@ impl Pool {
             [..slot.length.into()]
     }
 
+    pub fn share(&mut self, slot: &Slot) {
+        *self.shares.entry(slot.index).or_default() += 1;
+    }
+
     pub fn release(&mut self, slot: Slot) {
-        self.free.push(slot.index);
+        match self.shares.get_mut(&slot.index) {
+            None => self.free.push(slot.index),
+            Some(1) => drop(self.shares.remove(&slot.index)),
+            Some(shares) => *shares -= 1,
+        }
     }
 }

@@ -12,7 +12,7 @@ use super::Job;
 use super::audit::Auditor;
 use super::pacer::Pacer;
 use super::pool::{Pool, Slot};
-use crate::engine::packet::{Frame, turn_around};
+use crate::engine::packet::{Frame, corrupt, turn_around};
 use crate::engine::socket::{BATCH, PacketSocket};
 use crate::host::{Result, Step, monotonic, read_clock};
 use crate::metrics::Audit;
@@ -132,13 +132,31 @@ impl Switch {
         count < INTAKE
     }
 
+    /// Damages a copy, since an undamaged duplicate may share the original.
+    fn damage(&mut self, mut packet: Outcome<Slot>) {
+        let mut frame = self.pool.get(&packet.payload).to_vec();
+        corrupt(&mut frame, packet.at.as_nanos() as usize);
+        match self.pool.store(&frame) {
+            Some(copy) => {
+                self.pool.release(std::mem::replace(&mut packet.payload, copy));
+                self.due.push(packet);
+            }
+            None => {
+                self.pool.release(packet.payload);
+                self.auditor.host_drops += 1;
+            }
+        }
+    }
+
     /// Sends a batch of the packets that are due by `horizon`, and says whether that was all of them.
     fn send_out(&mut self, horizon: Time) -> bool {
         while self.due.len() < BATCH
             && let Some(outcome) = self.emulator.poll(horizon)
         {
             match outcome.fate {
+                Fate::Delivered if outcome.is_corrupted => self.damage(outcome),
                 Fate::Delivered => self.due.push(outcome),
+                Fate::Duplicated => self.pool.share(&outcome.payload),
                 Fate::Dropped(cause) => {
                     self.auditor.drops.count(cause);
                     self.pool.release(outcome.payload);

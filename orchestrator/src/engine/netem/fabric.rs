@@ -82,7 +82,9 @@ impl<'a> Fabric<'a> {
         let (graph, mut next_hops) = (self.graph, BTreeMap::new());
         for (from, to) in graph.nodes().flat_map(|from| graph.nodes().map(move |to| (from, to))) {
             for pipe in routes.path(graph, from, to).unwrap_or_default() {
-                if let Vertex::Router(router) = graph.tail(pipe) {
+                if let Vertex::Router(router) = graph.tail(pipe)
+                    && graph.head(pipe) != graph.tail(pipe)
+                {
                     next_hops.insert((router, to), pipe);
                 }
             }

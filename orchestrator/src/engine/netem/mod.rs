@@ -13,6 +13,7 @@ use std::rc::Rc;
 use testbed_emulator::{Cut, Graph, NodeId, PipeSpec, Routes};
 
 use self::fabric::{Fabric, device, device_name};
+pub(super) use self::tc::MAX_JITTER;
 use super::packet::Frame;
 use super::socket::{Arrival, FRAMES, PacketSocket};
 use super::{Change, Engine, PipeTotals};
@@ -43,13 +44,18 @@ pub(super) fn check(plan: &Plan) -> input::Result<()> {
             plan.nodes.len()
         ));
     }
+    let has_loop = |router| plan.graph.neighbours(router).any(|(_, next)| next == router);
+    let mut routers = BTreeSet::new();
     if plan
         .graph
-        .pipes()
-        .map(|pipe| plan.graph.spec(pipe))
-        .any(|spec| spec.jitter.min(spec.delay) > tc::MAX_JITTER)
+        .nodes()
+        .map(|node| plan.graph.router_of(node))
+        .any(|router| !routers.insert(router) && has_loop(router))
     {
-        return refuse("netem cannot give a link more than 2.1 s of jitter".to_owned());
+        return refuse(
+            "the netem engine does not have links from a router to itself, which two nodes here would use"
+                .to_owned(),
+        );
     }
     Ok(())
 }
@@ -161,6 +167,7 @@ impl Engine for Netem<'_> {
     fn apply(&mut self, change: Change) -> Result<()> {
         match change {
             Change::Cuts(cuts) => self.partition(&cuts),
+            Change::Origin(_) => Ok(()),
             Change::Links { pipes, routes } => {
                 pipes.into_iter().try_for_each(|(pipe, spec)| self.fabric.set_pipe(pipe, spec))?;
                 routes.map_or(Ok(()), |routes| self.fabric.follow(&routes))

@@ -47,7 +47,7 @@ const BOUNDLESS: u64 = 125_000_000_000;
 /// How late the kernel's timer may fire before the pipe loses capacity. It is also the longest burst.
 const SLACK: Duration = Duration::from_millis(1);
 /// netem cuts any more down to this.
-pub(super) const MAX_JITTER: Duration = Duration::from_nanos(i32::MAX as u64);
+pub const MAX_JITTER: Duration = Duration::from_nanos(i32::MAX as u64);
 
 fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     let mut bytes = [&(value.len() as u16 + 4).to_ne_bytes(), &kind.to_ne_bytes(), value].concat();

@@ -39,7 +39,7 @@ impl Socket {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 enum Signal {
     Syn(Time),
     SynAck(Time),
@@ -50,17 +50,18 @@ enum Signal {
     Reset,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Packet {
     from: NodeId,
     content: Content,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 enum Content {
     Tcp(Socket, Signal),
-    /// How many fragments have yet to arrive, and the datagram.
-    Fragment(Rc<RefCell<(usize, Vec<u8>)>>),
+    Datagram(Vec<u8>),
+    /// Its own bit, then a bit for each fragment yet to arrive, and the datagram.
+    Fragment(u64, Rc<RefCell<(u64, Vec<u8>)>>),
 }
 
 /// What a node's program gets to hear.
@@ -148,11 +149,20 @@ impl Transport {
 
     pub fn datagram(&mut self, from: NodeId, to: NodeId, bytes: Vec<u8>) {
         let length = UDP_HEADER + bytes.len();
-        let datagram = Rc::new(RefCell::new((length.div_ceil(FRAGMENT), bytes)));
+        if length <= FRAGMENT {
+            return self.emit(from, to, (IP_HEADER + length) as u16, bytes.len(), Content::Datagram(bytes));
+        }
+        let datagram = Rc::new(RefCell::new(((1 << length.div_ceil(FRAGMENT)) - 1, bytes)));
         for start in (0..length).step_by(FRAGMENT) {
             let part = (length - start).min(FRAGMENT);
             let payload = if start == 0 { part - UDP_HEADER } else { part };
-            self.emit(from, to, (IP_HEADER + part) as u16, payload, Content::Fragment(Rc::clone(&datagram)));
+            self.emit(
+                from,
+                to,
+                (IP_HEADER + part) as u16,
+                payload,
+                Content::Fragment(1 << (start / FRAGMENT), Rc::clone(&datagram)),
+            );
         }
     }
 
@@ -234,6 +244,9 @@ impl Transport {
             if let Some(outcome) = self.emulator.poll(timer.map_or(limit, |timer| timer.0)) {
                 self.now = self.now.max(outcome.at);
                 match outcome.fate {
+                    // The receiver's checksum catches the damage.
+                    Fate::Delivered if outcome.is_corrupted => {}
+                    Fate::Duplicated => {}
                     Fate::Delivered => self.on_packet(outcome.to, outcome.payload),
                     Fate::Dropped(cause) => self.drops.count(cause),
                 }
@@ -270,10 +283,10 @@ impl Transport {
     fn on_packet(&mut self, node: NodeId, Packet { from, content }: Packet) {
         self.delivered += 1;
         match content {
-            Content::Fragment(datagram) => {
+            Content::Datagram(bytes) => self.happenings.push_back((node, Happening::Datagram(from, bytes))),
+            Content::Fragment(bit, datagram) => {
                 let (missing, bytes) = &mut *datagram.borrow_mut();
-                *missing -= 1;
-                if *missing == 0 {
+                if std::mem::replace(missing, *missing & !bit) == bit {
                     self.happenings.push_back((node, Happening::Datagram(from, std::mem::take(bytes))));
                 }
             }

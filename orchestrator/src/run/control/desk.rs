@@ -109,6 +109,7 @@ impl<'a> Desk<'a> {
 
     fn inject(&self, call: &Call, entry: &Entry, director: &mut Director<'_, Machines<'_>>) -> Result<Reply> {
         let steps = director.unroll(entry)?;
+        self.plan.scenario.engine.check_steps(&steps)?;
         for step in &steps {
             if let Act::Exec(nodes, _) = &step.act {
                 nodes.iter().try_for_each(|&node| self.may_exec(call, node))?;

@@ -63,6 +63,7 @@ impl Stage for Rehearsal {
     fn change(&mut self, change: Change) -> Result<()> {
         match change {
             Change::Cuts(cuts) => self.cuts = cuts,
+            Change::Origin(_) => {}
             Change::Links { pipes, routes } => {
                 self.pipes.extend(pipes);
                 routes.into_iter().for_each(|routes| self.routes = routes);

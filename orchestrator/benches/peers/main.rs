@@ -1,0 +1,105 @@
+//! `make bench`: testbed beside the peers that are on the `PATH`, in one run.
+//!
+//! Every figure is the median of several rounds, in which the tools take turns. `make bench ONLY=tcp`
+//! runs the measurements whose names contain that word.
+
+mod own;
+mod tools;
+
+use self::tools::{Tool, up_and_down};
+
+const ROUNDS: usize = 3;
+
+/// What a measurement's client must do, and how to read its output.
+struct Trial {
+    name: &'static str,
+    unit: &'static str,
+    one_way_ms: u32,
+    client: &'static str,
+    read: fn(&str) -> Option<f64>,
+}
+
+fn iperf3(output: &str) -> Option<serde_json::Value> {
+    let mut report: serde_json::Value =
+        serde_json::Deserializer::from_str(&output[output.find('{')?..]).into_iter().next()?.ok()?;
+    Some(report["end"].take())
+}
+
+const TRIALS: [Trial; 3] = [
+    Trial {
+        name: "tcp through 1 ms each way",
+        unit: "Gbit/s",
+        one_way_ms: 1,
+        client: "iperf3 -c $SERVER -C cubic -t 3 -O 1 -J",
+        read: |output| Some(iperf3(output)?["sum_received"]["bits_per_second"].as_f64()? / 1e9),
+    },
+    Trial {
+        name: "udp of 64 bytes, delivered",
+        unit: "thousand packets/s",
+        one_way_ms: 1,
+        client: "iperf3 -c $SERVER -u -b 0 -l 64 -w 2M -t 2 -J",
+        read: |output| Some(iperf3(output)?["sum_received"]["bits_per_second"].as_f64()? / 8.0 / 64.0 / 1e3),
+    },
+    Trial {
+        name: "ping, mean error on 20 ms",
+        unit: "ms",
+        one_way_ms: 10,
+        // The first may wait for an address to be resolved.
+        client: "ping -c 1 $SERVER >/dev/null; ping -q -c 60 -i 0.05 $SERVER",
+        read: |output| Some(output.split("mdev = ").nth(1)?.split('/').nth(1)?.parse::<f64>().ok()? - 20.0),
+    },
+];
+
+fn median(values: impl Iterator<Item = Option<f64>>) -> Option<f64> {
+    let mut values: Vec<_> = values.collect::<Option<_>>()?;
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied()
+}
+
+fn is_wanted(name: &str) -> bool {
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    words.is_empty() || words.iter().any(|word| name.contains(word))
+}
+
+fn compare(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Option<f64>) {
+    if !is_wanted(name) {
+        return;
+    }
+    println!("{name} ({unit})");
+    let rounds: Vec<Vec<_>> = (0..ROUNDS)
+        .map(|_| {
+            tools.iter().map(|&tool| tool.obstacle().is_none().then(|| measure(tool)).flatten()).collect()
+        })
+        .collect();
+    let figures: Vec<_> =
+        (0..tools.len()).map(|tool| median(rounds.iter().map(|round| round[tool]))).collect();
+    for (&tool, figure) in tools.iter().zip(&figures) {
+        match (figure, figures[0]) {
+            (Some(figure), Some(ours)) if tool != Tool::Testbed => println!(
+                "  {:10} {figure:10.3}   testbed has {:.3} times that",
+                format!("{tool:?}"),
+                ours / figure
+            ),
+            (Some(figure), _) => println!("  {:10} {figure:10.3}", format!("{tool:?}")),
+            (None, _) => println!("  {:10} {}", format!("{tool:?}"), tool.obstacle().unwrap_or("failed")),
+        }
+    }
+}
+
+fn main() {
+    if let Ok(rate) = std::env::var("PACKETS_A_SECOND") {
+        return own::chatter(rate.parse().expect("the rate is a number"));
+    }
+    for trial in TRIALS {
+        let tools = [Tool::Testbed, Tool::Rattan, Tool::Veth];
+        // A bare veth has no delay to be wrong about.
+        let tools = &tools[..if trial.unit == "ms" { 2 } else { 3 }];
+        compare(trial.name, trial.unit, tools, |tool| {
+            (trial.read)(&tool.run(trial.one_way_ms, trial.client)?)
+        });
+    }
+    compare("setup of 250 idle nodes, up and down", "s", &[Tool::Testbed, Tool::Mininet], |tool| {
+        up_and_down(tool, 250)
+    });
+    own::measure_all();
+}

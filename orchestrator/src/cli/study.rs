@@ -1,0 +1,181 @@
+//! `testbed sweep`, `report` and `compare`.
+
+use std::path::PathBuf;
+
+use serde_json::json;
+use testbed_emulator::Probability;
+
+use super::{FAILURE, INTERRUPTED, SUCCESS, Status, columns, conclude, print, print_json, tell_github};
+use crate::host::Step;
+use crate::input::Problem;
+use crate::report::ci::{Check, Outcome, checks_markdown};
+use crate::run::folder::{self, Folder, REPORT};
+use crate::sandbox::Caller;
+use crate::study::compare::{compare, usual_yardsticks};
+use crate::study::{Design, Results, sweep};
+
+#[derive(clap::Args)]
+pub(super) struct Sweep {
+    /// The study file
+    file: PathBuf,
+    /// Run a small version: two seeds, with each experiment's `quick` params
+    #[arg(long)]
+    quick: bool,
+    /// Where the results go; a sweep that was begun there goes on [default: results/STUDY]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// The most runs at once; fewer if they do not stay faithful [default: the number of processors]
+    #[arg(long, short, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    jobs: Option<u16>,
+    /// Print the results as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Report {
+    /// The folder of a run or a study
+    folder: PathBuf,
+    /// Print the results as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Compare {
+    /// The folder of the run or study to compare with
+    before: PathBuf,
+    /// The folder of the new one
+    after: PathBuf,
+    /// How much worse a figure other than coverage may be
+    #[arg(long, value_name = "SHARE", default_value = "10%")]
+    tolerance: Probability,
+    /// Compare this key of the summary, of which less is better, in place of the usual ones
+    #[arg(long, value_name = "KEY")]
+    lower: Vec<String>,
+    /// The same, for a key of which more is better
+    #[arg(long, value_name = "KEY")]
+    higher: Vec<String>,
+    /// Print the comparison as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn status_of(checks: &[Check]) -> u8 {
+    if checks.iter().any(|check| check.outcome == Outcome::Failed) { FAILURE } else { SUCCESS }
+}
+
+fn print_checks(checks: &[Check]) -> anyhow::Result<()> {
+    print(columns(
+        &checks
+            .iter()
+            .map(|check| vec![format!("{} {}", check.outcome.mark(), check.name), check.detail.clone()])
+            .collect::<Vec<_>>(),
+    ))
+}
+
+/// Writes a study's results from its runs, and prints them.
+fn conclude_study(folder: &Folder, as_json: bool) -> Status {
+    let results = Results::read(folder)?;
+    let checks = results.write_all(folder)?;
+    tell_github(&checks_markdown(&results.design.name, &checks));
+    if as_json {
+        print_json(&results.to_json())?;
+    } else {
+        print_checks(&checks)?;
+        print(format_args!("report: {}\n", folder.shown.join(REPORT).display()))?;
+    }
+    Ok(status_of(&checks))
+}
+
+impl Sweep {
+    pub fn run(self) -> Status {
+        let caller = Caller::detect();
+        caller.own_new_files().step("take the caller's identity")?;
+        let design = Design::load(&self.file, self.quick, &caller)?;
+        let stem = self.file.file_stem().unwrap_or_default().to_string_lossy();
+        let folder =
+            Folder::at(&self.out.unwrap_or_else(|| {
+                format!("results/{stem}{}", if self.quick { "-quick" } else { "" }).into()
+            }));
+        let is_ours = |mut entries: std::fs::ReadDir| {
+            Results::is_in(&folder)
+                || entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == ".lock"))
+        };
+        match folder.path.read_dir().map(is_ours) {
+            Ok(true) => {}
+            Ok(false) => {
+                return Err(Problem::new(format!(
+                    "{} holds something other than a sweep",
+                    folder.shown.display()
+                ))
+                .help("give --out a new folder")
+                .into());
+            }
+            Err(_) => {
+                folder::make(&folder.path, &caller).step(format_args!("make {}", folder.shown.display()))?
+            }
+        }
+        let is_done = sweep::make_runs(&design, &folder, self.jobs.map(usize::from))?;
+        let status = conclude_study(&folder, self.json)?;
+        Ok(if is_done { status } else { INTERRUPTED })
+    }
+}
+
+impl Report {
+    pub fn run(self) -> Status {
+        Caller::detect().own_new_files().step("take the caller's identity")?;
+        let folder = Folder::at(&self.folder);
+        // The status says whether the report was made, not what is in it.
+        if Results::is_in(&folder) {
+            conclude_study(&folder, self.json)?;
+        } else {
+            conclude(&crate::report::write_all(&folder, &folder.read_ledger()?)?, &folder.shown, self.json)?;
+        }
+        Ok(SUCCESS)
+    }
+}
+
+impl Compare {
+    pub fn run(self) -> Status {
+        let mut yardsticks: Vec<_> = self
+            .lower
+            .into_iter()
+            .map(|path| (path, false))
+            .chain(self.higher.into_iter().map(|path| (path, true)))
+            .collect();
+        let named: Vec<_> = yardsticks.iter().map(|(path, _)| path.clone()).collect();
+        if yardsticks.is_empty() {
+            yardsticks = usual_yardsticks();
+        }
+        let checks = compare(
+            &Folder::at(&self.before),
+            &Folder::at(&self.after),
+            &yardsticks,
+            self.tolerance.fraction(),
+        )?;
+        if let Some(unknown) =
+            named.iter().find(|path| checks.iter().all(|check| !check.name.ends_with(&**path)))
+        {
+            return Err(Problem::new(format!("the first results have no number at `{unknown}`"))
+                .help("see summary.json for the keys")
+                .into());
+        }
+        tell_github(&checks_markdown(
+            &format!("{} against {}", self.after.display(), self.before.display()),
+            &checks,
+        ));
+        if self.json {
+            let rows: Vec<_> = checks
+                .iter()
+                .map(
+                    |check| json!({ "figure": check.name, "outcome": check.outcome, "detail": check.detail }),
+                )
+                .collect();
+            print_json(&json!({ "passed": status_of(&checks) == SUCCESS, "figures": rows }))?;
+        } else {
+            print_checks(&checks)?;
+        }
+        Ok(status_of(&checks))
+    }
+}

@@ -1,0 +1,11 @@
+//! Studies: scenarios over a matrix of params and seeds, and the claims that they test.
+
+mod claim;
+pub mod compare;
+mod design;
+mod results;
+mod statistics;
+pub mod sweep;
+
+pub use self::design::{Cell, Design, Experiment, Plot, STUDY};
+pub use self::results::Results;

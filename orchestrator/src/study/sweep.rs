@@ -1,0 +1,248 @@
+//! Makes a study's runs: side by side while they stay faithful, and only those not yet made.
+
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::io::{IsTerminal, Read, Seek, Write};
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use super::design::{Design, Run};
+use super::results::{DESIGN, finished};
+use crate::host::{HostError, Result, Step, cpus};
+use crate::metrics::Verdict;
+use crate::report::{duration, printable};
+use crate::run::folder::Folder;
+
+const POLL: Duration = Duration::from_millis(20);
+/// How often a run is tried before it is kept, marked as degraded.
+const TRIES: u32 = 3;
+/// Runs in real time start this far apart, since starting is their busiest moment.
+const STAGGER: Duration = Duration::from_secs(1);
+
+struct Job<'a> {
+    run: &'a Run,
+    engine: &'a str,
+    tries: u32,
+}
+
+struct Worker<'a> {
+    job: Job<'a>,
+    child: Child,
+    complaints: File,
+    had_company: bool,
+}
+
+struct Sweep<'a> {
+    folder: &'a Folder,
+    /// Every run holds this too, so that a new sweep waits for the runs of one that was killed.
+    lock: File,
+    waiting: VecDeque<Job<'a>>,
+    workers: Vec<Worker<'a>>,
+    jobs: usize,
+    /// How many runs in real time may go at once. It halves whenever one of several is degraded.
+    window: usize,
+    next_start: Instant,
+    bar: ProgressBar,
+    began: Instant,
+    made: usize,
+}
+
+/// Returns whether it got through all of them, and was not interrupted.
+pub fn make_runs(design: &Design, folder: &Folder, jobs: Option<usize>) -> Result<bool> {
+    let lock = File::create(folder.path.join(".lock")).step("lock the study's folder")?;
+    if lock.try_lock().is_err() {
+        eprintln!("waiting for another sweep in {} to end", folder.shown.display());
+        lock.lock().step("lock the study's folder")?;
+    }
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register(signal, Arc::clone(&interrupted)).step("catch signals")?;
+    }
+    folder.write(DESIGN, serde_json::to_string_pretty(design).expect("the design is plain data"))?;
+
+    let runs = design.runs();
+    let is_open = |job: &Job<'_>| finished(&Folder::at(&folder.path.join(&job.run.folder))).is_none();
+    let mut waiting: Vec<_> =
+        runs.values().map(|&(run, engine)| Job { run, engine, tries: 0 }).filter(is_open).collect();
+    waiting.sort_by_key(|job| job.engine);
+    let bar = if std::io::stderr().is_terminal() {
+        ProgressBar::new(runs.len() as u64)
+    } else {
+        ProgressBar::hidden()
+    };
+    bar.set_style(
+        ProgressStyle::with_template("{bar:24.cyan/dim} {wide_msg}")
+            .expect("the template is valid")
+            .progress_chars("━━─"),
+    );
+    bar.set_length(runs.len() as u64);
+    bar.set_position((runs.len() - waiting.len()) as u64);
+    let (jobs, now) = (jobs.unwrap_or(cpus()), Instant::now());
+    let mut sweep = Sweep {
+        folder,
+        lock,
+        waiting: waiting.into(),
+        workers: Vec::new(),
+        jobs,
+        window: jobs,
+        next_start: now,
+        bar,
+        began: now,
+        made: 0,
+    };
+    sweep.say(&format!(
+        "{}: {} of {} runs to make",
+        printable(&design.name),
+        sweep.waiting.len(),
+        runs.len()
+    ));
+
+    while !(sweep.waiting.is_empty() && sweep.workers.is_empty()) {
+        if interrupted.load(Ordering::Relaxed) {
+            return Ok(false);
+        }
+        sweep.collect()?;
+        while sweep.has_room() {
+            sweep.start()?;
+        }
+        std::thread::sleep(POLL);
+    }
+    Ok(true)
+}
+
+impl Sweep<'_> {
+    fn say(&self, line: &str) {
+        self.bar.suspend(|| drop(writeln!(std::io::stderr(), "{line}")));
+    }
+
+    /// A run in virtual time takes a whole processor, and netem cannot tell if company harms it.
+    fn has_room(&self) -> bool {
+        let Some(next) = self.waiting.front() else { return false };
+        let is_alone = |job: &Job<'_>| job.tries > 0 && self.window == 1 || job.engine == "netem";
+        let room = if next.engine == "sim" { self.jobs.min(cpus()) } else { self.window };
+        let is_time = next.engine == "sim" || Instant::now() >= self.next_start;
+        self.workers.is_empty()
+            || (is_time
+                && self.workers.len() < room
+                && !is_alone(next)
+                && self.workers.iter().all(|worker| worker.job.engine == next.engine))
+    }
+
+    fn start(&mut self) -> Result<()> {
+        let Some(job) = self.waiting.pop_front() else { return Ok(()) };
+        let out = self.folder.path.join(&job.run.folder);
+        if out.exists() {
+            fs::remove_dir_all(&out).step("clear an unfinished run")?;
+        }
+        // In memory, so that a complaint about a full disk gets through.
+        let complaints = File::from(
+            nix::sys::memfd::memfd_create("complaints", nix::sys::memfd::MFdFlags::MFD_CLOEXEC)
+                .step("start a run")?,
+        );
+        let mut command = Command::new(std::env::current_exe().step("find this program")?);
+        command
+            .args(["up", "--quiet", "--in-sweep", "--out"])
+            .arg(out)
+            .args(&job.run.arguments)
+            .env_remove("GITHUB_STEP_SUMMARY");
+        command
+            .stdin(self.lock.try_clone().step("start a run")?)
+            .stdout(Stdio::null())
+            .stderr(complaints.try_clone().step("start a run")?);
+        let had_company = !self.workers.is_empty();
+        self.workers.iter_mut().for_each(|worker| worker.had_company = true);
+        self.workers.push(Worker {
+            job,
+            child: command.spawn().step("start a run")?,
+            complaints,
+            had_company,
+        });
+        self.next_start = Instant::now() + STAGGER;
+        Ok(())
+    }
+
+    fn collect(&mut self) -> Result<()> {
+        while let Some(index) =
+            self.workers.iter_mut().position(|worker| !matches!(worker.child.try_wait(), Ok(None)))
+        {
+            let Worker { mut job, mut child, mut complaints, had_company } = self.workers.remove(index);
+            let (status, out) =
+                (child.wait().step("wait for a run")?, self.folder.path.join(&job.run.folder));
+            let Some(summary) = finished(&Folder::at(&out)).filter(|_| matches!(status.code(), Some(0 | 1)))
+            else {
+                // Ctrl-C reaches the runs as it reaches us.
+                if status.code() == Some(130)
+                    || std::os::unix::process::ExitStatusExt::signal(&status) == Some(SIGINT)
+                {
+                    self.waiting.push_back(job);
+                    return Ok(());
+                }
+                let mut said = String::new();
+                complaints
+                    .rewind()
+                    .and_then(|()| complaints.read_to_string(&mut said))
+                    .step("hear from a run")?;
+                let error = HostError::new(format!(
+                    "the run {} ended with {status}: {}",
+                    job.run.folder,
+                    said.trim().trim_start_matches("× ")
+                ));
+                return Err(error.remedy("the finished runs are kept; give the same command again to go on"));
+            };
+            job.tries += 1;
+            if summary.fidelity.verdict == Verdict::Degraded && (job.tries < TRIES || had_company) {
+                self.window = if had_company { (self.window / 2).max(1) } else { self.window };
+                self.say(&format!(
+                    "{} was degraded ({}); it will be made again, {} at a time",
+                    job.run.folder,
+                    summary.fidelity.reasons.join("; "),
+                    self.window
+                ));
+                let aside = (1..)
+                    .map(|copy| out.with_added_extension(format!("degraded{copy}")))
+                    .find(|path| !path.exists());
+                fs::rename(&out, aside.expect("the names never end")).step("set a degraded run aside")?;
+                self.waiting.insert(self.waiting.partition_point(|other| other.engine <= job.engine), job);
+            } else {
+                self.report(&job);
+            }
+        }
+        Ok(())
+    }
+
+    fn report(&mut self, job: &Job<'_>) {
+        self.made += 1;
+        self.bar.inc(1);
+        let left = self.began.elapsed().as_secs_f64() / self.made as f64
+            * (self.waiting.len() + self.workers.len()) as f64;
+        let status = format!(
+            "{} of {} runs, about {} left",
+            self.bar.position(),
+            self.bar.length().unwrap_or(0),
+            duration(left.round())
+        );
+        if self.bar.is_hidden() {
+            self.say(&format!("{status}: {} is done", printable(&job.run.folder)))
+        } else {
+            self.bar.set_message(status)
+        }
+    }
+}
+
+impl Drop for Sweep<'_> {
+    fn drop(&mut self) {
+        for worker in &self.workers {
+            // A run that has ended already needs no signal.
+            let _ = kill(Pid::from_raw(worker.child.id() as i32), Signal::SIGINT);
+        }
+        self.workers.iter_mut().for_each(|worker| drop(worker.child.wait()));
+        self.bar.finish_and_clear();
+    }
+}

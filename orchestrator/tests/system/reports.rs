@@ -1,0 +1,142 @@
+//! What a run and a study write for people and for CI.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::support::{Lab, Said, is_installed, signal, skip};
+
+/// Markup for HTML, XML and Markdown, a call to the network, and a formula.
+const HOSTILE: &str = "=1+1 </title><img src=http://127.0.0.1:9/x onerror=console.error(1)> ]]> [a](b) | *c*";
+
+fn hostile_scenario() -> String {
+    format!(
+        r#"
+name: '{HOSTILE}'
+params: {{ label: '{HOSTILE}' }}
+network: {{ routers: ['{HOSTILE}'] }}
+nodes:
+  source: {{ run: [echo, '{{"event":"publish","id":"{HOSTILE}","bytes":1}}'] }}
+  teller: {{ run: [echo, '{{"event":"metric","name":"{HOSTILE}","value":1}}'] }}
+  failing: {{ start: 500ms, run: "echo '$label'; exit 1" }}
+stop: {{ after: 20s }}"#
+    )
+}
+
+/// The page as Chromium has it once its scripts have run. It fails on any message to the console and
+/// any request for another file.
+fn browse(lab: &Lab, page: &Path) -> String {
+    let log = lab.path("requests.json");
+    let mut command = Command::new("unshare");
+    // The browser gets a network of its own with nothing in it.
+    command.args(["--map-root-user", "--net", "chromium", "--headless", "--no-sandbox", "--disable-gpu"]);
+    command.args(["--disable-background-networking", "--disable-component-update", "--no-first-run"]);
+    command.args(["--enable-logging=stderr", "--dump-dom"]).arg(format!("--log-net-log={}", log.display()));
+    command
+        .arg(format!("--user-data-dir={}", lab.path("browser").display()))
+        .arg(page)
+        .env("HOME", lab.path(""));
+    let said = Said::from(command.output().unwrap());
+    assert!(!said.expect(0, &["</html>"]).err.contains(":CONSOLE"), "{}", said.err);
+    let requests: Value = serde_json::from_slice(&fs::read(log).unwrap()).unwrap();
+    // What the browser asks for on its own account has no initiator.
+    let is_the_pages =
+        |event: &&Value| event["params"]["initiator"].as_str().is_some_and(|from| from != "not an origin");
+    assert_eq!(requests["events"].as_array().unwrap().iter().find(is_the_pages), None);
+    said.out
+}
+
+/// Checks every file for people and for CI in `folder`.
+fn assert_text_stays_text(folder: &Path, tables: &[&str]) {
+    let read = |name: &str| fs::read_to_string(folder.join(name)).unwrap();
+    for name in ["report.html", "junit.xml", "summary.md"] {
+        let text = read(name);
+        assert!(text.contains("onerror") && !text.replace("\\<", "").contains("<img"), "{name}:\n{text}");
+    }
+    let mut xml = Command::new("python3");
+    xml.args(["-c", "import sys, xml.dom.minidom as xml; xml.parse(sys.argv[1])"])
+        .arg(folder.join("junit.xml"));
+    Said::from(xml.output().unwrap()).expect(0, &[]);
+    for name in tables {
+        let text = read(name);
+        let rows = csv::ReaderBuilder::new().has_headers(false).from_reader(text.as_bytes()).into_records();
+        let cells: Vec<_> =
+            rows.flat_map(|row| row.unwrap().iter().map(str::to_owned).collect::<Vec<_>>()).collect();
+        assert!(cells.iter().any(|cell| cell.contains("=1+1")), "{name}");
+        assert!(cells.iter().all(|cell| !cell.starts_with('=')), "{name}");
+    }
+}
+
+fn hostile_study(lab: &Lab) {
+    lab.write("one.yaml", "params: { label: x }\nengine: sim\nnodes: { a: { count: 3, run: testbed-node crew --publish 9kB --sources a } }\nstop: { after: 20s }");
+    let experiment = format!("{{ scenario: one.yaml, matrix: {{ label: [plain, '{HOSTILE}'] }} }}");
+    let claim = format!("{{ name: '{HOSTILE}', that: 'e[label=plain].coverage < 1%' }}");
+    lab.write(
+        "study.yaml",
+        format!("name: '{HOSTILE}'\nexperiments: {{ e: {experiment} }}\nclaims: [{claim}]"),
+    );
+    lab.testbed(&["sweep", "study.yaml", "--out", "study"]).expect(1, &[]);
+}
+
+#[test]
+fn users_text_stays_text() {
+    let lab = Lab::new();
+    let run = lab.up(&hostile_scenario(), &[]);
+    run.said.expect(1, &["failing"]);
+    assert_text_stays_text(&run.folder, &["links.csv", "nodes.csv"]);
+    hostile_study(&lab);
+    assert_text_stays_text(&lab.path("study"), &["cells.csv", "runs.csv"]);
+}
+
+#[test]
+fn the_reports_open_in_a_browser_with_no_error_and_no_request() {
+    if !is_installed("chromium") {
+        skip!("chromium is not installed");
+    }
+    let lab = Lab::alone();
+    let (ordinary, hostile) = (lab.up("partition", &["--engine", "sim"]), lab.up(&hostile_scenario(), &[]));
+    hostile_study(&lab);
+    assert!(browse(&lab, &ordinary.folder.join("report.html")).matches("<svg").count() >= 4);
+    assert!(browse(&lab, &hostile.folder.join("report.html")).contains("&lt;img"));
+    assert!(browse(&lab, &lab.path("study/report.html")).contains("<svg"));
+
+    // The check itself must be able to fail.
+    for bad in ["<img src=http://127.0.0.1:8099/x>", "<script>nonsense()</script>"] {
+        let page = lab.write("bad.html", bad);
+        assert!(std::panic::catch_unwind(|| browse(&lab, &page)).is_err(), "{bad}");
+    }
+}
+
+#[test]
+fn report_rebuilds_a_run_even_after_sigkill() {
+    let lab = Lab::new();
+    let whole = lab.up("hetero60", &["--engine", "sim"]).passed();
+    let files = ["summary.json", "report.html", "junit.xml", "nodes.csv", "links.csv"];
+    let before = files.map(|name| whole.read(name));
+    files[..3].iter().for_each(|name| fs::remove_file(whole.folder.join(name)).unwrap());
+    lab.testbed(&["report", whole.folder.to_str().unwrap()]).expect(0, &[]);
+    assert!(before == files.map(|name| whole.read(name)));
+
+    let scenario = "nodes: { quick: { run: 'true', complete: exit }, slow: { run: sleep 99, complete: exit } }\nstop: { after: 60s }";
+    let running = lab.start(scenario, &[]);
+    running.wait_for("complete", 1);
+    signal(running.child(), Signal::SIGKILL);
+    let cut = running.finish();
+    let summary = lab.testbed(&["report", cut.folder.to_str().unwrap(), "--json"]).json();
+    assert_eq!((summary["coverage"].as_f64(), summary["passed"].as_bool()), (Some(0.5), Some(false)));
+    assert!(cut.read("report.html").contains("50%"));
+}
+
+#[test]
+fn github_gets_the_summary() {
+    let lab = Lab::new();
+    lab.write("tiny.yaml", "nodes: { a: { run: 'true', complete: exit } }\nstop: { when: complete }");
+    let file = lab.write("step.md", "earlier\n");
+    let output = lab.command(&["up", "tiny.yaml"]).env("GITHUB_STEP_SUMMARY", &file).output().unwrap();
+    Said::from(output).expect(0, &[]);
+    let text = fs::read_to_string(file).unwrap();
+    assert!(text.starts_with("earlier\n") && text.contains("tiny") && text.contains("100%"), "{text}");
+}

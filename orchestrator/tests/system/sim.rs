@@ -1,0 +1,69 @@
+//! The `sim` engine, and the bundled scenarios on it and on real processes.
+
+use crate::support::{Lab, assert_within};
+
+const SIM: [&str; 2] = ["--engine", "sim"];
+
+fn setting<'a>(engine: &'a str, params: &[&'a str]) -> Vec<&'a str> {
+    ["--engine", engine].into_iter().chain(params.iter().flat_map(|param| ["--set", param])).collect()
+}
+
+#[test]
+fn one_seed_gives_one_result_byte_for_byte() {
+    let lab = Lab::new();
+    let results = |seed| {
+        let run = lab.up("overnet", &["--engine", "sim", "--seed", seed, "--set", "hosts=60"]).passed();
+        ["events.jsonl", "summary.json", "nodes.csv", "links.csv", "report.html"].map(|name| run.read(name))
+    };
+    let first = results("1");
+    assert!(first[0].contains(r#""deliver""#) && first[0].contains(r#""leave""#));
+    assert!(first == results("1"));
+    assert!(first[0] != results("2")[0]);
+}
+
+#[test]
+fn nothing_is_faster_than_the_links_allow() {
+    let run = Lab::new().up("hetero60", &SIM).passed();
+    let least = 100.0 * 1024.0 * 8.0 / 200e3;
+    assert_within("the first completion", run.figure("completion_s.min"), least, 60.0);
+    assert!(run.figure("overhead.wire") > run.figure("overhead.payload"));
+}
+
+#[test]
+fn the_timeline_applies_in_virtual_time() {
+    let run = Lab::new().up("partition", &SIM).passed();
+    assert_within(
+        "the far half's first completion",
+        run.figure("groups.eastern.completion_s.min"),
+        15.0,
+        60.0,
+    );
+    assert_within("the near half's", run.figure("groups.western.completion_s.min"), 1.6, 15.0);
+}
+
+#[test]
+fn other_programs_are_refused() {
+    let lab = Lab::new();
+    lab.up("dumbbell", &SIM).said.expect(2, &["sim engine", "--engine core"]);
+    lab.up("nodes: { a: { run: 'testbed-node crew; id' } }\nstop: { after: 1s }", &SIM)
+        .said
+        .expect(2, &["only testbed-node"]);
+}
+
+#[test]
+fn each_papers_scenario_delivers_on_both_engines() {
+    let scenarios: [(&str, &[&str]); 5] = [
+        ("pulp", &["nodes=30", "messages=5", "interval=1s", "warmup=12s"]),
+        ("saro", &["nodes=30", "items=3", "warmup=25s", "duration=32s"]),
+        ("crp", &["nodes=30", "items=5", "warmup=25s", "duration=32s"]),
+        ("crp", &["nodes=30", "items=3", "warmup=25s", "duration=32s", "interval=1s", "protocol=plumtree"]),
+        ("hierarchy", &["nodes=32", "items=2", "duration=32s", "scheme=flat"]),
+    ];
+    let lab = Lab::new();
+    let running = ["sim", "core"]
+        .map(|engine| scenarios.map(|(name, params)| (name, lab.start(name, &setting(engine, params)))));
+    for (name, running) in running.into_iter().flatten() {
+        let run = running.finish().passed();
+        assert_within(&format!("{name}'s coverage"), run.figure("coverage"), 0.95, 1.0);
+    }
+}
