@@ -1,6 +1,7 @@
 # Deshpande et al., "ReCREW", section 7: CREW against TCP gossip and a real BitTorrent client.
-# Needs Debian's python3-libtorrent. The runs mostly wait, so many fit side by side: try --jobs 12.
-repetitions: 5
+# Needs Debian's python3-libtorrent. The runs mostly wait, so several fit side by side: try --jobs 5.
+# The experiments on CREW alone run in virtual time, to keep the whole under half an hour.
+repetitions: 3
 experiments:
   size:
     scenario: scenarios/flash.yaml
@@ -30,9 +31,8 @@ experiments:
     plots: [{ y: completion_s.max, title: With faster nodes among the 60 (figure 10) }]
   loss:
     scenario: scenarios/flash.yaml
-    matrix:
-      system: { crew: {}, bittorrent: { scenario: scenarios/bittorrent.yaml } }
-      loss: [1%, 5%, 20%]
+    engine: sim
+    matrix: { loss: [1%, 5%, 20%] }
     quick: { <<: *quick, loss: 1% }
     may_fail: true
     plots:
@@ -40,6 +40,7 @@ experiments:
       - { y: coverage, title: Coverage within ten minutes by loss }
   variant:
     scenario: scenarios/flash.yaml
+    engine: sim
     matrix: { variant: [basic, concurrent, push] }
     quick: *quick
     plots: [{ y: completion_s.max, title: CREW's variants (figures 12a and 12b) }]
@@ -74,7 +75,7 @@ claims:
   - name: CREW gains from faster nodes
     that: mix[system=crew, rates=mixed].completion_s.max < mix[system=crew, rates=equal].completion_s.max
   - name: With up to 20% loss a link, CREW's median takes under five times as long
-    that: loss[system=crew, loss=20%].completion_s.p50 / loss[system=crew, loss=1%].completion_s.p50 < 5
+    that: loss[loss=20%].completion_s.p50 / loss[loss=1%].completion_s.p50 < 5
   - name: Concurrency helps
     that: variant[variant=concurrent].completion_s.max < variant[variant=basic].completion_s.max
   - name: Push does not help

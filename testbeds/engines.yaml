@@ -1,6 +1,6 @@
 # Whether virtual time gives what real processes give, protocol by protocol. The runs in real time
-# mostly wait, so many fit side by side: try --jobs 12.
-repetitions: 5
+# mostly wait, so several fit side by side: try --jobs 8.
+repetitions: 3
 experiments:
   crew:
     scenario: scenarios/flash.yaml

@@ -17,6 +17,11 @@ fn check_tree(world: &World<Saro>) -> usize {
     parents.keys().filter(reaches_root).count()
 }
 
+fn mean_delay(world: &World<Saro>) -> f64 {
+    let delays: Vec<_> = world.nodes().filter_map(|(_, node)| Some(node.standing?.root_delay_us)).collect();
+    delays.iter().copied().map(f64::from).sum::<f64>() / delays.len() as f64
+}
+
 fn watch(world: &mut World<Saro>, time: u64) -> usize {
     (0..time * 10).fold(0, |_, _| {
         world.run_for(Duration::from_millis(100));
@@ -29,9 +34,9 @@ fn the_tree_improves_and_never_has_a_loop_or_too_many_children() {
     for seed in 1..=4 {
         let mut world = World::<Saro>::new(120, "saro --degree 4 --delay-target 100ms", "", seed);
         assert_eq!(watch(&mut world, 19), 120);
-        let before = world.total("root_delay_ms") / 120.0;
+        let before = mean_delay(&world);
         watch(&mut world, 120);
-        let after = world.total("root_delay_ms") / 120.0;
+        let after = mean_delay(&world);
         assert!(after < 0.8 * before, "{before} then {after}");
         assert!(world.total("moves") > 100.0 && world.total("weans") > 0.0);
         (1..120).step_by(4).for_each(|node| world.crash(node));

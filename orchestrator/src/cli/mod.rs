@@ -2,6 +2,7 @@
 
 mod check;
 mod doctor;
+mod init;
 mod live;
 mod schema;
 mod study;
@@ -14,7 +15,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use miette::{GraphicalReportHandler, GraphicalTheme};
 
 use crate::engine::EngineKind;
@@ -82,6 +83,13 @@ enum Command {
     Doctor(doctor::Doctor),
     /// Print the JSON Schema of the scenario file, for editors
     Schema(schema::Schema),
+    /// Write a scenario to start from, or one of the bundled ones
+    Init(init::Init),
+    /// Print a script that completes these commands in your shell
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
 }
 
 /// A scenario, and what the command line changes in it.
@@ -147,8 +155,16 @@ pub fn main() -> ExitCode {
         Command::Trace(trace) => trace.run(),
         Command::Doctor(doctor) => doctor.run(),
         Command::Schema(schema) => schema.run(),
+        Command::Init(init) => init.run(),
+        Command::Completions { shell } => completions(shell),
     };
     ExitCode::from(status.unwrap_or_else(|error| complain(&error)))
+}
+
+fn completions(shell: clap_complete::Shell) -> Status {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "testbed", &mut script);
+    print(String::from_utf8_lossy(&script)).map(|()| SUCCESS)
 }
 
 fn complain(error: &anyhow::Error) -> u8 {

@@ -84,6 +84,9 @@ pub fn check(plan: &Plan) -> input::Result<()> {
     }
 }
 
+/// With this in its environment the core never spins, which leaves more time to other runs.
+pub const NO_SPIN: &str = "TESTBED_NO_SPIN";
+
 /// Starts the engine of a plan that runs in real time.
 pub fn start<'a>(plan: &'a Plan, routes: Routes, sandbox: &Rc<Sandbox>) -> Result<Box<dyn Engine + 'a>> {
     Ok(match plan.scenario.engine {

@@ -40,11 +40,12 @@ fn a_seed_keeps_its_meaning() {
         ));
         let delay: Duration = plan.graph.pipes().map(|pipe| plan.graph.spec(pipe).delay).sum();
         let routers: u32 = plan.graph.nodes().map(|node| plan.graph.router_of(node).0).sum();
+        let changes = plan.schedule.iter().filter(|step| matches!(step.act, Act::Churn(..)));
         (
             plan.topology.links.len(),
             delay.as_micros(),
             routers,
-            plan.schedule.iter().map(|step| step.at.offset.as_secs()).sum::<u64>(),
+            changes.map(|step| step.at.offset.as_secs()).sum::<u64>(),
         )
     };
     assert_eq!(fingerprint(1), (452, 15_611_300, 1575, 269_983));

@@ -21,7 +21,7 @@ use crate::report::{duration, printable};
 use crate::run::folder::Folder;
 
 const POLL: Duration = Duration::from_millis(20);
-/// How often a run is tried before it is kept, marked as degraded.
+/// How often a run is tried before it is kept, marked as degraded. The last try has no company.
 const TRIES: u32 = 3;
 /// Runs in real time start this far apart, since starting is their busiest moment.
 const STAGGER: Duration = Duration::from_secs(1);
@@ -37,6 +37,7 @@ struct Worker<'a> {
     child: Child,
     complaints: File,
     had_company: bool,
+    started: Instant,
 }
 
 struct Sweep<'a> {
@@ -46,8 +47,11 @@ struct Sweep<'a> {
     waiting: VecDeque<Job<'a>>,
     workers: Vec<Worker<'a>>,
     jobs: usize,
-    /// How many runs in real time may go at once. It halves whenever one of several is degraded.
+    /// How many runs in real time may go at once. It halves when one of several is degraded, and grows
+    /// by one when a run is faithful.
     window: usize,
+    /// When it last halved. Runs that started before then say nothing about the new window.
+    halved: Instant,
     next_start: Instant,
     bar: ProgressBar,
     began: Instant,
@@ -92,6 +96,7 @@ pub fn make_runs(design: &Design, folder: &Folder, jobs: Option<usize>) -> Resul
         workers: Vec::new(),
         jobs,
         window: jobs,
+        halved: now,
         next_start: now,
         bar,
         began: now,
@@ -125,14 +130,17 @@ impl Sweep<'_> {
     /// A run in virtual time takes a whole processor, and netem cannot tell if company harms it.
     fn has_room(&self) -> bool {
         let Some(next) = self.waiting.front() else { return false };
-        let is_alone = |job: &Job<'_>| job.tries > 0 && self.window == 1 || job.engine == "netem";
+        let is_alone = |job: &Job<'_>| job.tries + 1 >= TRIES || job.engine == "netem";
         let room = if next.engine == "sim" { self.jobs.min(cpus()) } else { self.window };
         let is_time = next.engine == "sim" || Instant::now() >= self.next_start;
         self.workers.is_empty()
             || (is_time
                 && self.workers.len() < room
                 && !is_alone(next)
-                && self.workers.iter().all(|worker| worker.job.engine == next.engine))
+                && self
+                    .workers
+                    .iter()
+                    .all(|worker| worker.job.engine == next.engine && !is_alone(&worker.job)))
     }
 
     fn start(&mut self) -> Result<()> {
@@ -156,6 +164,9 @@ impl Sweep<'_> {
             .stdin(self.lock.try_clone().step("start a run")?)
             .stdout(Stdio::null())
             .stderr(complaints.try_clone().step("start a run")?);
+        if self.jobs > cpus() {
+            command.env(crate::engine::NO_SPIN, "1");
+        }
         let had_company = !self.workers.is_empty();
         self.workers.iter_mut().for_each(|worker| worker.had_company = true);
         self.workers.push(Worker {
@@ -163,6 +174,7 @@ impl Sweep<'_> {
             child: command.spawn().step("start a run")?,
             complaints,
             had_company,
+            started: Instant::now(),
         });
         self.next_start = Instant::now() + STAGGER;
         Ok(())
@@ -172,7 +184,8 @@ impl Sweep<'_> {
         while let Some(index) =
             self.workers.iter_mut().position(|worker| !matches!(worker.child.try_wait(), Ok(None)))
         {
-            let Worker { mut job, mut child, mut complaints, had_company } = self.workers.remove(index);
+            let Worker { mut job, mut child, mut complaints, had_company, started } =
+                self.workers.remove(index);
             let (status, out) =
                 (child.wait().step("wait for a run")?, self.folder.path.join(&job.run.folder));
             let Some(summary) = finished(&Folder::at(&out)).filter(|_| matches!(status.code(), Some(0 | 1)))
@@ -197,8 +210,10 @@ impl Sweep<'_> {
                 return Err(error.remedy("the finished runs are kept; give the same command again to go on"));
             };
             job.tries += 1;
-            if summary.fidelity.verdict == Verdict::Degraded && (job.tries < TRIES || had_company) {
-                self.window = if had_company { (self.window / 2).max(1) } else { self.window };
+            if summary.fidelity.verdict == Verdict::Degraded && job.tries < TRIES {
+                if had_company && started > self.halved {
+                    (self.window, self.halved) = ((self.window / 2).max(1), Instant::now());
+                }
                 self.say(&format!(
                     "{} was degraded ({}); it will be made again, {} at a time",
                     job.run.folder,
@@ -211,6 +226,9 @@ impl Sweep<'_> {
                 fs::rename(&out, aside.expect("the names never end")).step("set a degraded run aside")?;
                 self.waiting.insert(self.waiting.partition_point(|other| other.engine <= job.engine), job);
             } else {
+                if summary.fidelity.verdict == Verdict::Faithful && started > self.halved {
+                    self.window = (self.window + 1).min(self.jobs);
+                }
                 self.report(&job);
             }
         }

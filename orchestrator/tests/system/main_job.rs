@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use crate::support::{Lab, NOBODY, Run, assert_within, is_root, repository, skip};
+use crate::support::{Lab, NOBODY, Run, Said, assert_within, is_root, repository, skip};
 
 fn assert_everyone_has_the_content(run: &Run) {
     let content = std::fs::read(run.folder.join("nodes/source/m60.0")).unwrap();
@@ -65,4 +65,22 @@ fn the_reference_page_is_current() {
     let page = Lab::new().testbed(&["schema", "--markdown"]).out;
     let kept = std::fs::read_to_string(repository().join("docs/reference.md")).unwrap_or_default();
     assert!(page == kept, "run `testbed schema --markdown > docs/reference.md`");
+}
+
+#[test]
+fn init_writes_each_bundled_scenario_and_the_starter_runs() {
+    let lab = Lab::new();
+    lab.testbed(&["init"]).expect(0, &["starter.yaml"]);
+    lab.testbed(&["up", "starter.yaml"]).expect(0, &["100% (3 of 3)", "partition"]);
+    lab.testbed(&["init"]).expect(2, &["cannot create starter.yaml"]);
+    lab.testbed(&["init", "hetero6"]).expect(2, &["did you mean `hetero60`?"]);
+    for file in repository().join("topologies").read_dir().unwrap() {
+        let name = file.unwrap().file_name().into_string().unwrap();
+        let folder = lab.path(&format!("for-{name}"));
+        std::fs::create_dir(&folder).unwrap();
+        for command in ["init", "check"] {
+            Said::from(lab.command(&[command, &name]).current_dir(&folder).output().unwrap()).expect(0, &[]);
+        }
+    }
+    lab.testbed(&["completions", "bash"]).expect(0, &["complete -F", "--detach"]);
 }

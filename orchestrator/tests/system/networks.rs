@@ -93,10 +93,12 @@ stop: {{ when: complete, timeout: 30s }}",
             data.join(file).display()
         ));
         let path = lab.testbed(&["path", run.file.to_str().unwrap(), "a", "b", "--json"]).json();
-        // A matrix may give another figure for the way back, and the round trip is then their mean.
         let stated = round_trip / 2.0;
         assert_within(file, path["delay_ms"].as_f64().unwrap(), stated - 0.01, stated + 0.01);
-        let planned = path["round_trip_ms"].as_f64().unwrap();
+        // Each link with a rate also takes its time over ping's 84 bytes, there and back.
+        let rates = path["route"].as_array().unwrap().iter().filter_map(|hop| hop["rate_bit_s"].as_f64());
+        let planned =
+            path["round_trip_ms"].as_f64().unwrap() + rates.map(|rate| 2.0 * 84.0 * 8e3 / rate).sum::<f64>();
         let least = run.round_trips("a").into_iter().fold(f64::MAX, f64::min);
         assert_within(file, least, planned * 0.995, planned * 1.02 + 1.5);
     }
@@ -142,7 +144,7 @@ fn a_converted_network_has_the_same_routes() {
         "network: { generate: { model: waxman, routers: 40 }, defaults: { rate: 1mbit..9mbit, loss: 1% } }",
     );
     let route = |network: &str| {
-        lab.write("use.yaml", format!("{network}\nnodes: {{ a: {{ at: '3' }}, b: {{ at: '31' }} }}"));
+        lab.write("use.yaml", format!("{network}\nnodes: {{ a: {{ at: r3 }}, b: {{ at: r31 }} }}"));
         lab.testbed(&["path", "use.yaml", "a", "b", "--json"]).json()
     };
     for name in ["copy.yaml", "copy.graphml", "copy.dot"] {

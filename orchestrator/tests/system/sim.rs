@@ -25,20 +25,17 @@ fn one_seed_gives_one_result_byte_for_byte() {
 fn nothing_is_faster_than_the_links_allow() {
     let run = Lab::new().up("hetero60", &SIM).passed();
     let least = 100.0 * 1024.0 * 8.0 / 200e3;
-    assert_within("the first completion", run.figure("completion_s.min"), least, 60.0);
+    let first = run.events("deliver")[0]["t"].as_f64().unwrap() - run.time_of("publish", "source");
+    assert_within("the first completion", first, least, 60.0);
     assert!(run.figure("overhead.wire") > run.figure("overhead.payload"));
 }
 
 #[test]
 fn the_timeline_applies_in_virtual_time() {
     let run = Lab::new().up("partition", &SIM).passed();
-    assert_within(
-        "the far half's first completion",
-        run.figure("groups.eastern.completion_s.min"),
-        15.0,
-        60.0,
-    );
-    assert_within("the near half's", run.figure("groups.western.completion_s.min"), 1.6, 15.0);
+    let healed = run.time_of("publish", "source") + 15.2;
+    assert_within("the far half's completion", run.time_of("deliver", "eastern-1"), healed, healed + 30.0);
+    assert!(run.figure("drops.partition") > 0.0);
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::{Duration, Instant};
 use std::{env, fs};
@@ -158,20 +159,22 @@ impl Lab {
 
     /// Starts a scenario, given as its text or as the name of a bundled one.
     pub fn start(&self, scenario: &str, arguments: &[&str]) -> Running {
-        let number = self.folder.path().read_dir().unwrap().count();
+        static RUNS: AtomicUsize = AtomicUsize::new(0);
+        let number = RUNS.fetch_add(1, Ordering::Relaxed);
         let file = match scenario.contains(':') {
             true => self.write(&format!("test{number}.yaml"), scenario),
             false => {
+                let copy = self.path(&format!("topologies{number}"));
                 assert!(
                     Command::new("cp")
                         .arg("-r")
                         .arg(repository().join("topologies"))
-                        .arg(self.folder.path())
+                        .arg(&copy)
                         .status()
                         .unwrap()
                         .success()
                 );
-                self.path(&format!("topologies/{scenario}.yaml"))
+                copy.join(format!("{scenario}.yaml"))
             }
         };
         let folder = self.path(&format!("run{number}"));

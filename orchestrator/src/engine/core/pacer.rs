@@ -8,6 +8,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use testbed_emulator::Time;
 
+use crate::engine::NO_SPIN;
 use crate::host::{Result, Step, cpus, monotonic};
 
 /// A processor takes about this long to wake at worst, so the thread spins for the last stretch.
@@ -61,7 +62,7 @@ impl Pacer {
         Self {
             may_be_realtime: is_realtime,
             is_realtime,
-            may_spin: cpus() > 1,
+            may_spin: cpus() > 1 && std::env::var_os(NO_SPIN).is_none(),
             spin_credit: SPIN_RESERVE,
             last_wait: now,
             last_sleep: now,

@@ -9,8 +9,8 @@ use crate::input::{Place, Problem, Result, Source, Table, column, data_lines, nu
 use crate::scenario::{PipeSettings, Spread};
 use crate::topology::{Placement, Router};
 
-pub(super) const FROM: [&str; 6] = ["source", "src", "from", "origin", "node1", "a"];
-pub(super) const TO: [&str; 7] = ["target", "destination", "dst", "dest", "to", "node2", "b"];
+pub(super) const FROM: [&str; 5] = ["source", "src", "from", "origin", "node1"];
+pub(super) const TO: [&str; 6] = ["target", "destination", "dst", "dest", "to", "node2"];
 
 /// The words of a line, of which there must be `least`.
 fn words<'a>(source: &Arc<Source>, line: &'a str, least: usize) -> Result<(Vec<&'a str>, Place)> {
@@ -120,7 +120,7 @@ pub(super) fn brite(draft: &mut Draft) -> Result<()> {
                 words.get(5).filter(|system| !system.starts_with('-')).map(|system| format!("as{system}"));
             draft.declare(words[0], Router { domain, ..at(&source, words[1], words[2])? }, &place)?;
         } else if section == "edges" {
-            let (words, place) = words(&source, line, 6)?;
+            let (words, place) = words(&source, line, 8)?;
             let [kilometres, milliseconds, megabits] = [3, 4, 5].map(|field| number(&source, words[field]));
             // BRITE writes -1 for a delay that it has not worked out.
             let delay = Some(milliseconds?)
@@ -165,11 +165,7 @@ pub(super) fn rocketfuel(draft: &mut Draft) -> Result<()> {
 
 fn edge_columns(names: &[String]) -> Option<([usize; 2], Vec<String>)> {
     let ends = [column(names, &FROM)?, column(names, &TO)?];
-    // A matrix whose sites are called a and b starts with an empty cell.
-    (ends[0] != ends[1]
-        && names.iter().all(|name| !name.is_empty())
-        && (names.len() == 2 || names.iter().any(|name| name.len() > 1)))
-    .then(|| (ends, names.to_vec()))
+    (ends[0] != ends[1]).then(|| (ends, names.to_vec()))
 }
 
 /// Whether it is a table of edges, and not one of measured pairs.

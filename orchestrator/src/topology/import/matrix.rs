@@ -139,9 +139,14 @@ fn read_square(table: &Table, draft: &mut Draft, figures: &mut Figures) -> Resul
                 .or(columns.and_then(|names| names.get(index)).map(String::as_str)),
         )
     };
-    let column_names: Vec<_> = (0..sites)
-        .map(|index| columns.and_then(|names| names.get(index)).cloned().unwrap_or_else(|| row_name(index)))
-        .collect();
+    let column_name = |index: usize| {
+        let header = columns.and_then(|names| names.get(index));
+        header
+            .filter(|name| !name.eq_ignore_ascii_case(&row_name(index)))
+            .cloned()
+            .unwrap_or_else(|| row_name(index))
+    };
+    let column_names: Vec<_> = (0..sites).map(column_name).collect();
     for (index, row) in rows.iter().enumerate() {
         for (column, to) in column_names.iter().enumerate() {
             figures.add(draft, [&row_name(index), to], cell(table, row, column + skip)?, &row.place)?;

@@ -83,7 +83,7 @@ fn a_square_matrix_may_have_headers_or_not() {
         "x\t0\t4\t60\ny\t4\t0\t10\nz\t80\t10\t0\n",
         "Round trips\n\n;x;y;z\nx;;4,0;60\ny;NA;0;10\nz;80;10;-\n",
         ",1,2,3\n1,0,4,60\n2,4,0,10\n3,80,10,0\n",
-        "site,a,b,c\na,0,4,60\nb,4,0,10\nc,80,-1,0\n",
+        "Site,A,B,C\na,0,4,60\nb,4,0,10\nc,80,-1,0\n",
     ];
     for text in squares {
         let topology = read(text).unwrap_or_else(|problem| panic!("{problem} in {text}"));
