@@ -119,6 +119,10 @@ fn read_rows(
         if row.cell(host).is_empty() {
             return Err(row.place.problem("this row names no host"));
         }
+        if ["total", "totals", "sum"].contains(&&*row.cell(host).to_lowercase()) {
+            trace.repair("rows of totals were left out", &row.place);
+            continue;
+        }
         let host = trace.host(row.cell(host));
         match layout {
             Layout::Sessions { start, end, is_length, .. } => {

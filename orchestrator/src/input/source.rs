@@ -91,7 +91,8 @@ fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
     match bytes {
         [1..=255, 0, ..] => UTF_16LE,
         [0, 1..=255, ..] => UTF_16BE,
-        _ if std::str::from_utf8(bytes).is_ok() => UTF_8,
+        // Some UTF-8 among other bytes is a mixture, in which one name could read as two.
+        _ if bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) => UTF_8,
         // A superset of Latin-1.
         _ => WINDOWS_1252,
     }
@@ -132,6 +133,7 @@ mod tests {
         for form in forms {
             assert_eq!(decode(&form).as_deref(), Ok("a: é\nb"), "{form:?}");
         }
+        assert!(decode(b"\xc3\xa9 \xe9").is_err());
         assert!(decode(b"\x7fELF\x02\0\0\0").is_err());
     }
 }
