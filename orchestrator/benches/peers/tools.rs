@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::process::{Command, Stdio};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -45,10 +45,23 @@ fn succeeds(command: &mut Command) -> bool {
         .is_ok_and(|status| status.success())
 }
 
+/// Runs a command until it ends, `is_done`, or two minutes have passed. Says whether it succeeded.
+fn run_until(mut command: Command, is_done: impl Fn() -> bool) -> bool {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    let Ok(mut child) = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
+    else {
+        return false;
+    };
+    while matches!(child.try_wait(), Ok(None)) && !is_done() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    child.kill().and_then(|()| child.wait()).is_ok_and(|status| status.success())
+}
+
 /// A shell in new network, mount and PID namespaces, which takes everything with it when it ends.
 fn throwaway(folder: &TempDir, script: &str) -> Command {
-    let mut command = Command::new("timeout");
-    command.args(["120", "unshare", "--net", "--mount", "--pid", "--kill-child", "--mount-proc", "sh", "-c"]);
+    let mut command = Command::new("unshare");
+    command.args(["--net", "--mount", "--pid", "--kill-child", "--mount-proc", "sh", "-c"]);
     command
         .arg(format!("mount -t tmpfs none /run && mount -t sysfs none /sys && ip link set lo up\n{script}"));
     command.current_dir(folder.path()).env("HOME", folder.path()).env("TMPDIR", folder.path());
@@ -97,7 +110,9 @@ stop: {{ when: complete, timeout: 1m }}"))?;
         let folder = tempfile::tempdir().ok()?;
         fs::write(
             folder.path().join("client"),
-            format!("sleep 0.3; SERVER=${{SERVER:-$RATTAN_BASE}}; {{ {client}; }} > output"),
+            format!(
+                "sleep 0.3; SERVER=${{SERVER:-$RATTAN_BASE}}; {{ {client}; }} > partial; mv partial output"
+            ),
         )
         .ok()?;
         let cell = |name| format!("[cells.{name}]\ntype = 'Delay'\ndelay = '{one_way_ms}ms'\n");
@@ -110,10 +125,9 @@ stop: {{ when: complete, timeout: 1m }}"))?;
             cell("down")
         );
         fs::write(folder.path().join("rattan.toml"), configuration).ok()?;
-        succeeds(&mut throwaway(
-            &folder,
-            if self == Self::Rattan { "rattan run -c rattan.toml" } else { VETH },
-        ));
+        let script = if self == Self::Rattan { "rattan run -c rattan.toml" } else { VETH };
+        // Rattan does not always end when its client does.
+        run_until(throwaway(&folder, script), || folder.path().join("output").exists());
         fs::read_to_string(folder.path().join("output")).ok()
     }
 }
@@ -122,11 +136,12 @@ stop: {{ when: complete, timeout: 1m }}"))?;
 pub fn up_and_down(tool: Tool, hosts: u32) -> Option<f64> {
     let began = Instant::now();
     let is_done = match tool {
-        Tool::Mininet => succeeds(
-            throwaway(&tempfile::tempdir().ok()?, "/usr/bin/python3 -c \"$SCRIPT\"")
-                .env("SCRIPT", MININET)
-                .env("HOSTS", hosts.to_string()),
-        ),
+        Tool::Mininet => {
+            let folder = tempfile::tempdir().ok()?;
+            let mut command = throwaway(&folder, "/usr/bin/python3 -c \"$SCRIPT\"");
+            command.env("SCRIPT", MININET).env("HOSTS", hosts.to_string());
+            run_until(command, || false)
+        }
         _ => testbed(&format!(
             "nodes: {{ h: {{ count: {hosts}, link: {{ rate: 10mbit }} }} }}\nstop: {{ after: 0s }}"
         ))
@@ -134,6 +149,6 @@ pub fn up_and_down(tool: Tool, hosts: u32) -> Option<f64> {
     };
     let seconds = began.elapsed().as_secs_f64();
     // The kernel takes the namespaces apart afterwards, which would slow the next round.
-    std::thread::sleep(std::time::Duration::from_secs(2));
+    std::thread::sleep(Duration::from_secs(2));
     is_done.then_some(seconds)
 }

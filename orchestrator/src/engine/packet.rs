@@ -12,6 +12,10 @@ const IP: usize = VIRTIO_HEADER + ETHERNET_HEADER;
 const MTU: usize = 1500;
 pub(super) const LONGEST_FRAME: usize = IP + MTU;
 
+const NEEDS_CHECKSUM: u8 = 1;
+/// The virtio header's word for a frame that holds several TCP segments.
+const SEGMENTED_TCP: u8 = 1;
+
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 
@@ -56,22 +60,67 @@ pub(super) fn turn_around(frame: &mut [u8]) {
     frame[VIRTIO_HEADER + 6..][..6].copy_from_slice(&GATEWAY_MAC);
 }
 
+/// RFC 1071.
+fn checksum(bytes: &[u8]) -> [u8; 2] {
+    let word = |pair: &[u8]| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0));
+    let sum: u32 = bytes.chunks(2).map(word).sum();
+    (!((sum % 0xffff) as u16)).to_be_bytes()
+}
+
+/// If `next` is the TCP segment that follows `frame` and differs in nothing else, rewrites the headers
+/// of `frame` to cover both, and returns the bytes to append to it.
+pub(super) fn join_segment<'a>(frame: &mut [u8], next: &'a [u8]) -> Option<&'a [u8]> {
+    const HEADER: usize = IP + 20;
+    const FLAGS: usize = HEADER + 13;
+    const ACK: u8 = 0x10;
+    const PUSH: u8 = 0x08;
+    let body = HEADER + usize::from(next.get(HEADER + 12)? >> 4).max(5) * 4;
+    // A frame whose checksum is finished would have to be summed anew, and may have been damaged.
+    let is_plain = |bytes: &[u8]| {
+        bytes.len() > body
+            && [bytes[0], bytes[IP], bytes[IP + 9], bytes[FLAGS] & !PUSH] == [NEEDS_CHECKSUM, 0x45, TCP, ACK]
+    };
+    // The traffic class; addresses and ports; the acknowledgement; the window; the options.
+    let same =
+        [IP + 1..IP + 2, IP + 12..HEADER + 4, HEADER + 8..FLAGS, FLAGS + 1..FLAGS + 3, HEADER + 20..body];
+    if !is_plain(frame)
+        || !is_plain(next)
+        || same.into_iter().any(|field| frame[field.clone()] != next[field])
+    {
+        return None;
+    }
+    let sequence = |bytes: &[u8]| u32::from_be_bytes([4, 5, 6, 7].map(|byte| bytes[HEADER + byte]));
+    let (held, payload) = (frame.len() - body, &next[body..]);
+    let segment =
+        if frame[1] == SEGMENTED_TCP { u16::from_ne_bytes([frame[4], frame[5]]).into() } else { held };
+    let size = u16::try_from(frame.len() - IP + payload.len()).ok()?;
+    // Small segments stay apart: many of them fit in the time of one full one.
+    let is_next = sequence(frame).wrapping_add(held as u32) == sequence(next);
+    if !is_next || body + segment != LONGEST_FRAME || next.len() != LONGEST_FRAME {
+        return None;
+    }
+    frame[1] = SEGMENTED_TCP;
+    frame[2..4].copy_from_slice(&((body - VIRTIO_HEADER) as u16).to_ne_bytes());
+    frame[4..6].copy_from_slice(&(segment as u16).to_ne_bytes());
+    frame[FLAGS] |= next[FLAGS];
+    frame[IP + 2..IP + 4].copy_from_slice(&size.to_be_bytes());
+    frame[IP + 10..IP + 12].fill(0);
+    let sum = checksum(&frame[IP..HEADER]);
+    frame[IP + 10..IP + 12].copy_from_slice(&sum);
+    Some(payload)
+}
+
 /// Flips one bit of the IP packet, chosen by `dice`. A checksum that the sender left unfinished is
 /// finished first, or the receiver would take it on trust.
 pub(super) fn corrupt(frame: &mut [u8], dice: usize) {
-    const NEEDS_CHECKSUM: u8 = 1;
     let [start, offset] =
         [6, 8].map(|field| usize::from(u16::from_ne_bytes([frame[field], frame[field + 1]])));
     if frame[0] & NEEDS_CHECKSUM != 0
         && let Some(covered) =
             frame.get_mut(VIRTIO_HEADER + start..).filter(|covered| covered.len() >= offset + 2)
     {
-        let sum: u32 = covered
-            .chunks(2)
-            .map(|pair| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0)))
-            .sum();
-        let folded = (sum % 0xffff) as u16;
-        covered[offset..offset + 2].copy_from_slice(&(!folded).to_be_bytes());
+        let sum = checksum(covered);
+        covered[offset..offset + 2].copy_from_slice(&sum);
     }
     frame[..VIRTIO_HEADER].fill(0);
     let bit = dice % ((frame.len() - IP) * 8);

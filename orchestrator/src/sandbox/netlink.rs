@@ -68,6 +68,9 @@ pub struct End<'a> {
     pub name: &'a str,
     pub index: u32,
     pub mac: Option<Mac>,
+    /// Whether it may send several segments as one. Into the model none may, or a single drop would
+    /// take dozens of packets.
+    pub sends_joined: bool,
 }
 
 pub struct Netlink(OwnedFd);
@@ -133,12 +136,12 @@ impl Netlink {
     /// Makes a veth pair. `near` is up in this namespace; `far` is down in `far_namespace`.
     pub fn add_veth(&self, near: &End<'_>, far: &End<'_>, far_namespace: BorrowedFd<'_>) -> io::Result<()> {
         fn describe<T>(link: LinkMessageBuilder<T>, end: &End<'_>) -> LinkMessageBuilder<T> {
-            // One segment at a time: with offloads, a single drop would take dozens of packets.
-            let settings =
-                [LinkAttribute::GsoMaxSegs(1), LinkAttribute::NumTxQueues(1), LinkAttribute::NumRxQueues(1)];
+            let settings = [LinkAttribute::NumTxQueues(1), LinkAttribute::NumRxQueues(1)];
+            let segments = (!end.sends_joined).then_some(LinkAttribute::GsoMaxSegs(1));
             let address = end.mac.map(|mac| LinkAttribute::Address(mac.into()));
             settings
                 .into_iter()
+                .chain(segments)
                 .chain(address)
                 .fold(link.name(end.name).index(end.index), LinkMessageBuilder::append_extra_attribute)
         }

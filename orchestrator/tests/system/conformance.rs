@@ -213,3 +213,30 @@ stop: { when: complete, timeout: 30s }",
     assert_eq!(run.pipe("pinger", "router", "packets"), 4.0);
     assert_nothing_dropped(&run);
 }
+
+/// Nothing spaces these packets out, so the core joins them as it hands them over.
+#[test]
+fn a_fast_stream_arrives_whole_through_loss() {
+    let run = Lab::alone().pass(
+        r#"
+nodes:
+  server:
+    ready: { port: 9000 }
+    complete: exit
+    run: |
+      python3 -c 'import random, socket
+      got = socket.create_server(("", 9000)).accept()[0].makefile("rb").read()
+      exit(got != random.Random(1).randbytes(10**7))'
+  client:
+    link: { delay: 1ms, loss: 0.1% }
+    after: [server]
+    run: |
+      python3 -c 'import random, socket
+      socket.create_connection(("server", 9000)).sendall(random.Random(1).randbytes(10**7))'
+measure: [server]
+stop: { when: complete, timeout: 60s }"#,
+    );
+    // What the model lost is sent again, and little else.
+    assert_within("the bytes sent", run.figure("traffic.payload_bytes"), 1e7, 1.1e7);
+    assert!(run.pipe("client", "router", "packets") >= 1e7 / 1448.0);
+}

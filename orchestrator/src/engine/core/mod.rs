@@ -2,6 +2,7 @@
 //! emulator and sends it on when its time has come.
 
 mod audit;
+mod outbox;
 mod pacer;
 mod pool;
 mod switch;

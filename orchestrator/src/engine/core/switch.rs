@@ -10,6 +10,7 @@ use testbed_emulator::{DropCause, Emulator, Fate, NodeId, Outcome, Time};
 
 use super::Job;
 use super::audit::Auditor;
+use super::outbox::Outbox;
 use super::pacer::Pacer;
 use super::pool::{Pool, Slot};
 use crate::engine::packet::{Frame, corrupt, turn_around};
@@ -35,6 +36,7 @@ pub(super) struct Switch {
     /// The entry time of the last packet taken in.
     entered: Time,
     due: Vec<Outcome<Slot>>,
+    outbox: Outbox,
     realtime: bool,
 }
 
@@ -51,6 +53,7 @@ impl Switch {
             ports: vec![None; nodes],
             entered: Time::ZERO,
             due,
+            outbox: Outbox::default(),
             realtime: false,
         }
     }
@@ -165,11 +168,15 @@ impl Switch {
         }
         let count = self.due.len();
         if count > 0 {
-            let frames = self
-                .due
-                .iter()
-                .filter_map(|packet| Some((self.ports[packet.to.index()]?, self.pool.get(&packet.payload))));
-            self.auditor.host_drops += self.socket.send(frames);
+            // Each node's packets keep their order, and come to lie side by side.
+            self.due.sort_by_key(|packet| packet.to);
+            self.outbox.clear();
+            for packet in &self.due {
+                if let Some(port) = self.ports[packet.to.index()] {
+                    self.outbox.push(port, packet.at, self.pool.get(&packet.payload));
+                }
+            }
+            self.auditor.host_drops += self.socket.send(self.outbox.frames());
             let now = monotonic();
             for packet in self.due.drain(..) {
                 self.auditor.delivered(packet.sent, packet.at, now);
