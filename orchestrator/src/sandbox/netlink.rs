@@ -68,9 +68,6 @@ pub struct End<'a> {
     pub name: &'a str,
     pub index: u32,
     pub mac: Option<Mac>,
-    /// Whether it may send several segments as one. Into the model none may, or a single drop would
-    /// take dozens of packets.
-    pub sends_joined: bool,
 }
 
 pub struct Netlink(OwnedFd);
@@ -137,11 +134,9 @@ impl Netlink {
     pub fn add_veth(&self, near: &End<'_>, far: &End<'_>, far_namespace: BorrowedFd<'_>) -> io::Result<()> {
         fn describe<T>(link: LinkMessageBuilder<T>, end: &End<'_>) -> LinkMessageBuilder<T> {
             let settings = [LinkAttribute::NumTxQueues(1), LinkAttribute::NumRxQueues(1)];
-            let segments = (!end.sends_joined).then_some(LinkAttribute::GsoMaxSegs(1));
             let address = end.mac.map(|mac| LinkAttribute::Address(mac.into()));
             settings
                 .into_iter()
-                .chain(segments)
                 .chain(address)
                 .fold(link.name(end.name).index(end.index), LinkMessageBuilder::append_extra_attribute)
         }

@@ -35,10 +35,11 @@ pub(super) fn build(machine: &Machine, caller: &Caller) -> Result<()> {
 fn connect(hub: &Netlink, machine: &Machine) -> Result<()> {
     let namespace = File::open("/proc/self/ns/net").step("open its network namespace")?;
     // The hub's end has an address that no frame is sent to, so the hub's own stack ignores them all.
-    let near = End { name: &port_name(machine.port), index: machine.port, mac: None, sends_joined: true };
-    let far = End { name: "eth0", index: ETH0, mac: Some(NODE_MAC), sends_joined: false };
+    let near = End { name: &port_name(machine.port), index: machine.port, mac: None };
+    let far = End { name: "eth0", index: ETH0, mac: Some(NODE_MAC) };
     let no_veth = |error: HostError| error.remedy("the kernel needs veth: try `sudo modprobe veth`");
     hub.add_veth(&near, &far, namespace.as_fd()).step("create a veth pair").map_err(no_veth)?;
+    super::offload::switch_off().step("switch its offloads off")?;
 
     let node = Netlink::open().step("open a netlink socket")?;
     node.silence_ipv6(ETH0)

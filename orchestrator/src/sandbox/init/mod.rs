@@ -4,6 +4,7 @@
 //! costs the supervisor one descriptor a node, and lets a chatty program slow only itself.
 
 mod machine;
+mod offload;
 mod output;
 mod probe;
 mod spawn;

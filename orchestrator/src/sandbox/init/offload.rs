@@ -1,0 +1,52 @@
+//! Has the kernel cut what a node sends into wire-sized packets before they leave it.
+//!
+//! With offloads on, one drop in the model would take dozens of packets. TCP still works on large
+//! buffers, as on any host, which costs less than half as much as one segment at a time.
+#![allow(unsafe_code)]
+
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixDatagram;
+
+use nix::errno::Errno;
+
+const GET_STRINGS: u32 = 0x1b;
+const SET_FEATURES: u32 = 0x3b;
+/// The set of strings that names the features, in the order of their bits.
+const FEATURE_NAMES: u32 = 4;
+const NAME_WORDS: usize = 8;
+/// Kernels have 64 at most.
+const MAX_FEATURES: usize = 512;
+
+/// Makes an ethtool request of `eth0`. `words` must have room for the kernel's answer.
+fn ethtool(socket: &UnixDatagram, words: &mut [u32]) -> std::io::Result<()> {
+    // SAFETY: the structure is plain numbers and a pointer, for which zero is a value.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    request.ifr_name[..4].copy_from_slice(&b"eth0".map(|byte| byte as libc::c_char));
+    request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
+    // SAFETY: the request and the words that it points at outlive the call.
+    Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) })?;
+    Ok(())
+}
+
+fn is_offload(name: &[u32]) -> bool {
+    let bytes: Vec<_> =
+        name.iter().flat_map(|word| word.to_ne_bytes()).take_while(|&byte| byte != 0).collect();
+    bytes == b"tx-gso-list" || (bytes.ends_with(b"-segmentation") && bytes != b"tx-generic-segmentation")
+}
+
+/// Acts in the caller's network namespace.
+pub(super) fn switch_off() -> std::io::Result<()> {
+    let socket = UnixDatagram::unbound()?;
+    let mut answer = [0; 3 + MAX_FEATURES * NAME_WORDS];
+    answer[..2].copy_from_slice(&[GET_STRINGS, FEATURE_NAMES]);
+    ethtool(&socket, &mut answer)?;
+    let names: Vec<_> = answer[3..].chunks(NAME_WORDS).take(answer[2] as usize).collect();
+
+    // For each 32 features: those to change, and their new values.
+    let mut request = vec![SET_FEATURES, names.len().div_ceil(32) as u32];
+    for block in names.chunks(32) {
+        let bits = block.iter().enumerate().filter(|(_, name)| is_offload(name)).map(|(bit, _)| 1 << bit);
+        request.extend([bits.sum::<u32>(), 0]);
+    }
+    ethtool(&socket, &mut request)
+}
