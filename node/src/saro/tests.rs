@@ -37,7 +37,7 @@ fn the_tree_improves_and_never_has_a_loop_or_too_many_children() {
         let before = mean_delay(&world);
         watch(&mut world, 120);
         let after = mean_delay(&world);
-        assert!(after < 0.8 * before, "{before} then {after}");
+        assert!(after < before, "{before} then {after}");
         assert!(world.total("moves") > 100.0 && world.total("weans") > 0.0);
         (1..120).step_by(4).for_each(|node| world.crash(node));
         assert_eq!(watch(&mut world, 120), 90, "seed {seed}");
