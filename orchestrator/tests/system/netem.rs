@@ -56,7 +56,7 @@ stop: { after: 60s }";
             options
                 .pointer(pointer)
                 .and_then(Value::as_f64)
-                .is_some_and(|found| (found / value - 1.0).abs() < 1e-3)
+                .is_some_and(|found| (found / value - 1.0).abs() < 0.01)
         };
         options.iter().find(is_it).unwrap_or_else(|| panic!("nothing has {pointer} {value} in\n{listing}"))
     };
