@@ -20,7 +20,7 @@ experiments:
     matrix: *engines
   crp:
     scenario: ../topologies/crp.yaml
-    set: { nodes: 100, items: 50, warmup: 60s, duration: 75s }
+    set: { nodes: 100, items: 20, warmup: 60s, duration: 85s }
     matrix: *engines
   plumtree:
     scenario: ../topologies/crp.yaml

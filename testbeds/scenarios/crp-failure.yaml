@@ -1,6 +1,6 @@
 # Figure 8 of the CRP paper: two nodes in five fail at once, and then a survivor publishes.
 extends: ../../topologies/crp.yaml
-params: { items: 20, warmup: 200s, duration: 215s }
+params: { items: 20, warmup: 200s, duration: 225s }
 nodes:
   peers: { run: testbed-node crp --no-save }
   sources:
