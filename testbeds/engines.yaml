@@ -1,5 +1,5 @@
 # Whether virtual time gives what real processes give, protocol by protocol. The runs in real time
-# mostly wait, so several fit side by side: try --jobs 8.
+# mostly wait, so several fit side by side: try --jobs 4 on two cores.
 repetitions: 3
 experiments:
   crew:
