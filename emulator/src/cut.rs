@@ -4,6 +4,7 @@ use crate::NodeId;
 
 /// A partition. Nodes on none of its sides are not affected by it.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Cut {
     /// By node.
     side: Vec<Option<u32>>,
@@ -11,6 +12,7 @@ pub struct Cut {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 enum Rule {
     Mutual,
     OneWay,

@@ -6,6 +6,7 @@ macro_rules! index {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
         pub struct $name(pub u32);
 
         impl $name {
@@ -61,6 +62,7 @@ impl PipeId {
 
 /// An end of a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub enum Vertex {
     /// The link ends at a router.
     Router(RouterId),
@@ -70,6 +72,7 @@ pub enum Vertex {
 
 /// A network. Methods panic if given an id that is not of this graph.
 #[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Graph {
     /// By router: the pipes that lead to other routers.
     exits: Vec<Vec<PipeId>>,

@@ -25,18 +25,22 @@
 //! ```
 #![forbid(unsafe_code)]
 
+mod calendar;
 mod cut;
 mod graph;
+mod packet;
 mod pipe;
 mod routes;
 mod schedule;
 mod time;
+mod traffic;
 mod units;
 
 pub use cut::Cut;
 pub use graph::{Graph, LinkId, NodeId, PipeId, RouterId, TraceId, Vertex};
+pub use packet::{Event, Fate, Outcome, Packet};
 pub use pipe::{BurstLoss, Counters, DropCause, LinkTrace, PipeSpec, Queue};
 pub use routes::Routes;
-pub use schedule::{Emulator, Fate, Outcome};
+pub use schedule::Emulator;
 pub use time::Time;
 pub use units::{Bytes, Probability, Rate, UnitError, parse_duration};

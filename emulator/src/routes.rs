@@ -14,6 +14,8 @@ use crate::{Graph, LinkId, NodeId, PipeId, RouterId, Vertex};
 /// Which of its exits a router uses.
 type Port = u16;
 const NO_PORT: Port = Port::MAX;
+/// Searching fewer exits than this is not worth a thread.
+const EXITS_PER_THREAD: usize = 1_000_000;
 /// Ten hours: more than any delay that a detour could save.
 const HOP_PENALTY: u64 = 36_000_000_000_000;
 
@@ -66,7 +68,18 @@ impl Routes {
     /// Computes the routes to every node of `graph`.
     pub fn new(graph: &Graph) -> Self {
         let map = Map::new(graph);
-        let trees = map.roots.iter().map(|&root| map.tree(root, &[])).collect();
+        let threads = std::thread::available_parallelism().map_or(1, usize::from);
+        let share = map.roots.len().div_ceil(threads).max(EXITS_PER_THREAD / map.exits.len().max(1)).max(1);
+        let grow = |roots: &[u32]| roots.iter().map(|&root| map.tree(root, &[])).collect::<Vec<_>>();
+        let trees = std::thread::scope(|scope| {
+            let mut shares = map.roots.chunks(share);
+            let own = shares.next().unwrap_or_default();
+            let others: Vec<_> = shares.map(|roots| scope.spawn(move || grow(roots))).collect();
+            grow(own)
+                .into_iter()
+                .chain(others.into_iter().flat_map(|other| other.join().expect("it cannot fail")))
+                .collect()
+        });
         Self { map: Arc::new(map), trees }
     }
 
@@ -173,22 +186,24 @@ impl Map {
     fn tree(&self, root: u32, shut: &[bool]) -> Arc<[Port]> {
         let places = self.first_exit.len() - 1;
         let mut ports = vec![NO_PORT; places];
-        let mut best = vec![(u64::MAX, u32::MAX); places];
-        best[root as usize] = (0, 0);
-        let mut frontier = BinaryHeap::from([Reverse((0_u64, 0_u32, root))]);
-        while let Some(Reverse((delay, hops, place))) = frontier.pop() {
-            let place = place as usize;
-            if (delay, hops) > best[place] {
+        let mut best = vec![u128::MAX; places];
+        best[root as usize] = 0;
+        // A cost is the delay and then the hops, with room below them for the place that the frontier adds.
+        let mut frontier = BinaryHeap::from([Reverse(u128::from(root))]);
+        while let Some(Reverse(entry)) = frontier.pop() {
+            let (place, so_far) = (entry as u32 as usize, entry >> 32 << 32);
+            if so_far > best[place] {
                 continue;
             }
             for exit in &self.exits[self.first_exit[place] as usize..self.first_exit[place + 1] as usize] {
-                let (next, cost) = (exit.to as usize, (delay.saturating_add(exit.back_delay), hops + 1));
+                let step = u128::from(exit.back_delay) << 64 | 1 << 32;
+                let (next, cost) = (exit.to as usize, so_far.saturating_add(step) >> 32 << 32);
                 if cost > best[next] || shut.get(exit.pipe.link().index()) == Some(&true) {
                     continue;
                 }
                 if cost < best[next] {
                     (best[next], ports[next]) = (cost, exit.back_port);
-                    frontier.push(Reverse((cost.0, cost.1, exit.to)));
+                    frontier.push(Reverse(cost | u128::from(exit.to)));
                 } else {
                     ports[next] = ports[next].min(exit.back_port);
                 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 /// An instant, in nanoseconds since an origin of the caller's choosing. Arithmetic saturates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Time(u64);
 
 impl Time {

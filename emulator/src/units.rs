@@ -77,6 +77,7 @@ fn write_scaled(f: &mut fmt::Formatter<'_>, value: u64, units: &[(u64, &str)]) -
 
 /// The speed of a pipe, in bits of IP packets a second. Never zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Rate(u64);
 
 const RATE: Dimension = Dimension {
@@ -143,6 +144,7 @@ impl fmt::Display for Rate {
 
 /// An amount of data.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Bytes(pub u64);
 
 const SIZE: Dimension = Dimension {
@@ -167,6 +169,7 @@ impl fmt::Display for Bytes {
 
 /// A number from zero to one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Probability(f64);
 
 const SHARE: Dimension = Dimension {

@@ -119,3 +119,37 @@ fn a_trace_passes_1500_bytes_at_each_of_its_moments_and_repeats() {
     // Opportunities are not saved up.
     assert_eq!(times(4, 10 * MILLISECOND), [2, 10, 20, 30]);
 }
+
+#[test]
+fn two_emulators_that_share_a_graph_deliver_what_one_does() {
+    let (mut graph, mut spec) = (Graph::new(3), PipeSpec::default());
+    (spec.rate, spec.delay, spec.jitter) =
+        (Rate::from_bits_per_second(8_000_000), 3 * MILLISECOND, MILLISECOND);
+    spec.loss = Probability::clamped(0.02);
+    [0, 1]
+        .into_iter()
+        .for_each(|router| _ = graph.add_link(RouterId(router), RouterId(router + 1), spec, spec));
+    let nodes: Vec<_> = (0..6).map(|node| graph.add_node(RouterId(node % 3), spec, spec)).collect();
+    let [one, two] = [1, 2].map(|count| {
+        let owner = |pipe: PipeId| pipe.link().index() % count;
+        let mut parts: Vec<_> = (0..count).map(|_| Emulator::new(&graph, Routes::new(&graph), 1)).collect();
+        (0..count).for_each(|part| parts[part].disown(graph.pipes().filter(|&pipe| owner(pipe) != part)));
+        let mut outcomes = Vec::new();
+        for tick in 0..9000 {
+            let now = Time::ZERO + Duration::from_micros(201) * tick;
+            if tick < 5000 {
+                let (from, to) = (nodes[tick as usize % 6], nodes[tick as usize / 6 % 6]);
+                parts[owner(graph.access_link(from).pipes()[0])].send(now, from, to, 1250, tick);
+            }
+            for part in 0..count {
+                outcomes.extend(std::iter::from_fn(|| parts[part].poll(now)));
+                let handed: Vec<_> = parts[part].handovers().collect();
+                handed.into_iter().for_each(|(pipe, packet)| parts[owner(pipe)].take_over(pipe, packet));
+            }
+        }
+        outcomes.sort_by_key(|outcome| outcome.payload);
+        outcomes
+    });
+    assert!(one.len() == 5000 && one.iter().any(|outcome| outcome.fate == Fate::Dropped(DropCause::Queue)));
+    assert!(one == two);
+}

@@ -32,11 +32,16 @@ pub enum DropCause {
     Partition,
     /// The receiver was offline.
     Offline,
+    /// The packet's time to live had run out.
+    Expired,
+    /// The packet was larger than the pipe's MTU, and could not be fragmented.
+    TooBig,
 }
 
 /// What a pipe has done. Each packet offered to it is passed on, dropped, or still inside.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
+#[repr(C)]
 pub struct Counters {
     /// Packets passed on.
     pub packets: u64,
@@ -44,7 +49,7 @@ pub struct Counters {
     pub bytes: u64,
     /// The most bytes that ever waited in the queue.
     pub peak_queue: u64,
-    drops: [u64; 6],
+    drops: [u64; 8],
 }
 
 impl Counters {
@@ -82,24 +87,25 @@ fn happens(chance: Probability, rng: &mut Xoshiro256PlusPlus) -> bool {
 /// Fixing the exit at entry costs one event a hop. The price is that a change of spec applies only
 /// to packets that enter after it, as it does in netem.
 #[derive(Debug)]
+#[repr(C)]
 pub(crate) struct Pipe {
+    extras: Option<Box<Extras>>,
     rate: Rate,
-    room: u64,
     /// The delay line takes `shortest` nanoseconds plus up to `spread`.
     shortest: u64,
     spread: u64,
     loss: Probability,
-    down: bool,
     /// When the transmitter will have sent all that it has accepted.
     free_at: u64,
     last_exit: u64,
+    down: bool,
+    pub(crate) counters: Counters,
+    room: u64,
     /// When each waiting packet reaches the transmitter, and its size.
     waiting: VecDeque<(u64, u16)>,
     waiting_bytes: u64,
     /// A stream per pipe, so that traffic elsewhere does not change which packets this one loses.
     rng: Xoshiro256PlusPlus,
-    extras: Option<Box<Extras>>,
-    pub(crate) counters: Counters,
 }
 
 impl Pipe {

@@ -12,6 +12,7 @@ const DEFAULT_QUEUE_FLOOR: Bytes = Bytes(15_000);
 /// How much may wait for the transmitter. The packet being sent and the delay line do not count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub enum Queue {
     /// What the pipe sends in 100 ms, and at least 15,000 bytes.
     #[default]
@@ -24,6 +25,7 @@ pub enum Queue {
 
 /// Gilbert and Elliott's loss: a pipe is in a good or a bad state, and may change with each packet.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct BurstLoss {
     /// The chance of going from good to bad.
     pub enter: Probability,
@@ -36,6 +38,7 @@ pub struct BurstLoss {
 /// How a pipe treats packets. The default is unlimited, instant and lossless.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct PipeSpec {
     /// The transmitter's speed.
     pub rate: Rate,
@@ -64,6 +67,10 @@ pub struct PipeSpec {
     pub reorder_by: Duration,
     /// CoDel drops packets before the queue is full.
     pub codel: bool,
+    /// The size of the largest packet that may enter, if there is a limit.
+    pub mtu: Option<u16>,
+    /// [`Emulator::step`](crate::Emulator::step) shows each packet that the pipe passes on.
+    pub is_tapped: bool,
 }
 
 impl Default for PipeSpec {
@@ -82,6 +89,8 @@ impl Default for PipeSpec {
             reorder: Probability::default(),
             reorder_by: Duration::from_millis(10),
             codel: false,
+            mtu: None,
+            is_tapped: false,
         }
     }
 }

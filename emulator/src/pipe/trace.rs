@@ -10,6 +10,7 @@ const MILLISECOND: u64 = 1_000_000;
 
 /// The moments, in milliseconds, at which 1,500 bytes may pass. It repeats from its last moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct LinkTrace(Arc<[u32]>);
 
 impl LinkTrace {

@@ -1,0 +1,66 @@
+//! The packets that are inside the network. Each stays in one place for its whole journey.
+
+use std::ops::{Index, IndexMut};
+
+use crate::{Packet, PipeId};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ticket(u32);
+
+#[derive(Debug)]
+pub(crate) struct Traveller<P> {
+    pub packet: Packet<P>,
+    /// The pipe that it is in, or waits to enter.
+    pub pipe: PipeId,
+    pub is_waiting: bool,
+    /// The pipe that the routes give it next, if they have been asked already.
+    pub next: Option<PipeId>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Traffic<P> {
+    places: Vec<Option<Traveller<P>>>,
+    free: Vec<Ticket>,
+}
+
+impl<P> Traffic<P> {
+    pub fn new() -> Self {
+        Self { places: Vec::new(), free: Vec::new() }
+    }
+
+    #[inline]
+    pub fn add(&mut self, pipe: PipeId, packet: Packet<P>) -> Ticket {
+        let ticket = self.free.pop().unwrap_or_else(|| {
+            self.places.push(None);
+            Ticket(self.places.len() as u32 - 1)
+        });
+        self.places[ticket.0 as usize] = Some(Traveller { packet, pipe, is_waiting: false, next: None });
+        ticket
+    }
+
+    #[inline]
+    pub fn remove(&mut self, ticket: Ticket) -> Packet<P> {
+        self.free.push(ticket);
+        self.places[ticket.0 as usize].take().expect("a ticket is given up once").packet
+    }
+
+    pub fn forget_routes(&mut self) {
+        self.places.iter_mut().flatten().for_each(|traveller| traveller.next = None);
+    }
+}
+
+impl<P> Index<Ticket> for Traffic<P> {
+    type Output = Traveller<P>;
+
+    #[inline]
+    fn index(&self, ticket: Ticket) -> &Traveller<P> {
+        self.places[ticket.0 as usize].as_ref().expect("the ticket is valid")
+    }
+}
+
+impl<P> IndexMut<Ticket> for Traffic<P> {
+    #[inline]
+    fn index_mut(&mut self, ticket: Ticket) -> &mut Traveller<P> {
+        self.places[ticket.0 as usize].as_mut().expect("the ticket is valid")
+    }
+}
