@@ -5,7 +5,7 @@ BIN := $(or $(CARGO_TARGET_DIR),target)/release
 # Only the copy needs root, so that cargo never runs as root in a user's checkout.
 SUDO = $(shell mkdir -p '$(DESTDIR)$(PREFIX)/bin' 2>/dev/null; test -w '$(DESTDIR)$(PREFIX)/bin' || echo sudo)
 
-.PHONY: build demo test lint bench install uninstall
+.PHONY: build demo test lint bench soak dist install uninstall
 
 build:
 	$(CARGO) build --release --locked
@@ -18,6 +18,7 @@ test:
 	scripts/install-packages test
 	$(CARGO) test --locked --workspace -- --test-threads 8
 	scripts/test-netem
+	scripts/test-slurm
 
 lint:
 	scripts/install-packages lint
@@ -28,7 +29,13 @@ lint:
 
 bench:
 	scripts/install-packages bench
-	$(CARGO) bench --locked --bench peers -- $(ONLY)
+	$(CARGO) bench --locked --workspace --bench hops --bench peers -- $(ONLY)
+
+soak:
+	$(CARGO) bench --locked --workspace --bench peers -- soak
+
+dist: build
+	scripts/dist $(BIN)
 
 install:
 	@if command -v $(CARGO) >/dev/null; then $(MAKE) build; fi

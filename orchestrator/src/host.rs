@@ -1,6 +1,8 @@
 //! The machine that testbed runs on: its clock, and the errors that are its doing.
 
 use std::fmt::Display;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
@@ -19,6 +21,11 @@ pub struct HostError {
 impl HostError {
     pub fn new(what: impl Into<String>) -> Self {
         Self { what: what.into(), remedy: None }
+    }
+
+    /// A person asked for the end before there was a run to end.
+    pub fn interrupted() -> Self {
+        Self::new("interrupted before the run began")
     }
 
     pub fn remedy(self, remedy: impl Into<String>) -> Self {
@@ -62,6 +69,29 @@ impl<T, E: Into<std::io::Error>> Step<T> for Result<T, E> {
 /// The time on a clock that every process of a run shares.
 pub fn monotonic() -> Time {
     read_clock(ClockId::CLOCK_MONOTONIC)
+}
+
+/// The monotonic clock of the machine that directs the run, which may be another. Clones share their offset.
+#[derive(Clone, Debug, Default)]
+pub struct Clock(Arc<AtomicI64>);
+
+impl Clock {
+    /// How many nanoseconds that clock is ahead of this machine's.
+    pub fn set_offset(&self, nanos: i64) {
+        self.0.store(nanos, Ordering::Relaxed);
+    }
+
+    pub fn now(&self) -> Time {
+        self.to_shared(monotonic())
+    }
+
+    pub fn to_shared(&self, local: Time) -> Time {
+        Time::from_nanos(local.as_nanos().saturating_add_signed(self.0.load(Ordering::Relaxed)))
+    }
+
+    pub fn to_local(&self, shared: Time) -> Time {
+        Time::from_nanos(shared.as_nanos().saturating_add_signed(-self.0.load(Ordering::Relaxed)))
+    }
 }
 
 pub fn read_clock(clock: ClockId) -> Time {

@@ -1,13 +1,29 @@
 //! Builds an emulated Internet on one Linux machine, runs real programs on it, disturbs them, and
 //! reports what happened and how far the report can be trusted.
 //!
-//! Data flows one way: scenario, plan, run, event log, summary. `docs/architecture.md` has the map.
+//! Most people use the `testbed` command. This library lets a Rust test drive it:
+//!
+//! ```no_run
+//! let network = testbed::Network::from_yaml("nodes: { a: { link: { delay: 20ms } }, b: {} }").start()?;
+//! let reaches_b = || network.command("a", "ping").args(["-c1", "-W1", "b"]).output().map(|ran| ran.status.success());
+//! assert!(reaches_b()?);
+//!
+//! network.inject("partition: [[a], [b]]")?;
+//! assert!(!reaches_b()?);
+//!
+//! assert_eq!(network.stop()?.number("drops.partition"), Some(1.0));
+//! # Ok::<(), testbed::Error>(())
+//! ```
 
+mod capacity;
 mod churn;
 mod cli;
+mod cluster;
 mod engine;
 mod host;
+mod image;
 mod input;
+mod library;
 mod metrics;
 mod plan;
 mod report;
@@ -19,3 +35,4 @@ mod topology;
 
 #[doc(hidden)]
 pub use cli::main;
+pub use library::{Builder, Error, Network, Summary};

@@ -5,7 +5,7 @@ mod surroundings;
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -43,16 +43,20 @@ fn failed_to(step: &'static str) -> impl Fn(io::Error) -> RuntimeError {
 /// Runs the protocol that `options` name, until SIGTERM.
 pub fn run(options: &Options) -> Result<(), RuntimeError> {
     let surroundings = Surroundings::from_environment(options.saves_items())?;
-    let peers = surroundings.read_peers()?;
+    let (peers, addresses) = surroundings.read_peers()?;
     let roster = Arc::new(Roster::new(&peers, options)?);
-    let addresses: Vec<_> = peers.into_iter().map(|peer| peer.address).collect();
+    drop(peers);
+    let any: IpAddr = if addresses.iter().any(IpAddr::is_ipv6) {
+        Ipv6Addr::UNSPECIFIED.into()
+    } else {
+        Ipv4Addr::UNSPECIFIED.into()
+    };
     let mut by_address: Vec<_> = addresses.iter().copied().zip((0..).map(PeerId)).collect();
     by_address.sort_unstable();
 
     let poll = Poll::new().map_err(failed_to("create a poller"))?;
-    let mut listener =
-        TcpListener::bind((Ipv4Addr::UNSPECIFIED, PORT).into()).map_err(failed_to("listen"))?;
-    let mut datagrams = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT).into()).map_err(failed_to("listen"))?;
+    let mut listener = TcpListener::bind((any, PORT).into()).map_err(failed_to("listen"))?;
+    let mut datagrams = UdpSocket::bind((any, PORT).into()).map_err(failed_to("listen"))?;
     poll.registry().register(&mut datagrams, DATAGRAMS, Interest::READABLE).map_err(failed_to("listen"))?;
     let mut signals = Signals::new([signal_hook::consts::SIGTERM]).map_err(failed_to("catch SIGTERM"))?;
     poll.registry().register(&mut listener, LISTENER, Interest::READABLE).map_err(failed_to("listen"))?;
@@ -83,9 +87,9 @@ struct Runtime {
     node: Node,
     surroundings: Surroundings,
     /// By peer.
-    addresses: Vec<Ipv4Addr>,
+    addresses: Vec<IpAddr>,
     /// Sorted.
-    by_address: Vec<(Ipv4Addr, PeerId)>,
+    by_address: Vec<(IpAddr, PeerId)>,
     poll: Poll,
     listener: TcpListener,
     datagrams: UdpSocket,
@@ -125,7 +129,7 @@ impl Runtime {
     }
 
     fn peer_at(&self, address: SocketAddr) -> Option<PeerId> {
-        let found = self.by_address.binary_search_by_key(&address.ip(), |&(known, _)| IpAddr::V4(known));
+        let found = self.by_address.binary_search_by_key(&address.ip(), |&(known, _)| known);
         found.ok().map(|index| self.by_address[index].1)
     }
 

@@ -87,8 +87,8 @@ fn compare(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Opt
 }
 
 fn main() {
-    if let Ok(rate) = std::env::var("PACKETS_A_SECOND") {
-        return own::chatter(rate.parse().expect("the rate is a number"));
+    if std::env::args().any(|word| word == "soak") {
+        return own::soak();
     }
     for trial in TRIALS {
         let tools = [Tool::Testbed, Tool::Rattan, Tool::Veth];

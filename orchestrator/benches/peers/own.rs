@@ -1,30 +1,31 @@
 //! The figures that have no peer: lateness, set-up at scale, and the packet rate that stays faithful.
 
-use std::net::{Ipv4Addr, UdpSocket};
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use nix::sys::resource::{UsageWho, getrusage};
-use rand::rngs::Xoshiro256PlusPlus;
-use rand::seq::IndexedRandom;
-use rand::{RngExt, SeedableRng};
 use serde_json::Value;
 
-use crate::tools::testbed;
+use crate::tools::{PROGRAM, Rights, testbed_with};
 use crate::{ROUNDS, is_wanted, median};
 
 const INET: &str = "network: { generate: { model: inet, routers: 20000 }, defaults: { rate: 1gbit } }";
 
 fn summary(scenario: &str) -> Option<Value> {
-    testbed(scenario).map(|(summary, _)| summary)
+    testbed_with(Rights::Own, scenario).map(|(summary, _)| summary)
 }
 
 fn show(name: &str, figure: Option<f64>, unit: &str) {
-    println!("  {name:44} {}", figure.map_or("failed".to_owned(), |figure| format!("{figure:10.2} {unit}")));
+    println!("  {name:52} {}", figure.map_or("failed".to_owned(), |figure| format!("{figure:10.2} {unit}")));
 }
 
 fn lateness() {
     println!("lateness of 500 pings a second through 10 ms");
-    for (company, busy) in [("idle", 0), ("beside eight busy nodes", 8)] {
+    let users =
+        [Rights::Own, Rights::Nobody].into_iter().take(1 + usize::from(nix::unistd::geteuid().is_root()));
+    for (rights, (company, busy)) in
+        users.flat_map(|rights| [("idle", 0), ("beside eight busy nodes", 8)].map(|case| (rights, case)))
+    {
         let scenario = format!(
             "
 nodes:
@@ -33,7 +34,7 @@ nodes:
   busy: {{ count: {busy}, run: 'while :; do :; done' }}
 stop: {{ after: 3s }}"
         );
-        let runs: Vec<_> = (0..ROUNDS).map(|_| summary(&scenario)).collect();
+        let runs: Vec<_> = (0..ROUNDS).map(|_| Some(testbed_with(rights, &scenario)?.0)).collect();
         let priority = if runs.iter().flatten().all(|run| run["fidelity"]["realtime"] == true) {
             "real-time"
         } else {
@@ -59,25 +60,85 @@ stop: {{ after: 3s }}"
     );
 }
 
+fn kibibytes(file: &str, name: &str) -> Option<f64> {
+    let text = std::fs::read_to_string(file).ok()?;
+    text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
+}
+
+/// Runs a scenario, and shows `look` its process id five times a second.
+fn watch(scenario: &str, mut look: impl FnMut(u32)) -> Option<()> {
+    let folder = tempfile::tempdir().ok()?;
+    std::fs::write(folder.path().join("bench.yaml"), scenario).ok()?;
+    let mut command = Command::new(PROGRAM);
+    command.args(["up", "bench.yaml", "--quiet"]).current_dir(folder.path()).env_remove("SUDO_UID");
+    let mut child = command.stdout(Stdio::null()).spawn().ok()?;
+    loop {
+        match child.try_wait().ok()? {
+            Some(status) => return status.success().then_some(()),
+            None => look(child.id()),
+        }
+        std::thread::sleep(Duration::from_millis(200));
+    }
+}
+
+/// It takes twenty minutes, so only `make soak` runs it.
+pub fn soak() {
+    println!("soak: testbed's own memory, while 150 PULP nodes come and go and 20 stay");
+    let scenario = "
+nodes:
+  steady: { count: 20, link: dsl, run: testbed-node pulp --no-save --publish 1kB --count 100 --interval 10s --sources steady }
+  peers: { count: 150, link: dsl, run: testbed-node pulp --no-save, churn: { model: exponential, up: 1m, down: 1m } }
+stop: { after: 1205s }";
+    let (began, mut minute) = (Instant::now(), 2);
+    let ended = watch(scenario, |pid| {
+        if began.elapsed().as_secs() >= minute * 60 {
+            show(
+                &format!("after {minute} minutes"),
+                kibibytes(&format!("/proc/{pid}/status"), "RssAnon:").map(|size| size * 1024.0 / 1e6),
+                "MB",
+            );
+            minute += 3;
+        }
+    });
+    ended.expect("the run should end as planned");
+}
+
 fn scale() {
     println!("scale: from the command until every program runs, on 20,000 routers");
     for nodes in [1000, 5000] {
         let scenario = format!(
             "{INET}\nnodes: {{ n: {{ count: {nodes}, run: [sleep, 999], complete: start }} }}\nstop: {{ when: complete }}"
         );
-        let time =
-            summary(&scenario).and_then(|run| Some(run["setup_s"].as_f64()? + run["duration_s"].as_f64()?));
-        show(&format!("{nodes} nodes"), time, "s");
-        std::thread::sleep(Duration::from_millis(nodes * 2));
+        let time = |_| {
+            let run = summary(&scenario)?;
+            // The kernel takes the namespaces apart afterwards.
+            std::thread::sleep(Duration::from_millis(nodes * 2));
+            Some(run["setup_s"].as_f64()? + run["duration_s"].as_f64()?)
+        };
+        show(&format!("{nodes} nodes"), median((0..ROUNDS).map(time)), "s");
     }
+    let taken = |nodes: u32| {
+        let free = || kibibytes("/proc/meminfo", "MemAvailable:");
+        let (before, mut least) = (free()?, f64::MAX);
+        watch(&format!("nodes: {{ n: {{ count: {nodes} }} }}\nstop: {{ after: 2s }}"), |_| {
+            least = least.min(free().unwrap_or(least))
+        })?;
+        std::thread::sleep(Duration::from_secs(3));
+        Some((before - least) * 1024.0)
+    };
+    show(
+        "the host's memory for each idle node",
+        median((0..ROUNDS).map(|_| Some((taken(1001)? - taken(1)?) / 1e9))),
+        "MB",
+    );
 }
 
 fn packet_rate() {
     println!("rate: 64-byte datagrams among 1,000 nodes on 20,000 routers");
-    let program = std::env::current_exe().expect("a program has a path");
+
     for rate in [15, 30, 60, 120] {
         let scenario = format!(
-            "{INET}\nnodes: {{ n: {{ count: 1000, run: [{program:?}], env: {{ PACKETS_A_SECOND: {rate} }} }} }}\nstop: {{ after: 10s }}"
+            "{INET}\nnodes: {{ n: {{ count: 1000, run: [{PROGRAM:?}, load, chatter, {rate}] }} }}\nstop: {{ after: 15s }}"
         );
         let Some(run) = summary(&scenario) else { return show("a run", None, "") };
         let fidelity = &run["fidelity"];
@@ -88,31 +149,6 @@ fn packet_rate() {
         if fidelity["verdict"] != "faithful" {
             return;
         }
-    }
-}
-
-/// As a node: sends `rate` datagrams a second to random peers, ten at a time, and reads what comes.
-pub fn chatter(rate: f64) {
-    const BURST: u32 = 10;
-    let variable = |name| std::env::var(name).expect("testbed sets it");
-    let peers = std::fs::read_to_string(variable("TESTBED_PEERS")).expect("the file is there");
-    let peers: Vec<Ipv4Addr> =
-        peers.lines().filter_map(|line| line.split('\t').nth(1)?.parse().ok()).collect();
-    let mut rng =
-        Xoshiro256PlusPlus::seed_from_u64(variable("TESTBED_NODE_SEED").parse().expect("it is a number"));
-    let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 9))
-        .and_then(|socket| socket.set_nonblocking(true).map(|()| socket))
-        .expect("the port is free");
-    let period = Duration::from_secs_f64(f64::from(BURST) / rate);
-    // The others get a moment to start, or their kernels would answer with errors.
-    let mut next = Instant::now() + Duration::from_secs(2) + period.mul_f64(rng.random());
-    loop {
-        std::thread::sleep(next.saturating_duration_since(Instant::now()));
-        next += period;
-        for peer in peers.sample(&mut rng, BURST as usize) {
-            socket.send_to(&[0; 64], (*peer, 9)).expect("a datagram can be sent");
-        }
-        while socket.recv(&mut [0; 64]).is_ok() {}
     }
 }
 

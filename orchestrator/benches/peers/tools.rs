@@ -1,11 +1,15 @@
 //! How to run a client and a server through each tool. Peers run in throwaway namespaces.
 
 use std::fs;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use tempfile::TempDir;
+
+pub const PROGRAM: &str = env!("CARGO_BIN_EXE_testbed");
+const NOBODY: u32 = 65_534;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Tool {
@@ -68,11 +72,30 @@ fn throwaway(folder: &TempDir, script: &str) -> Command {
     command
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Rights {
+    Own,
+    /// Only root can take these.
+    Nobody,
+}
+
+fn testbed(scenario: &str) -> Option<(Value, TempDir)> {
+    testbed_with(Rights::Own, scenario)
+}
+
 /// Runs a scenario, and returns its summary and the folder that its results are in, under `out`.
-pub fn testbed(scenario: &str) -> Option<(Value, TempDir)> {
+pub fn testbed_with(rights: Rights, scenario: &str) -> Option<(Value, TempDir)> {
     let folder = tempfile::tempdir().ok()?;
     fs::write(folder.path().join("bench.yaml"), scenario).ok()?;
-    let mut command = Command::new(env!("CARGO_BIN_EXE_testbed"));
+    let mut command = Command::new(PROGRAM);
+    if rights == Rights::Nobody {
+        let copy = folder.path().join("testbed");
+        fs::copy(PROGRAM, &copy)
+            .and_then(|_| std::os::unix::fs::chown(folder.path(), Some(NOBODY), None))
+            .ok()?;
+        command = Command::new(copy);
+        command.uid(NOBODY).gid(NOBODY).env("PATH", "/usr/bin:/bin");
+    }
     let output = command
         .args(["up", "bench.yaml", "--out", "out", "--json"])
         .current_dir(folder.path())

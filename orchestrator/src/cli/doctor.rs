@@ -1,20 +1,16 @@
 //! `testbed doctor`: finds out what this host can do by doing it.
 
-use std::time::Instant;
-
 use console::style;
 use serde::Serialize;
 
 use super::{HOST_CANNOT, SUCCESS, Status, print, print_json};
+use crate::capacity::{Capacity, try_out};
 use crate::engine::EngineKind;
 use crate::host::{self, HostError, Step};
-use crate::metrics::Summary;
-use crate::plan::Plan;
+
 use crate::report::{counted, duration};
-use crate::run::folder::Folder;
-use crate::run::{self, Progress, Setting};
+
 use crate::sandbox::{Caller, bundled_node, limits};
-use crate::scenario::{Overrides, Scenario};
 
 /// Two nodes pass a few items over a shaped link, which takes every step that a real run does.
 const TRIAL: &str = "
@@ -32,6 +28,9 @@ pub(super) struct Doctor {
     /// Print the findings as JSON
     #[arg(long)]
     json: bool,
+    /// Also measure what this host can carry, and remember it for `up`. Takes about a minute
+    #[arg(long)]
+    bench: bool,
 }
 
 #[derive(Serialize)]
@@ -47,32 +46,6 @@ impl Finding {
         let (ok, detail, remedy) =
             outcome.map_or_else(|error| (false, error.what, error.remedy), |detail| (true, detail, None));
         Self { check: check.to_owned(), ok, detail, remedy }
-    }
-}
-
-/// Runs a scenario of ours in a temporary folder.
-fn try_out(text: &str, engine: EngineKind, caller: &Caller) -> host::Result<Summary> {
-    let internal = |problem: crate::input::Problem| HostError::new(problem.in_full());
-    let overrides = Overrides { engine: Some(engine), ..Overrides::default() };
-    let plan = Scenario::from_text("doctor", text, &overrides).and_then(Plan::new).map_err(internal)?;
-    let scratch = tempfile::tempdir().step("make a temporary folder")?;
-    let folder = Folder::create(Some(scratch.path()), "doctor", caller).map_err(internal)?;
-    let summary = run::run(
-        &plan,
-        Setting {
-            folder: &folder,
-            caller,
-            began: Instant::now(),
-            progress: &mut Progress::new(true, false),
-            on_up: &mut |_| {},
-        },
-    )?;
-    match summary.failures.first() {
-        Some(failure) => {
-            Err(HostError::new(format!("a trial node {}: {}", failure.reason, failure.log.join(" "))))
-        }
-        None if !summary.passed => Err(HostError::new("the trial's packets did not arrive in time")),
-        None => Ok(summary),
     }
 }
 
@@ -127,8 +100,16 @@ impl Doctor {
             Ok(format!("room for {} at once; past that, {}", counted(limit.nodes(), "node"), limit.remedy)),
         ));
 
+        let capacity = (self.bench && works).then(|| Capacity::measure(&caller)).transpose()?;
+        findings.extend(
+            capacity
+                .iter()
+                .flat_map(Capacity::in_words)
+                .map(|(check, detail)| Finding::new(check, Ok(detail))),
+        );
+
         if self.json {
-            print_json(&serde_json::json!({ "ok": works, "findings": findings }))?;
+            print_json(&serde_json::json!({ "ok": works, "findings": findings, "capacity": capacity }))?;
         } else {
             for Finding { check, ok, detail, remedy } in &findings {
                 print(format_args!(

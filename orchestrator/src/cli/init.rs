@@ -3,55 +3,87 @@
 use std::path::Path;
 
 use super::{Status, print, write_new};
+use crate::host::Step;
 use crate::input::{Problem, one_of};
 
 macro_rules! bundle {
-    ($($name:literal),*) => {
-        [$(($name, include_str!(concat!("../../topologies/", $name, ".yaml")))),*]
+    ($folder:literal: $($name:literal),*) => {
+        &[$((concat!($folder, "/", $name), include_str!(concat!("../../", $folder, "/", $name)))),*]
     };
 }
 
-const BUNDLED: &[(&str, &str)] = &bundle![
-    "starter",
-    "hetero60",
-    "homo60",
-    "dumbbell",
-    "overnet",
-    "partition",
-    "etcd",
-    "bounce",
-    "pulp",
-    "pulp-overnet",
-    "saro",
-    "crp",
-    "hierarchy"
-];
+/// A path in the repository, and the file's text.
+type File = (&'static str, &'static str);
+
+const SCENARIOS: &[File] = bundle!("topologies":
+    "starter.yaml", "hetero60.yaml", "homo60.yaml", "dumbbell.yaml", "overnet.yaml", "partition.yaml", "etcd.yaml",
+    "bounce.yaml", "pulp.yaml", "pulp-overnet.yaml", "saro.yaml", "crp.yaml", "hierarchy.yaml");
+const STUDIES: &[File] =
+    bundle!("testbeds": "crew.yaml", "pulp.yaml", "saro.yaml", "crp.yaml", "hierarchy.yaml", "engines.yaml");
+const STUDIES_PARTS: &[File] = bundle!("testbeds/scenarios":
+    "bittorrent.py", "bittorrent.yaml", "crp-failure.yaml", "flash.yaml", "pulp-rates.yaml", "saro-perturbed.yaml");
 
 #[derive(clap::Args)]
 pub(super) struct Init {
     /// A bundled scenario, such as hetero60, overnet or partition
     #[arg(default_value = "starter")]
     name: String,
+    /// Write the study of that name, such as crew or pulp, into testbeds/, with the scenarios that it runs
+    #[arg(long, requires = "name")]
+    study: bool,
+}
+
+fn name_of(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
+}
+
+/// Adds the bundled files that `file` names, and those that they name.
+fn add_needs((path, text): File, needs: &mut Vec<File>) {
+    let (folder, _) = path.rsplit_once('/').unwrap_or_default();
+    let settings = text.lines().filter(|line| !line.trim_start().starts_with('#'));
+    for word in settings
+        .flat_map(|line| line.split([' ', ',', '}']))
+        .map(|word| word.trim_start_matches("$TESTBED_DIR/"))
+    {
+        let named = if word.starts_with("../") {
+            word.trim_start_matches("../").to_owned()
+        } else {
+            format!("{folder}/{word}")
+        };
+        if let Some(&file) =
+            SCENARIOS.iter().chain(STUDIES_PARTS).find(|file| file.0 == named && !needs.contains(file))
+        {
+            needs.push(file);
+            add_needs(file, needs);
+        }
+    }
 }
 
 impl Init {
     pub fn run(self) -> Status {
-        let name = self.name.trim_end_matches(".yaml");
-        let status = write_out(name)?;
-        print(format_args!("wrote {name}.yaml; run it with `testbed up {name}.yaml`\n"))?;
+        let (files, kind, verb) =
+            if self.study { (STUDIES, "study", "sweep") } else { (SCENARIOS, "scenario", "up") };
+        let (name, stem) =
+            (self.name.trim_end_matches(".yaml"), |file: &File| name_of(file.0).trim_end_matches(".yaml"));
+        let &file = files.iter().find(|file| stem(file) == name).ok_or_else(|| {
+            let is_study = STUDIES.iter().any(|file| stem(file) == name);
+            let help = if is_study {
+                "that is a study: add --study".to_owned()
+            } else {
+                one_of(name, files.iter().map(stem))
+            };
+            Problem::new(format!("there is no bundled {kind} `{name}`")).help(help)
+        })?;
+        let place = |(path, _): File| Path::new(if self.study { path } else { name_of(path) });
+        let write = |file: File| {
+            place(file).parent().map_or(Ok(()), std::fs::create_dir_all).step("make a folder")?;
+            write_new(Some(place(file)), file.1)
+        };
+        let (status, mut needs) = (write(file)?, Vec::new());
+        add_needs(file, &mut needs);
+        // One that is there already may have been changed on purpose.
+        needs.into_iter().filter(|&need| !place(need).exists()).try_for_each(|need| write(need).map(drop))?;
+        print(format_args!("wrote {0}; run it with `testbed {verb} {0}`\n", place(file).display()))?;
         Ok(status)
-    }
-}
-
-/// Also writes the scenario that it extends, unless that is there already.
-fn write_out(name: &str) -> Status {
-    let (_, text) = BUNDLED.iter().find(|(known, _)| *known == name).ok_or_else(|| {
-        Problem::new(format!("there is no bundled scenario `{name}`"))
-            .help(one_of(name, BUNDLED.iter().map(|(known, _)| *known)))
-    })?;
-    let status = write_new(Some(Path::new(&format!("{name}.yaml"))), text)?;
-    match text.lines().find_map(|line| line.strip_prefix("extends: ")) {
-        Some(base) if !Path::new(base).exists() => write_out(base.trim_end_matches(".yaml")),
-        _ => Ok(status),
     }
 }

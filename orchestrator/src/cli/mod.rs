@@ -18,6 +18,8 @@ use std::process::ExitCode;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use miette::{GraphicalReportHandler, GraphicalTheme};
 
+use crate::capacity::Load;
+use crate::cluster::{AGENT_ARGUMENT, agent_main};
 use crate::engine::EngineKind;
 use crate::host::{HostError, Step};
 use crate::input::Problem;
@@ -83,13 +85,19 @@ enum Command {
     Doctor(doctor::Doctor),
     /// Print the JSON Schema of the scenario file, for editors
     Schema(schema::Schema),
-    /// Write a scenario to start from, or one of the bundled ones
+    /// Write a scenario to start from, or a bundled scenario or study
     Init(init::Init),
     /// Print a script that completes these commands in your shell
     Completions {
         /// The shell that will read it
         shell: clap_complete::Shell,
     },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
+    /// Load the network, as a node of a benchmark
+    #[command(hide = true, subcommand)]
+    Load(Load),
 }
 
 /// A scenario, and what the command line changes in it.
@@ -127,8 +135,10 @@ impl ScenarioArgs {
 
 /// Runs the `testbed` command.
 pub fn main() -> ExitCode {
-    if std::env::args_os().nth(1).is_some_and(|first| first == KEEPER_ARGUMENT) {
-        return keeper_main();
+    match std::env::args_os().nth(1) {
+        Some(first) if first == KEEPER_ARGUMENT => return keeper_main(),
+        Some(first) if first == AGENT_ARGUMENT => return agent_main(),
+        _ => {}
     }
     let level = std::env::var("TESTBED_LOG")
         .ok()
@@ -157,6 +167,8 @@ pub fn main() -> ExitCode {
         Command::Schema(schema) => schema.run(),
         Command::Init(init) => init.run(),
         Command::Completions { shell } => completions(shell),
+        Command::Manual { folder } => manual(&folder),
+        Command::Load(load) => load.run().map(|()| SUCCESS).map_err(Into::into),
     };
     ExitCode::from(status.unwrap_or_else(|error| complain(&error)))
 }
@@ -167,10 +179,18 @@ fn completions(shell: clap_complete::Shell) -> Status {
     print(String::from_utf8_lossy(&script)).map(|()| SUCCESS)
 }
 
+fn manual(folder: &std::path::Path) -> Status {
+    for command in [Cli::command(), testbed_node::Options::command()] {
+        clap_mangen::generate_to(command, folder).step(format_args!("write to {}", folder.display()))?;
+    }
+    Ok(SUCCESS)
+}
+
 fn complain(error: &anyhow::Error) -> u8 {
     let other = HostError::new(format!("{error:#}"));
     let (diagnostic, status): (&dyn miette::Diagnostic, _) = match error.downcast_ref::<Problem>() {
         Some(problem) => (problem, BAD_INPUT),
+        None if error.downcast_ref() == Some(&HostError::interrupted()) => (&other, INTERRUPTED),
         None => (error.downcast_ref::<HostError>().unwrap_or(&other), HOST_CANNOT),
     };
     let theme = if console::colors_enabled_stderr() {

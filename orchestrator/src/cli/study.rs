@@ -12,7 +12,7 @@ use crate::report::ci::{Check, Outcome, checks_markdown};
 use crate::run::folder::{self, Folder, REPORT};
 use crate::sandbox::Caller;
 use crate::study::compare::{compare, usual_yardsticks};
-use crate::study::{Design, Results, sweep};
+use crate::study::{Design, Results, array, sweep};
 
 #[derive(clap::Args)]
 pub(super) struct Sweep {
@@ -27,6 +27,9 @@ pub(super) struct Sweep {
     /// The most runs at once; fewer if they do not stay faithful [default: the number of processors]
     #[arg(long, short, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     jobs: Option<u16>,
+    /// Make the runs as a Slurm job array, each on a machine of its own
+    #[arg(long)]
+    slurm: bool,
     /// Print the results as JSON
     #[arg(long)]
     json: bool,
@@ -116,7 +119,8 @@ impl Sweep {
                 folder::make(&folder.path, &caller).step(format_args!("make {}", folder.shown.display()))?
             }
         }
-        let is_done = sweep::make_runs(&design, &folder, self.jobs.map(usize::from))?;
+        let make_runs = if self.slurm { array::make_runs } else { sweep::make_runs };
+        let is_done = make_runs(&design, &folder, self.jobs.map(usize::from))?;
         let status = conclude_study(&folder, self.json)?;
         Ok(if is_done { status } else { INTERRUPTED })
     }

@@ -8,17 +8,16 @@ use std::time::Instant;
 
 use nix::unistd;
 
-use super::{HOST_CANNOT, SUCCESS, ScenarioArgs, Status, conclude, print, print_json, tell_github};
+use super::{HOST_CANNOT, SUCCESS, ScenarioArgs, Status, conclude, print, print_json, tell_github, warn};
+use crate::capacity::Capacity;
 use crate::engine::EngineKind;
 use crate::host::Step;
 use crate::input::Problem;
 use crate::report::ci;
-use crate::run::folder::Folder;
+use crate::run::folder::{DETACHED_LOG, Folder};
 use crate::run::{self, Progress, Setting, program};
 use crate::sandbox::Caller;
-
-/// Where a detached run's own output goes, within its folder.
-const DETACHED_LOG: &str = "testbed.log";
+use crate::{cluster, image};
 
 #[derive(clap::Args)]
 pub(super) struct Up {
@@ -36,12 +35,18 @@ pub(super) struct Up {
     /// Show no progress
     #[arg(long, short)]
     quiet: bool,
+    /// Spread the run over this many machines of a Slurm job, the present one or a new one
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1000))]
+    slurm: Option<u16>,
     /// This is the process that `--detach` leaves behind.
     #[arg(long, hide = true)]
     detached: bool,
     /// This run is one of a sweep's, and is to end with it.
     #[arg(long, hide = true)]
     in_sweep: bool,
+    /// This run is the library's, and is to end when its standard input does.
+    #[arg(long, hide = true)]
+    tethered: bool,
 }
 
 impl Up {
@@ -51,7 +56,7 @@ impl Up {
         }
         let began = Instant::now();
         let mut plan = self.scenario.plan()?;
-        if self.detached && plan.scenario.engine == EngineKind::Sim {
+        if (self.detached || self.tethered) && plan.scenario.engine == EngineKind::Sim {
             return Err(Problem::new("a run in virtual time cannot be detached")
                 .help("use `--engine core`")
                 .into());
@@ -63,20 +68,46 @@ impl Up {
             nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGINT).step("follow the sweep")?;
         }
         plan.warnings.extend(program::check(&plan, &caller)?);
+        match self.slurm {
+            Some(_) if caller.through_sudo => {
+                return Err(Problem::new("--slurm needs no root").help("leave out sudo").into());
+            }
+            Some(machines) => plan.warnings.extend(cluster::check(&plan, machines)?),
+            None => plan.warnings.extend(Capacity::known().warnings(&plan)),
+        }
+        let images = image::prepare(&plan, &caller)?;
+        if self.tethered {
+            std::thread::spawn(|| {
+                let _ = std::io::stdin().read_to_end(&mut Vec::new());
+                nix::sys::signal::kill(unistd::getpid(), nix::sys::signal::Signal::SIGINT)
+            });
+        }
         let folder = Folder::create(self.out.as_deref(), &plan.scenario.name, &caller)?;
 
         let mut on_up = |shown: &Path| {
-            if self.detached
+            if (self.detached || self.tethered)
                 && let Err(error) = cut_loose(shown, &folder)
             {
                 tracing::warn!("{error:#}");
             }
         };
         let mut progress = Progress::new(self.quiet, !self.detached);
-        let setting =
-            Setting { folder: &folder, caller: &caller, began, progress: &mut progress, on_up: &mut on_up };
-        let summary = run::run(&plan, setting).inspect_err(|_| folder.discard_if_unused())?;
-        if !self.detached {
+        let setting = Setting {
+            folder: &folder,
+            caller: &caller,
+            images: &images,
+            slurm: self.slurm,
+            began,
+            progress: &mut progress,
+            on_up: &mut on_up,
+        };
+        let summary = run::run(&plan, setting).inspect_err(|_| {
+            folder.discard_if_unused();
+            if folder.read_summary().is_some() {
+                warn(&format!("the results so far are in {}", folder.shown.display()));
+            }
+        })?;
+        if !self.detached && !self.tethered {
             tell_github(&ci::run_markdown(&summary, &ci::run_checks(&summary)));
         }
         conclude(&summary, &folder.shown, self.json)

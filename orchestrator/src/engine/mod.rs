@@ -1,23 +1,28 @@
 //! What moves the packets.
 
-mod core;
+pub mod core;
+mod features;
 mod netem;
 mod packet;
 pub mod sim;
 mod socket;
 
+use std::path::Path;
 use std::rc::Rc;
 
 use indexmap::IndexMap;
 use rand::RngExt;
+use serde::{Deserialize, Serialize};
 use testbed_emulator::{
-    Counters, Cut, DropCause, Emulator, NodeId, PipeId, PipeSpec, Probability, Routes, Time,
+    Counters, Cut, DropCause, Emulator, LinkId, NodeId, PipeId, PipeSpec, Rate, Routes, Time,
 };
 
+use self::core::{Blueprint, Capture, Core, Fittings};
+pub use self::features::{check, check_steps};
 use crate::host::Result;
-use crate::input::{self, FromYaml, Problem, Yaml};
+use crate::input::{self, FromYaml, Yaml};
 use crate::metrics::{Audit, DROP_CAUSES, Traffic};
-use crate::plan::{Act, Fault, Plan, Step, stream};
+use crate::plan::{Plan, stream};
 use crate::sandbox::Sandbox;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -37,62 +42,35 @@ impl EngineKind {
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize].0
     }
-
-    fn check_pipe(self, spec: &PipeSpec) -> input::Result<()> {
-        let none = Probability::default();
-        let only_core = [
-            (spec.reorder != none, "`reorder`", true),
-            (spec.trace.is_some(), "link traces", false),
-            (spec.burst_loss.is_some(), "`burst_loss`", false),
-            (spec.duplicate != none, "`duplicate`", false),
-            (spec.corrupt != none, "`corrupt`", false),
-            (spec.codel, "CoDel", false),
-            (spec.jitter.min(spec.delay) > netem::MAX_JITTER, "jitter above 2.1 s", false),
-        ];
-        match only_core.into_iter().find(|&(is_used, _, sim_lacks)| {
-            is_used && (self == Self::Netem || (self == Self::Sim && sim_lacks))
-        }) {
-            Some((_, what, _)) => {
-                Err(Problem::new(format!("the {} engine does not have {what}", self.name()))
-                    .help("use `--engine core`"))
-            }
-            None => Ok(()),
-        }
-    }
-
-    /// Refuses faults that would give a link something that this engine lacks.
-    pub fn check_steps(self, steps: &[Step]) -> input::Result<()> {
-        let settings = steps.iter().filter_map(|step| match &step.act {
-            Act::Begin(_, Fault::Links(change, links)) => {
-                Some(change.set.as_ref()?.apply(links.first()?.2, Default::default()))
-            }
-            _ => None,
-        });
-        settings.flatten().try_for_each(|spec| self.check_pipe(&spec))
-    }
-}
-
-/// Refuses a plan that its engine cannot run on any host.
-pub fn check(plan: &Plan) -> input::Result<()> {
-    let kind = plan.scenario.engine;
-    plan.graph.pipes().try_for_each(|pipe| kind.check_pipe(plan.graph.spec(pipe)))?;
-    kind.check_steps(&plan.schedule)?;
-    match plan.scenario.engine {
-        EngineKind::Core => Ok(()),
-        EngineKind::Netem => netem::check(plan),
-        EngineKind::Sim => sim::check(plan),
-    }
 }
 
 /// With this in its environment the core never spins, which leaves more time to other runs.
 pub const NO_SPIN: &str = "TESTBED_NO_SPIN";
 
-/// Starts the engine of a plan that runs in real time.
-pub fn start<'a>(plan: &'a Plan, routes: Routes, sandbox: &Rc<Sandbox>) -> Result<Box<dyn Engine + 'a>> {
-    Ok(match plan.scenario.engine {
-        EngineKind::Netem => Box::new(netem::Netem::start(plan, &routes, Rc::clone(sandbox))?),
-        EngineKind::Core | EngineKind::Sim => Box::new(core::Core::start(plan, routes, sandbox)?),
-    })
+/// With this, nodes hand over wire-sized packets only. It changes the cost of a run, and not its results.
+const NO_AGGREGATES: &str = "TESTBED_NO_AGGREGATES";
+
+/// Whether a node may hand the core many TCP segments at once. On a slower link they would only be taken apart.
+pub fn sends_aggregates(plan: &Plan, node: NodeId) -> bool {
+    plan.scenario.engine == EngineKind::Core
+        && plan.graph.spec(plan.graph.access_link(node).pipes()[0]).rate
+            > Rate::from_bits_per_second(1_000_000_000)
+        && plan.group_of(node).nat.is_none()
+        && std::env::var_os(NO_AGGREGATES).is_none()
+}
+
+/// Starts the engine of a plan that runs in real time on this machine. `capture` is where captured packets go.
+pub fn start<'a>(
+    plan: &'a Plan,
+    routes: Routes,
+    sandbox: &Rc<Sandbox>,
+    capture: &Path,
+) -> Result<Box<dyn Engine + 'a>> {
+    if plan.scenario.engine == EngineKind::Netem {
+        return Ok(Box::new(netem::Netem::start(plan, &routes, Rc::clone(sandbox))?));
+    }
+    let fittings = Fittings { capture: Capture::create(plan, capture)?, ..Fittings::default() };
+    Ok(Box::new(Core::start(&Blueprint::of(plan), routes, sandbox, fittings)?))
 }
 
 fn emulator<P: Clone>(plan: &Plan, routes: Routes) -> Emulator<P> {
@@ -100,7 +78,7 @@ fn emulator<P: Clone>(plan: &Plan, routes: Routes) -> Emulator<P> {
 }
 
 /// How many packets the model has dropped, in the order of [`DROP_CAUSES`].
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Drops([u64; DROP_CAUSES.len()]);
 
 impl Drops {
@@ -125,19 +103,26 @@ impl FromYaml for EngineKind {
 pub enum Change {
     Links {
         pipes: Vec<(PipeId, PipeSpec)>,
-        routes: Option<Routes>,
+        detour: Option<Detour>,
     },
     Cuts(Vec<Cut>),
     /// The run starts at this time on the engine's clock, and link traces with it.
     Origin(Time),
 }
 
+/// New routes, and the links that they avoid.
+#[derive(Debug)]
+pub struct Detour {
+    pub around: Vec<LinkId>,
+    pub routes: Routes,
+}
+
 impl Change {
     fn apply_to<P: Clone>(self, emulator: &mut Emulator<P>) {
         match self {
-            Self::Links { pipes, routes } => {
+            Self::Links { pipes, detour } => {
                 pipes.iter().for_each(|(pipe, spec)| emulator.set_pipe(*pipe, spec));
-                routes.into_iter().for_each(|routes| emulator.set_routes(routes));
+                detour.into_iter().for_each(|detour| emulator.set_routes(detour.routes));
             }
             Self::Cuts(cuts) => emulator.set_cuts(cuts),
             Self::Origin(origin) => emulator.start_traces(origin),
@@ -146,7 +131,7 @@ impl Change {
 }
 
 /// What one pipe has done.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct PipeTotals {
     pub packets: u64,
     pub bytes: u64,
@@ -167,6 +152,24 @@ impl From<&Counters> for PipeTotals {
     }
 }
 
+impl PipeTotals {
+    pub fn is_idle(&self) -> bool {
+        self.packets == 0
+            && self.peak_queue_bytes <= Some(0)
+            && self.drops.iter().all(|&drops| drops <= Some(0))
+    }
+
+    /// Adds what another machine has counted of the same pipe.
+    pub fn add(&mut self, other: Self) {
+        self.packets += other.packets;
+        self.bytes += other.bytes;
+        self.peak_queue_bytes = self.peak_queue_bytes.max(other.peak_queue_bytes);
+        for (ours, theirs) in self.drops.iter_mut().zip(other.drops) {
+            *ours = ours.zip(theirs).map(|(ours, theirs)| ours + theirs);
+        }
+    }
+}
+
 /// An engine that carries the packets of real processes. A change is in force when its call returns.
 pub trait Engine {
     /// Connects a node, whose cable ends in the hub's interface number `port`.
@@ -177,6 +180,6 @@ pub trait Engine {
     /// Cheap enough to ask for a hundred times a second.
     fn traffic(&mut self) -> Result<Traffic>;
     fn audit(&mut self) -> Result<Audit>;
-    /// By pipe.
+    /// By pipe. Asked for once, as the run ends.
     fn totals(&mut self) -> Result<Vec<PipeTotals>>;
 }

@@ -1,4 +1,4 @@
-//! One packet socket for all the hub's interfaces: a shared ring in, `sendmmsg` out.
+//! Packet sockets for all the hub's interfaces: shared rings in, `sendmmsg` out.
 #![allow(unsafe_code)]
 
 use std::io;
@@ -11,19 +11,47 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use nix::errno::Errno;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
-use super::packet::VIRTIO_HEADER;
+use super::packet::{IP, LONGEST_FRAME, VIRTIO_HEADER};
 use crate::host::{Result, Step};
 
 /// The most frames in one system call.
 pub(super) const BATCH: usize = 32;
-const FRAME_SIZE: usize = 2048;
-const FRAMES_PER_BLOCK: usize = 32;
+const BLOCK_SIZE: usize = 1 << 16;
 /// Several times the largest window that TCP sends in one go.
-pub(super) const FRAMES: usize = 16_384;
-const RING_SIZE: usize = FRAMES * FRAME_SIZE;
+const RING_SIZE: usize = 32 << 20;
 /// Where a frame's `sockaddr_ll` is.
 const ADDRESS_OFFSET: usize = size_of::<libc::tpacket2_hdr>().next_multiple_of(libc::TPACKET_ALIGNMENT);
-const IPV4: u16 = (libc::ETH_P_IP as u16).to_be();
+
+/// Which frames a socket takes. A ring's slots are all of one size, so each size needs a ring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Catch {
+    Ipv4Packets,
+    AllPackets,
+    /// Those longer than the wire allows.
+    Aggregates,
+}
+
+impl Catch {
+    const fn slot_size(self) -> usize {
+        if matches!(self, Self::Aggregates) { BLOCK_SIZE } else { 2048 }
+    }
+
+    pub const fn slots(self) -> usize {
+        RING_SIZE / self.slot_size()
+    }
+
+    /// A classic BPF program that looks at a frame's length.
+    fn filter(self) -> [libc::sock_filter; 4] {
+        let step = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };
+        let keep_if = |is_kept| step(libc::BPF_RET | libc::BPF_K, 0, if is_kept { u32::MAX } else { 0 });
+        [
+            step(libc::BPF_LD | libc::BPF_W | libc::BPF_LEN, 0, 0),
+            step(libc::BPF_JMP | libc::BPF_JGT | libc::BPF_K, 1, (LONGEST_FRAME - VIRTIO_HEADER) as u32),
+            keep_if(self == Self::Aggregates),
+            keep_if(self != Self::Aggregates),
+        ]
+    }
+}
 
 /// A frame in the ring.
 pub(super) struct Arrival<'a> {
@@ -37,18 +65,20 @@ pub(super) struct Arrival<'a> {
 pub(super) struct PacketSocket {
     socket: OwnedFd,
     ring: NonNull<u8>,
+    catch: Catch,
+    /// The offset of the next slot.
     next: usize,
 }
 
 // SAFETY: the mapping belongs to this value alone, and no thread has a part in it.
 unsafe impl Send for PacketSocket {}
 
-fn set_option<T>(socket: &OwnedFd, option: libc::c_int, value: &T) -> nix::Result<()> {
+fn set_option<T>(socket: &OwnedFd, level: libc::c_int, option: libc::c_int, value: &T) -> nix::Result<()> {
     // SAFETY: the pointer and the length are those of `value`.
     let status = unsafe {
         libc::setsockopt(
             socket.as_raw_fd(),
-            libc::SOL_PACKET,
+            level,
             option,
             std::ptr::from_ref(value).cast(),
             size_of::<T>() as _,
@@ -57,39 +87,44 @@ fn set_option<T>(socket: &OwnedFd, option: libc::c_int, value: &T) -> nix::Resul
     Errno::result(status).map(drop)
 }
 
-fn address(port: u32) -> libc::sockaddr_ll {
+fn address(port: u32, protocol: u16) -> libc::sockaddr_ll {
     // SAFETY: the structure is plain numbers.
     let blank: libc::sockaddr_ll = unsafe { zeroed() };
     libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
-        sll_protocol: IPV4,
+        sll_protocol: protocol.to_be(),
         sll_ifindex: port as i32,
         ..blank
     }
 }
 
 impl PacketSocket {
-    pub fn new(socket: OwnedFd) -> Result<Self> {
+    pub fn new(socket: OwnedFd, catch: Catch) -> Result<Self> {
         let request = libc::tpacket_req {
-            tp_block_size: (FRAME_SIZE * FRAMES_PER_BLOCK) as u32,
-            tp_block_nr: (FRAMES / FRAMES_PER_BLOCK) as u32,
-            tp_frame_size: FRAME_SIZE as u32,
-            tp_frame_nr: FRAMES as u32,
+            tp_block_size: BLOCK_SIZE as u32,
+            tp_block_nr: (RING_SIZE / BLOCK_SIZE) as u32,
+            tp_frame_size: catch.slot_size() as u32,
+            tp_frame_nr: catch.slots() as u32,
         };
+        let mut filter = catch.filter();
+        let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+        let set = |option, value: libc::c_int| set_option(&socket, libc::SOL_PACKET, option, &value);
         // Version 3 hands frames over by the block, up to a millisecond late.
-        set_option(&socket, libc::PACKET_VERSION, &(libc::tpacket_versions::TPACKET_V2 as libc::c_int))
-            .and_then(|()| set_option(&socket, libc::PACKET_VNET_HDR, &1_i32))
-            .and_then(|()| set_option(&socket, libc::PACKET_QDISC_BYPASS, &1_i32))
-            .and_then(|()| set_option(&socket, libc::PACKET_RX_RING, &request))
+        set(libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V2 as _)
+            .and_then(|()| set(libc::PACKET_VNET_HDR, 1))
+            .and_then(|()| set(libc::PACKET_QDISC_BYPASS, 1))
+            .and_then(|()| set_option(&socket, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program))
+            .and_then(|()| set_option(&socket, libc::SOL_PACKET, libc::PACKET_RX_RING, &request))
             .step("set up the packet ring")?;
         let length = NonZeroUsize::new(RING_SIZE).expect("the ring has a size");
         // SAFETY: a new mapping at an address of the kernel's choosing overlaps nothing.
         let ring = unsafe {
             mmap(None, length, ProtFlags::PROT_READ | ProtFlags::PROT_WRITE, MapFlags::MAP_SHARED, &socket, 0)
         };
-        let this = Self { ring: ring.step("map the packet ring")?.cast(), socket, next: 0 };
+        let this = Self { ring: ring.step("map the packet ring")?.cast(), socket, catch, next: 0 };
 
-        let every_port = address(0);
+        let every_port =
+            address(0, if catch == Catch::AllPackets { libc::ETH_P_ALL } else { libc::ETH_P_IP } as u16);
         // SAFETY: the pointer and the length are those of `every_port`.
         let status = unsafe {
             libc::bind(
@@ -103,8 +138,8 @@ impl PacketSocket {
     }
 
     fn frame(&self) -> NonNull<u8> {
-        // SAFETY: `next` is below `FRAMES`, so the offset is inside the mapping.
-        unsafe { self.ring.add(self.next * FRAME_SIZE) }
+        // SAFETY: `next` is below `RING_SIZE`, so the offset is inside the mapping.
+        unsafe { self.ring.add(self.next) }
     }
 
     /// The word by which the kernel and we hand the next frame to each other.
@@ -113,73 +148,49 @@ impl PacketSocket {
         unsafe { self.frame().cast().as_ref() }
     }
 
-    pub fn has_arrival(&self) -> bool {
+    fn has_arrival(&self) -> bool {
         self.status().load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
     }
 
-    /// Shows `take` the next frame, if there is one, and gives it back to the kernel.
-    pub fn receive<T>(&mut self, take: impl FnOnce(Arrival<'_>) -> T) -> Option<T> {
+    /// The next frame, if there is one.
+    #[inline]
+    pub fn peek(&self) -> Option<Arrival<'_>> {
         if !self.has_arrival() {
             return None;
         }
-        // SAFETY: the frame is ours until its status is reset, and the kernel has filled in a header
-        // and an address at these aligned offsets.
-        let (header, from, frame) = unsafe {
-            let frame = self.frame();
-            let from = frame.add(ADDRESS_OFFSET).cast::<libc::sockaddr_ll>().read();
+        // SAFETY: the slot is ours until its status is reset, which takes `&mut self`, and the kernel has
+        // filled in a header and an address at these aligned offsets.
+        let (header, from, slot) = unsafe {
+            let slot = self.frame();
+            let from = slot.add(ADDRESS_OFFSET).cast::<libc::sockaddr_ll>().read();
             (
-                frame.cast::<libc::tpacket2_hdr>().read(),
+                slot.cast::<libc::tpacket2_hdr>().read(),
                 from,
-                std::slice::from_raw_parts(frame.as_ptr(), FRAME_SIZE),
+                std::slice::from_raw_parts(slot.as_ptr(), self.catch.slot_size()),
             )
         };
         let start = usize::from(header.tp_mac);
-        let taken = take(Arrival {
+        // A frame that did not fit its slot is shown as empty.
+        let length =
+            if header.tp_snaplen == header.tp_len { VIRTIO_HEADER + header.tp_len as usize } else { 0 };
+        Some(Arrival {
             port: from.sll_ifindex as u32,
             stamp: u64::from(header.tp_sec) * 1_000_000_000 + u64::from(header.tp_nsec),
-            bytes: &frame[start - VIRTIO_HEADER..start + header.tp_snaplen as usize],
-        });
+            bytes: &slot[start - VIRTIO_HEADER..][..length],
+        })
+    }
+
+    /// Shows `take` the next frame, if there is one, and gives it back to the kernel.
+    #[inline]
+    pub fn receive<T>(&mut self, take: impl FnOnce(Arrival<'_>) -> T) -> Option<T> {
+        let taken = take(self.peek()?);
         self.status().store(libc::TP_STATUS_KERNEL, Ordering::Release);
-        self.next = (self.next + 1) % FRAMES;
+        self.next = (self.next + self.catch.slot_size()) % RING_SIZE;
         Some(taken)
     }
 
-    /// Sends up to [`BATCH`] frames, each to its port, and returns how many the kernel refused.
-    pub fn send<'a>(&self, frames: impl Iterator<Item = (u32, &'a [u8])>) -> u64 {
-        // SAFETY: these structures are plain numbers and pointers, for which zero is a value.
-        let (mut parts, mut messages): ([(libc::sockaddr_ll, libc::iovec); BATCH], [libc::mmsghdr; BATCH]) =
-            unsafe { zeroed() };
-        let mut count = 0;
-        for (((to, data), message), (port, frame)) in parts.iter_mut().zip(&mut messages).zip(frames) {
-            (*to, *data) = (
-                address(port),
-                libc::iovec { iov_base: frame.as_ptr().cast_mut().cast(), iov_len: frame.len() },
-            );
-            let header = &mut message.msg_hdr;
-            (header.msg_name, header.msg_namelen) =
-                (std::ptr::from_mut(to).cast(), size_of::<libc::sockaddr_ll>() as _);
-            (header.msg_iov, header.msg_iovlen) = (data, 1);
-            count += 1;
-        }
-        let (mut next, mut refused) = (0, 0);
-        while next < count {
-            let rest = &mut messages[next..count];
-            // SAFETY: each message points into `parts` and at a frame, all of which outlive the call.
-            let sent = unsafe {
-                libc::sendmmsg(
-                    self.socket.as_raw_fd(),
-                    rest.as_mut_ptr(),
-                    rest.len() as _,
-                    libc::MSG_DONTWAIT as _,
-                )
-            };
-            // The call stops at the first frame that fails. That one is not tried again: the kernel
-            // has dropped it, and a retry could only deliver it out of its time.
-            let sent = sent.max(0) as usize;
-            let failed = usize::from(sent < rest.len());
-            (next, refused) = (next + sent + failed, refused + failed as u64);
-        }
-        refused
+    pub fn transmitter(&self) -> Result<Transmitter> {
+        self.socket.try_clone().map(Transmitter).step("share the packet socket")
     }
 
     /// How many frames found the ring full since the last call.
@@ -211,5 +222,48 @@ impl Drop for PacketSocket {
     fn drop(&mut self) {
         // SAFETY: this is the mapping made in `new`, and no reference into it outlives a call.
         let _ = unsafe { munmap(self.ring.cast(), RING_SIZE) };
+    }
+}
+
+/// The sending half of a packet socket. Threads may each have one.
+pub(super) struct Transmitter(OwnedFd);
+
+impl Transmitter {
+    /// Sends up to [`BATCH`] frames, each to its port, and returns how many the kernel refused.
+    pub fn send<'a>(&self, frames: impl Iterator<Item = (u32, &'a [u8])>) -> u64 {
+        // SAFETY: these structures are plain numbers and pointers, for which zero is a value.
+        let (mut parts, mut messages): ([(libc::sockaddr_ll, libc::iovec); BATCH], [libc::mmsghdr; BATCH]) =
+            unsafe { zeroed() };
+        let mut count = 0;
+        for (((to, data), message), (port, frame)) in parts.iter_mut().zip(&mut messages).zip(frames) {
+            (*to, *data) = (
+                address(port, u16::from_be_bytes([frame[IP - 2], frame[IP - 1]])),
+                libc::iovec { iov_base: frame.as_ptr().cast_mut().cast(), iov_len: frame.len() },
+            );
+            let header = &mut message.msg_hdr;
+            (header.msg_name, header.msg_namelen) =
+                (std::ptr::from_mut(to).cast(), size_of::<libc::sockaddr_ll>() as _);
+            (header.msg_iov, header.msg_iovlen) = (data, 1);
+            count += 1;
+        }
+        let (mut next, mut refused) = (0, 0);
+        while next < count {
+            let rest = &mut messages[next..count];
+            // SAFETY: each message points into `parts` and at a frame, all of which outlive the call.
+            let sent = unsafe {
+                libc::sendmmsg(
+                    self.0.as_raw_fd(),
+                    rest.as_mut_ptr(),
+                    rest.len() as _,
+                    libc::MSG_DONTWAIT as _,
+                )
+            };
+            // The call stops at the first frame that fails. That one is not tried again: the kernel
+            // has dropped it, and a retry could only deliver it out of its time.
+            let sent = sent.max(0) as usize;
+            let failed = usize::from(sent < rest.len());
+            (next, refused) = (next + sent + failed, refused + failed as u64);
+        }
+        refused
     }
 }

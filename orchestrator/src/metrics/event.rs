@@ -11,14 +11,18 @@ use super::Tolerance;
 pub const FORMAT: u32 = 1;
 
 /// The name of each cause of a drop, in the log, the summary and `links.csv`.
-pub const DROP_CAUSES: [(&str, DropCause); 6] = [
+pub const DROP_CAUSES: [(&str, DropCause); 8] = [
     ("loss", DropCause::Loss),
     ("queue", DropCause::Queue),
     ("down", DropCause::Down),
     ("no_route", DropCause::NoRoute),
     ("partition", DropCause::Partition),
     ("offline", DropCause::Offline),
+    ("expired", DropCause::Expired),
+    ("too_big", DropCause::TooBig),
 ];
+/// The cause for packets that a NAT or a firewall turned away, which no link does.
+pub const FILTERED: &str = "filtered";
 
 /// One line. Lines are in the order they were written, which is only roughly that of `t`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -282,9 +286,38 @@ pub struct Audit {
     pub host_drops: u64,
     /// Packets lost by the model, by cause.
     pub drops: IndexMap<String, u64>,
+    /// Absent on one machine.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<ClusterAudit>,
     /// What the engine cannot tell, or is known to do otherwise than the model.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub caveats: Vec<String>,
+}
+
+/// How the real network between machines has done.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ClusterAudit {
+    pub machines: Vec<String>,
+    /// The most by which two machines' clocks may have disagreed.
+    pub clock_error_us: u64,
+    /// How many machines were lost, or could not go on.
+    pub failed: usize,
+    #[serde(flatten)]
+    pub crossings: Crossings,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Crossings {
+    /// Packets that came over from another machine.
+    pub crossed: u64,
+    /// Those that came later than the tolerance allows, for the next link that they were to enter.
+    pub late: u64,
+    /// Those that the real network lost.
+    pub lost: u64,
+    /// Datagrams and connections that lacked the run's secret.
+    pub rejected: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use serde_json::Value;
 use testbed_emulator::{Bytes, parse_duration};
 
 use super::summary::MetricSummary;
-use super::{DROP_CAUSES, Summary};
+use super::{DROP_CAUSES, FILTERED, Summary};
 use crate::input::{Problem, Result, one_of};
 
 /// Each comparison, and the orderings that satisfy it. Longer signs come first.
@@ -67,7 +67,13 @@ pub fn leaves(value: &Value, path: &str, found: &mut Vec<String>) {
 pub fn check_path(path: &str, groups: &[&str], params: &IndexMap<String, String>) -> Result<Value> {
     let mut sample = Summary { params: params.clone(), ..Summary::default() };
     sample.groups = groups.iter().map(|&name| (name.to_owned(), Default::default())).collect();
-    sample.drops = DROP_CAUSES.iter().map(|&(name, _)| (name.to_owned(), 0)).collect();
+    sample.drops = DROP_CAUSES
+        .iter()
+        .map(|&(name, _)| name)
+        .chain([FILTERED])
+        .map(|name| (name.to_owned(), 0))
+        .collect();
+    sample.fidelity.cluster = Some(Default::default());
     // Nodes name their own metrics, so any name may come.
     if let Some(metric) = path.strip_prefix("metrics.") {
         sample.metrics.insert(

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::quantiles::tidy;
-use super::{Lateness, Ledger, Quantiles};
+use super::{ClusterAudit, Crossings, Lateness, Ledger, Quantiles};
 
 /// The share of packets that may be past the tolerance.
 const LATE_SHARE: f64 = 0.01;
@@ -56,6 +56,8 @@ pub struct Fidelity {
     /// The largest share of its life that a node waited for a processor.
     pub cpu_wait_share: Option<f64>,
     pub realtime: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<ClusterAudit>,
     pub tolerance: Tolerance,
 }
 
@@ -78,6 +80,7 @@ impl Fidelity {
             fault_lateness_ms: ledger.fault_lateness.iter().map(|late| Some(late.max(0.0) * 1e3)).collect(),
             cpu_wait_share: waits.iter().map(|wait| tidy(wait.0)).reduce(f64::max),
             realtime: timing.map(|timing| timing.realtime),
+            cluster: audit.cluster.clone(),
             tolerance,
             ..Self::default()
         };
@@ -100,6 +103,7 @@ impl Fidelity {
         if let Some(late) = fidelity.fault_lateness_ms.p99.filter(|&late| late > tolerance.faults_s * 1e3) {
             reasons.push(format!("faults were applied late: {late:.0} ms at the 99th percentile"));
         }
+        reasons.extend(audit.cluster.iter().flat_map(|cluster| judge_cluster(cluster, tolerance)));
         let starved = waits
             .iter()
             .filter(|&&(share, time, _)| share > tolerance.cpu_wait_share && time > CPU_WAIT_FLOOR_S);
@@ -112,7 +116,7 @@ impl Fidelity {
         }
 
         if !reasons.is_empty() {
-            let sudo = if fidelity.realtime == Some(false) {
+            let sudo = if fidelity.realtime == Some(false) && audit.cluster.is_none() {
                 "run under sudo, which gives the core real-time priority; "
             } else {
                 ""
@@ -129,4 +133,23 @@ impl Fidelity {
         reasons.extend(audit.caveats.iter().cloned());
         Self { reasons, ..fidelity }
     }
+}
+
+fn judge_cluster(cluster: &ClusterAudit, tolerance: Tolerance) -> impl Iterator<Item = String> {
+    let (Crossings { crossed, late, lost, .. }, error_us) = (cluster.crossings, cluster.clock_error_us);
+    let late_share = late as f64 / crossed.max(1) as f64;
+    let reasons = [
+        (error_us as f64 > tolerance.lateness_s * 1e6)
+            .then(|| format!("the machines' clocks were known only to within {error_us} µs")),
+        (cluster.failed > 0)
+            .then(|| format!("{} of the machines failed, so the counts are too low", cluster.failed)),
+        (lost > 0).then(|| format!("the network between the machines lost {lost} packets")),
+        (late_share > LATE_SHARE).then(|| {
+            format!(
+                "{:.1}% of the packets between machines came too late for their next link",
+                late_share * 100.0
+            )
+        }),
+    ];
+    reasons.into_iter().flatten()
 }

@@ -1,5 +1,6 @@
 //! The plan: a scenario with every random choice made. It is a pure function of the scenario.
 
+mod address;
 mod churn;
 mod names;
 mod placement;
@@ -7,7 +8,6 @@ mod schedule;
 #[cfg(test)]
 mod tests;
 
-use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
@@ -17,6 +17,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use sha2::{Digest, Sha256};
 use testbed_emulator::{Graph, NodeId, Vertex};
 
+pub use self::address::{address_of, node_at, node_at_private, private_address_of, router_address, to_ipv6};
 pub use self::churn::model_trace;
 use self::names::Names;
 pub use self::schedule::{Act, Fault, FaultId, Step};
@@ -27,9 +28,6 @@ use crate::topology::Topology;
 
 /// The most entries in all route tables together, at two bytes each.
 const MAX_ROUTE_ENTRIES: usize = 2_000_000_000;
-/// Addresses end in 1 to this, since some programs take 0 and 255 for something else.
-const HOSTS_PER_OCTET: u32 = 250;
-const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 
 pub type Stream = Xoshiro256PlusPlus;
 
@@ -37,18 +35,6 @@ pub type Stream = Xoshiro256PlusPlus;
 /// the rest of its plan as it was.
 pub fn stream(seed: u64, purpose: &str) -> Stream {
     Stream::from_seed(Sha256::new().chain_update(seed.to_le_bytes()).chain_update(purpose).finalize().into())
-}
-
-pub fn address_of(node: NodeId) -> Ipv4Addr {
-    Ipv4Addr::from_bits(
-        FIRST_ADDRESS.to_bits() + ((node.0 / HOSTS_PER_OCTET) << 8) + node.0 % HOSTS_PER_OCTET,
-    )
-}
-
-/// The inverse of [`address_of`], for any number of nodes.
-pub fn node_at(address: Ipv4Addr) -> Option<NodeId> {
-    let offset = address.to_bits().checked_sub(FIRST_ADDRESS.to_bits())?;
-    (offset & 0xff < HOSTS_PER_OCTET).then_some(NodeId((offset >> 8) * HOSTS_PER_OCTET + (offset & 0xff)))
 }
 
 #[derive(Debug)]

@@ -88,8 +88,8 @@ fn a_repeated_crash_takes_new_victims_each_time() {
 
 #[test]
 fn addresses_and_nodes_map_both_ways() {
-    assert!((0..100_000).map(NodeId).all(|node| node_at(address_of(node)) == Some(node)));
-    assert_eq!(address_of(NodeId(250)), Ipv4Addr::new(10, 0, 1, 1));
+    assert!((0..100_000).map(NodeId).all(|node| node_at(address_of(node).into()) == Some((node, 0))));
+    assert_eq!(address_of(NodeId(250)), std::net::Ipv4Addr::new(10, 0, 1, 1));
     assert_eq!(
         [[10, 0, 0, 255], [10, 0, 1, 0], [9, 0, 0, 1]].map(|address| node_at(address.into())),
         [None; 3]

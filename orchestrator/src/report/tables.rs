@@ -4,7 +4,7 @@ use testbed_emulator::Vertex;
 
 use crate::engine::PipeTotals;
 use crate::metrics::{DROP_CAUSES, Ledger, Quantiles};
-use crate::plan::Plan;
+use crate::plan::{Plan, router_address};
 use crate::topology::Router;
 
 /// A table as CSV. Text that a spreadsheet would take for a formula gets an apostrophe in front.
@@ -73,11 +73,14 @@ pub(super) fn nodes_csv(ledger: &Ledger) -> String {
 }
 
 pub fn routers_csv(plan: &Plan) -> String {
-    let row = |router: &Router| {
+    let row = |(id, router): (_, &Router)| {
         let [x, y] = [0, 1].map(|axis| cell(router.position.map(|position| position[axis] as f32)));
-        vec![router.name.clone(), x, y, cell(router.domain.as_ref())]
+        vec![router.name.clone(), x, y, cell(router.domain.as_ref()), router_address(id).to_string()]
     };
-    csv_text(&["name", "x", "y", "domain"], plan.topology.routers.iter().map(row))
+    csv_text(
+        &["name", "x", "y", "domain", "address"],
+        plan.graph.routers().zip(&plan.topology.routers).map(row),
+    )
 }
 
 /// A row for each direction of each link, with its settings at the start of the run.

@@ -106,6 +106,19 @@ pub fn figures(summary: &Summary) -> Vec<(&'static str, String)> {
             Bytes(summary.traffic.wire_bytes)
         ),
     ));
+    if let Some(cluster) = &summary.fidelity.cluster {
+        let (crossed, clocks) = (
+            counted(cluster.crossings.crossed as usize, "packet"),
+            duration(cluster.clock_error_us as f64 / 1e6),
+        );
+        let rejected = Some(cluster.crossings.rejected).filter(|&count| count > 0);
+        let rejected =
+            rejected.map_or_else(String::new, |count| format!(" · {count} without the secret rejected"));
+        lines.push((
+            "machines",
+            format!("{} · {crossed} between them · clocks within {clocks}{rejected}", cluster.machines.len()),
+        ));
+    }
     lines
 }
 

@@ -22,6 +22,9 @@ pub const REPORT: &str = "report.html";
 pub const JUNIT: &str = "junit.xml";
 pub const MARKDOWN: &str = "summary.md";
 pub const PEERS: &str = "peers.tsv";
+pub const CAPTURE: &str = "capture.pcapng";
+/// Where a detached run's own output goes.
+pub const DETACHED_LOG: &str = "testbed.log";
 pub const LOGS: &str = "logs";
 pub const NODE_FOLDERS: &str = "nodes";
 
@@ -129,7 +132,9 @@ impl Folder {
     pub fn discard_if_unused(&self) {
         if !self.path.join(EVENTS).exists() {
             // What cannot be removed does no harm.
-            [SCENARIO, ROUTERS, PEERS].iter().for_each(|name| drop(fs::remove_file(self.path.join(name))));
+            [SCENARIO, ROUTERS, PEERS, CAPTURE]
+                .iter()
+                .for_each(|name| drop(fs::remove_file(self.path.join(name))));
             [LOGS, NODE_FOLDERS].iter().for_each(|name| drop(fs::remove_dir_all(self.path.join(name))));
             let _ = fs::remove_dir(&self.path);
         }

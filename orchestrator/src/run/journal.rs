@@ -5,12 +5,15 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::time::Duration;
 
-use testbed_emulator::Time;
+use testbed_emulator::{Bytes, Time};
 
 use super::folder::{EVENTS, Folder};
 use crate::host::{Result, Step};
 use crate::metrics::{Event, Header, LEAD_S, Ledger, Record, Traffic};
 use crate::sandbox::{Notice, Saying};
+
+/// A run that has logged this much says so, and again at each doubling.
+const LARGE_LOG: u64 = 250_000_000;
 
 pub fn seconds(time: Time) -> f64 {
     (time.as_nanos() / 1000) as f64 / 1e6
@@ -21,6 +24,10 @@ pub struct Journal {
     file: Box<dyn Write>,
     /// The first failure to write, kept for the next flush to report.
     failure: Option<io::Error>,
+    line: Vec<u8>,
+    written: u64,
+    /// The size at which to say how large the log has grown.
+    next_warning: u64,
 }
 
 impl Journal {
@@ -30,7 +37,14 @@ impl Journal {
     }
 
     pub fn new(file: Box<dyn Write>, header: Header) -> Self {
-        let mut journal = Self { ledger: Ledger::new(header.clone()), file, failure: None };
+        let mut journal = Self {
+            ledger: Ledger::new(header.clone()),
+            file,
+            failure: None,
+            line: Vec::new(),
+            written: 0,
+            next_warning: LARGE_LOG,
+        };
         journal.log(Time::ZERO, Event::Run(Box::new(header)));
         journal
     }
@@ -38,11 +52,17 @@ impl Journal {
     pub fn log(&mut self, at: Time, event: Event) {
         let record = Record { t: seconds(at), event };
         self.ledger.record(&record);
+        self.line.clear();
+        serde_json::to_writer(&mut self.line, &record).expect("an event is plain data");
+        self.line.push(b'\n');
+        self.written += self.line.len() as u64;
         if self.failure.is_none() {
-            self.failure = serde_json::to_writer(&mut self.file, &record)
-                .map_err(io::Error::from)
-                .and_then(|()| self.file.write_all(b"\n"))
-                .err();
+            self.failure = self.file.write_all(&self.line).err();
+        }
+        if self.written >= self.next_warning {
+            let size = Bytes(self.next_warning);
+            self.next_warning *= 2;
+            self.warn(at, format!("the event log has grown to {size}; see which node prints so many events"));
         }
     }
 
@@ -95,5 +115,19 @@ impl TrafficLog {
             journal.log(time, Event::Traffic(traffic));
         }
         self.is_wanted |= matches!(notice, Notice::Said(Saying::Deliver { .. } | Saying::Complete));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_log_that_grows_large_says_so_at_each_doubling() {
+        let mut journal = Journal::new(Box::new(io::sink()), Header::default());
+        let (node, id) = (String::new(), "x".repeat(1000));
+        journal.next_warning = 100_000;
+        (0..250).for_each(|_| journal.log(Time::ZERO, Event::Deliver { node: node.clone(), id: id.clone() }));
+        assert!(matches!(&journal.ledger.warnings[..], [_, second] if second.contains("grown to 200 kB")));
     }
 }

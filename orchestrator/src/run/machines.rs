@@ -1,4 +1,4 @@
-//! The stage of a real run: a sandbox of machines, and the engine between them.
+//! The stage of a real run: the nodes' machines, wherever they are, and the engine between them.
 
 use std::collections::VecDeque;
 use std::os::fd::BorrowedFd;
@@ -6,17 +6,19 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use testbed_emulator::{NodeId, Routes, Time};
-use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc;
 
+use super::Setting;
+use super::description::{Describer, Paths, peers_file};
 use super::director::{Direction, Stage};
-use super::folder::{Folder, NODE_FOLDERS, PEERS};
-use super::program;
-use crate::engine::{self, Change, Engine};
-use crate::host::{HostError, Result, Step, monotonic};
-use crate::plan::{Plan, address_of};
-use crate::sandbox::{Attachment, Caller, Channel, Machine, Notice, Order, Report, Sandbox};
-use crate::scenario::{Command, Condition};
+use super::folder::{CAPTURE, Folder, PEERS};
+use super::site::{Heard, Local, Site};
+use crate::cluster::Cluster;
+use crate::engine::{self, Change};
+use crate::host::{HostError, Result, monotonic};
+use crate::plan::Plan;
+use crate::sandbox::{Attachment, Needs, Notice, Order, Report, Sandbox, limits};
+use crate::scenario::Command;
 
 /// The hub's interfaces below this may be the kernel's own.
 const FIRST_PORT: u32 = 100;
@@ -24,14 +26,8 @@ const FIRST_PORT: u32 = 100;
 const STOP_GRACE: Duration = Duration::from_secs(10);
 /// How many first starts may be under way at once. More would only queue for the processors.
 const START_WINDOW: usize = 8;
-/// Each node's usage is read once a second, or less often where that would be more than this.
-const USAGE_SAMPLES_PER_SECOND: u32 = 100;
-
-/// A report from the machine on a port, or `None` when its channel has closed.
-pub(super) type Heard = (NodeId, u32, Option<Report>);
 
 struct Link {
-    channel: Rc<AsyncFd<Channel>>,
     port: u32,
     is_halting: bool,
     /// It holds a place in the window of first starts.
@@ -41,12 +37,12 @@ struct Link {
 pub(super) struct Machines<'a> {
     plan: &'a Plan,
     folder: &'a Folder,
-    pub engine: Box<dyn Engine + 'a>,
+    describer: Describer<'a>,
+    pub site: Box<dyn Site + 'a>,
     /// By node.
     links: Vec<Option<Link>>,
     has_run: Vec<bool>,
-    sandbox: Rc<Sandbox>,
-    reports: mpsc::Sender<Heard>,
+
     next_port: u32,
     next_exec: u64,
     /// Held back until the director has finished, since a woken node would compete with it.
@@ -58,41 +54,40 @@ pub(super) struct Machines<'a> {
 }
 
 impl<'a> Machines<'a> {
-    pub fn create(
+    pub async fn create(
         plan: &'a Plan,
         routes: Routes,
-        folder: &'a Folder,
-        caller: &Caller,
+        setting: &Setting<'a>,
         reports: mpsc::Sender<Heard>,
     ) -> Result<Self> {
-        let line = |node| {
-            format!(
-                "{}\t{}\t{}\t{}\n",
-                plan.node(node).name,
-                address_of(node),
-                plan.group_of(node).name,
-                plan.domain_of(node).replace(['\t', '\n'], " ")
+        let &Setting { folder, caller, images, .. } = setting;
+        folder.write(PEERS, peers_file(plan))?;
+        let (site, paths): (Box<dyn Site>, _) = if let Some(machines) = setting.slurm {
+            let (cluster, paths) = Cluster::start(plan, machines, folder, reports).await?;
+            (Box::new(cluster), paths)
+        } else {
+            limits::make_room_for(plan.peak_online())?;
+            let quotas: Vec<_> = plan.scenario.groups.iter().map(|group| group.quota).collect();
+            let needs = Needs {
+                folder: &folder.path,
+                is_temporary: false,
+                hosts: &plan.hosts_file(),
+                quotas: &quotas,
+            };
+            let sandbox = Rc::new(Sandbox::create(needs, caller)?);
+            let engine = engine::start(plan, routes, &sandbox, &folder.path.join(CAPTURE))?;
+            (
+                Box::new(Local::new(engine, sandbox, reports)),
+                Paths { folder: Folder::at(&folder.path), moved: Vec::new() },
             )
         };
-        folder.write(PEERS, plan.graph.nodes().map(line).collect::<String>())?;
-        let hosts: String = plan
-            .graph
-            .nodes()
-            .map(|node| format!("{} {}\n", address_of(node), plan.node(node).name))
-            .collect();
-        let sandbox = Rc::new(Sandbox::create(
-            &folder.path,
-            &format!("127.0.0.1 localhost\n::1 ip6-localhost\n{hosts}"),
-            caller,
-        )?);
         Ok(Self {
             plan,
             folder,
-            engine: engine::start(plan, routes, &sandbox)?,
+            describer: Describer { plan, images, paths },
+            site,
             links: plan.nodes.iter().map(|_| None).collect(),
             has_run: vec![false; plan.nodes.len()],
-            sandbox,
-            reports,
             next_port: FIRST_PORT,
             next_exec: 0,
             outbox: Vec::new(),
@@ -100,32 +95,6 @@ impl<'a> Machines<'a> {
             starting: 0,
             origin: monotonic(),
         })
-    }
-
-    fn describe(&mut self, node: NodeId) -> Machine {
-        let (name, group) = (&self.plan.node(node).name, self.plan.group_of(node));
-        let env = program::environment(self.plan, node, self.folder);
-        let personal = |condition: &Condition| match condition {
-            Condition::File(path) => Condition::File(program::fill(&path.to_string_lossy(), &env).into()),
-            other => other.clone(),
-        };
-        self.next_port += 1;
-        Machine {
-            name: name.clone(),
-            address: address_of(node),
-            port: self.next_port,
-            congestion_control: self.plan.scenario.network.congestion_control.clone(),
-            folder: self.folder.path.join(NODE_FOLDERS).join(name),
-            log: self.folder.log_of(name),
-            log_limit: group.log_limit.0,
-            privileged: group.privileged,
-            program: group.run.as_ref().map(|command| program::arguments(command, &env)).unwrap_or_default(),
-            ready: personal(&group.ready),
-            complete: group.complete.as_ref().map(personal),
-            usage_period: (Duration::from_secs(1) * self.plan.nodes.len() as u32 / USAGE_SAMPLES_PER_SECOND)
-                .max(Duration::from_secs(1)),
-            env,
-        }
     }
 
     /// Sends the orders that have been held back.
@@ -143,40 +112,26 @@ impl<'a> Machines<'a> {
         self.outbox.sort_by_key(|(_, order)| matches!(order, Order::Halt { .. }));
         for (node, order) in std::mem::take(&mut self.outbox) {
             if let Order::Boot(machine) = &order {
-                self.links[node.index()] = Some(self.connect(node, machine.port)?);
+                self.links[node.index()] =
+                    Some(Link { port: machine.port, is_halting: false, is_starting: false });
             }
-            self.send(node, &order, &[]);
+            self.send(node, order, &[])?;
         }
         Ok(())
     }
 
-    fn connect(&self, node: NodeId, port: u32) -> Result<Link> {
-        let channel = Rc::new(self.sandbox.spawn_init()?.watch().step("watch a node")?);
-        let (reader, reports) = (Rc::clone(&channel), self.reports.clone());
-        tokio::task::spawn_local(async move {
-            loop {
-                let report = Channel::receive_async(&reader).await.ok().flatten().map(|(report, _)| report);
-                let is_last = report.is_none();
-                if reports.send((node, port, report)).await.is_err() || is_last {
-                    break;
-                }
-            }
-        });
-        Ok(Link { channel, port, is_halting: false, is_starting: false })
-    }
-
     /// Says whether the node has a machine to send to.
-    pub fn send(&mut self, node: NodeId, order: &Order, fds: &[BorrowedFd<'_>]) -> bool {
+    pub fn send(&mut self, node: NodeId, order: Order, fds: &[BorrowedFd<'_>]) -> Result<bool> {
         let Some(link) = self.links[node.index()].as_mut().filter(|link| !link.is_halting) else {
-            return false;
+            return Ok(false);
         };
         link.is_halting = matches!(order, Order::Halt { .. });
-        // An init that has died is reported by the end of its channel, after whatever it said first.
-        link.channel.get_ref().send(order, fds).is_ok()
+        self.site.send(node, order, fds).map(|()| true)
     }
 
     /// Turns what was heard into a notice, with its time in the run.
-    pub fn interpret(&mut self, (node, port, report): Heard) -> Result<Option<(NodeId, Time, Notice)>> {
+    pub fn interpret(&mut self, heard: Heard) -> Result<Option<(NodeId, Time, Notice)>> {
+        let (node, port, report) = heard?;
         let slot = &mut self.links[node.index()];
         let Some(link) = slot.as_mut().filter(|link| link.port == port) else { return Ok(None) };
         let Some(Report { at, notice }) = report else {
@@ -205,13 +160,18 @@ impl<'a> Machines<'a> {
         self.outbox.clear();
         self.first_starts.clear();
         for node in self.plan.graph.nodes() {
-            self.send(node, &Order::Halt { grace }, &[]);
+            // A machine that cannot be told ends with its site.
+            let _ = self.send(node, Order::Halt { grace }, &[]);
         }
     }
 
     /// How many machines have yet to close their channel.
     pub fn alive(&self) -> usize {
-        self.links.iter().flatten().count()
+        self.plan
+            .graph
+            .nodes()
+            .filter(|&node| self.links[node.index()].is_some() && self.site.can_reach(node))
+            .count()
     }
 }
 
@@ -222,7 +182,10 @@ impl Stage for Machines<'_> {
 
     fn direct(&mut self, node: NodeId, direction: Direction) {
         let order = match direction {
-            Direction::Boot => Order::Boot(Box::new(self.describe(node))),
+            Direction::Boot => {
+                self.next_port += 1;
+                Order::Boot(Box::new(self.describer.machine(node, self.next_port)))
+            }
             Direction::Start { fresh_folder } => Order::Start { fresh_folder },
             Direction::Kill => Order::Kill,
             Direction::Stop => Order::Stop { grace: STOP_GRACE },
@@ -240,24 +203,26 @@ impl Stage for Machines<'_> {
         }
     }
 
+    fn hurry(&mut self, node: NodeId) {
+        let place = self.first_starts.iter().position(|&(waiting, _)| waiting == node);
+        self.outbox.extend(place.and_then(|place| self.first_starts.remove(place)));
+    }
+
     fn exec(&mut self, node: NodeId, command: &Command) -> u64 {
-        let (id, arguments) = (
-            self.new_exec_id(),
-            program::arguments(command, &program::environment(self.plan, node, self.folder)),
-        );
+        let (id, arguments) = (self.new_exec_id(), self.describer.arguments(node, command));
         self.outbox.push((node, Order::Exec { id, arguments, attachment: Attachment::Log }));
         id
     }
 
     fn set_plugged(&mut self, node: NodeId, plugged: bool) -> Result<()> {
         match self.links[node.index()].as_ref().filter(|_| plugged) {
-            Some(link) => self.engine.plug(node, link.port),
-            None => self.engine.unplug(node),
+            Some(link) => self.site.engine().plug(node, link.port),
+            None => self.site.engine().unplug(node),
         }
     }
 
     fn change(&mut self, change: Change) -> Result<()> {
-        self.engine.apply(change)
+        self.site.engine().apply(change)
     }
 
     fn log_tail(&self, node: NodeId) -> Vec<String> {

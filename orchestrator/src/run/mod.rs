@@ -1,6 +1,7 @@
 //! A run: hands a plan to an engine and a supervisor, and leaves a folder of results.
 
 pub mod control;
+mod description;
 pub mod director;
 mod faults;
 pub mod folder;
@@ -9,6 +10,7 @@ mod machines;
 pub mod program;
 mod progress;
 mod simulation;
+pub mod site;
 mod supervisor;
 
 use std::collections::BTreeMap;
@@ -17,12 +19,15 @@ use std::time::{Duration, Instant};
 
 use testbed_emulator::Vertex;
 
+pub use self::description::Paths;
 use self::folder::Folder;
 pub use self::progress::Progress;
+pub use self::supervisor::Interrupts;
 use crate::engine::{EngineKind, PipeTotals};
-use crate::host::{self, Step};
+use crate::host::{self, HostError, Step};
+use crate::image::Unpacked;
 use crate::metrics::{Event, FORMAT, GroupFacts, Header, Ledger, NodeFacts, Summary};
-use crate::plan::{Plan, address_of};
+use crate::plan::Plan;
 use crate::report;
 use crate::sandbox::Caller;
 use crate::scenario::Group;
@@ -35,12 +40,18 @@ struct Outcome {
     ledger: Ledger,
     /// By pipe; empty if the run ended before the network was up.
     totals: Vec<PipeTotals>,
+    /// What the host could not do, if that ended the run.
+    failure: Option<HostError>,
 }
 
 /// What a run needs beside its plan.
 pub struct Setting<'a> {
     pub folder: &'a Folder,
     pub caller: &'a Caller,
+    /// By group, or empty.
+    pub images: &'a [Option<Unpacked>],
+    /// How many machines to spread the run over.
+    pub slurm: Option<u16>,
     /// When the command began, for the set-up time.
     pub began: Instant,
     pub progress: &'a mut Progress,
@@ -49,7 +60,7 @@ pub struct Setting<'a> {
 }
 
 /// Runs `plan` to its end, and writes the results.
-pub fn run(plan: &Plan, mut setting: Setting<'_>) -> host::Result<Summary> {
+pub fn run<'a>(plan: &'a Plan, mut setting: Setting<'a>) -> host::Result<Summary> {
     let folder = setting.folder;
     folder.write(folder::SCENARIO, plan.scenario.to_yaml())?;
     folder.write(folder::ROUTERS, report::routers_csv(plan))?;
@@ -63,12 +74,13 @@ pub fn run(plan: &Plan, mut setting: Setting<'_>) -> host::Result<Summary> {
             .block_on(&runtime, supervisor::supervise(plan, &mut setting, &mut callers))
     };
     setting.progress.finish();
-    let Outcome { ledger, totals } = outcome?;
-    folder.write(folder::LINKS, report::links_csv(plan, &totals))?;
-    let summary = report::write_all(folder, &ledger)?;
+    let Outcome { ledger, totals, failure } = outcome?;
+    let written = folder
+        .write(folder::LINKS, report::links_csv(plan, &totals))
+        .and_then(|()| report::write_all(folder, &ledger));
     // Whoever asked for the end may now read the results.
     drop(callers);
-    Ok(summary)
+    failure.map_or(written, Err)
 }
 
 /// How much each link between routers carried, and how much left each domain.
@@ -101,7 +113,7 @@ fn header(plan: &Plan) -> Header {
         NodeFacts {
             name: node.name.clone(),
             group: node.group,
-            address: address_of(id).to_string(),
+            address: plan.public_address(id).to_string(),
             router: plan.name_of(Vertex::Router(plan.graph.router_of(id))).to_owned(),
             host: node.host.clone(),
             online: node.online_at_start,

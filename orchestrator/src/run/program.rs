@@ -7,8 +7,9 @@ use nix::unistd::{AccessFlags, faccessat};
 use testbed_emulator::NodeId;
 
 use super::folder::{Folder, PEERS};
+use crate::image::Unpacked;
 use crate::input::{Problem, Result, one_of};
-use crate::plan::{Act, Plan, address_of, stream};
+use crate::plan::{Act, Plan, stream};
 use crate::sandbox::{Caller, bundled_node};
 use crate::scenario::{Command, Words, expand};
 
@@ -26,10 +27,13 @@ pub fn environment(plan: &Plan, node: NodeId, folder: &Folder) -> Environment {
     let (record, group) = (plan.node(node), plan.group_of(node));
     let own_seed: u32 =
         rand::RngExt::random(&mut stream(plan.scenario.seed, &format!("node {}", record.name)));
+    let addresses: Vec<_> = plan.own_addresses(node).iter().map(ToString::to_string).collect();
     let ours = [
         ("TESTBED_NODE", record.name.clone()),
         ("TESTBED_INDEX", node.0.to_string()),
-        ("TESTBED_ADDR", address_of(node).to_string()),
+        ("TESTBED_ADDR", addresses[0].clone()),
+        ("TESTBED_ADDRS", addresses.join(" ")),
+        ("TESTBED_PUBLIC_ADDR", plan.public_address(node).to_string()),
         ("TESTBED_GROUP", group.name.clone()),
         ("TESTBED_NUMBER", record.number.to_string()),
         ("TESTBED_SEED", plan.scenario.seed.to_string()),
@@ -53,17 +57,39 @@ pub fn fill(word: &str, env: &[(String, String)]) -> String {
     expand(word, false, |name| Ok(lookup(env, name))).unwrap_or_else(|_| word.to_owned())
 }
 
+/// Like [`fill`], for a file in any encoding that has ASCII in it. A binary file stays as it is.
+pub fn fill_text(content: Vec<u8>, env: &[(String, String)]) -> Vec<u8> {
+    if content.contains(&0) {
+        return content;
+    }
+    let mut filled = Vec::new();
+    for chunk in content.utf8_chunks() {
+        // Word by word, since there is a limit to what is filled in at once.
+        chunk
+            .valid()
+            .split_inclusive(char::is_whitespace)
+            .for_each(|word| filled.extend(fill(word, env).bytes()));
+        filled.extend(chunk.invalid());
+    }
+    filled
+}
+
 fn is_relative_path(program: &str) -> bool {
     program.contains('/')
         && program.starts_with(|c: char| c.is_alphanumeric() || c == '.' || c == '_')
         && !program.contains('=')
 }
 
-/// The program and arguments to execute. A relative path to a program counts from `TESTBED_DIR`.
-pub fn arguments(command: &Command, env: &[(String, String)]) -> Vec<String> {
+/// The program and arguments to execute. Outside an image, a relative path to a program counts from `TESTBED_DIR`.
+pub fn arguments(command: &Command, env: &[(String, String)], image: Option<&Unpacked>) -> Vec<String> {
+    let fill_all = |words: &Vec<String>| words.iter().map(|word| fill(word, env)).collect::<Vec<_>>();
+    let is_relative_path = |program: &str| image.is_none() && is_relative_path(program);
     match &command.words {
+        Words::EntryPoint(words) => {
+            image.map(|image| image.command(words.as_ref().map(fill_all))).unwrap_or_default()
+        }
         Words::Arguments(words) => {
-            let mut words: Vec<_> = words.iter().map(|word| fill(word, env)).collect();
+            let mut words = fill_all(words);
             if is_relative_path(&words[0]) {
                 words[0] = format!("{}/{}", lookup(env, "TESTBED_DIR").unwrap_or("."), words[0]);
             }
@@ -89,7 +115,7 @@ pub fn arguments(command: &Command, env: &[(String, String)]) -> Vec<String> {
 
 /// The words of a command as its program will get them, as far as that is plain without running a shell.
 pub fn plain_words(command: &Command, env: &[(String, String)]) -> Vec<String> {
-    let Words::Shell(line) = &command.words else { return arguments(command, env) };
+    let Words::Shell(line) = &command.words else { return arguments(command, env, None) };
     let first_command = line.split([';', '&', '|', '\n', '<', '>']).next().unwrap_or_default();
     let words = shlex::split(first_command).unwrap_or_default().into_iter();
     let words = words.skip_while(|word| {
@@ -121,7 +147,7 @@ pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
         _ => None,
     });
     let mut warnings = Vec::new();
-    for (node, command) in programs.chain(execs) {
+    for (node, command) in programs.chain(execs).filter(|&(node, _)| plan.group_of(node).image.is_none()) {
         let env = environment(plan, node, &Folder::at(Path::new(".")));
         let words = plain_words(command, &env);
         let Some(program) = words.first() else { continue };
@@ -139,8 +165,12 @@ pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
         if program == "testbed-node" && words.iter().all(|word| !word.contains(['$', '`'])) {
             node_options(&words).map_err(|problem| problem.or_at(&command.place))?;
         }
-        let beside =
-            |word: &&String| !word.starts_with(['/', '-']) && plan.group_of(node).dir.join(word).is_file();
+        let beside = |word: &&String| {
+            let group = plan.group_of(node);
+            !word.starts_with(['/', '-'])
+                && group.dir.join(word).is_file()
+                && group.files.iter().all(|file| file.name != Path::new(word.trim_start_matches("./")))
+        };
         if let Some(file) = words[1..].iter().find(beside) {
             let warning = format!(
                 "{}: nodes work in folders of their own; for the {file} beside the scenario, write $TESTBED_DIR/{file}",

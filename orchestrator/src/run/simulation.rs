@@ -64,5 +64,5 @@ pub(super) fn simulate(plan: &Plan, setting: &mut Setting<'_>) -> Result<Outcome
     director.stage.wind_down();
     hear_all(&mut director, &mut traffic)?;
     director.journal.flush()?;
-    Ok(Outcome { totals, ledger: director.journal.ledger })
+    Ok(Outcome { totals, ledger: director.journal.ledger, failure: None })
 }

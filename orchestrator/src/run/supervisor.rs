@@ -11,13 +11,14 @@ use super::control::{Desk, Server};
 use super::director::{Direction, Director, Stage};
 use super::folder::NODE_FOLDERS;
 use super::journal::{Journal, TrafficLog};
-use super::machines::{Heard, Machines};
+use super::machines::Machines;
+use super::site::Heard;
 use super::{Outcome, Setting, TICK, header, load};
 use crate::engine::Change;
-use crate::host::{self, Result, Step, monotonic};
+use crate::host::{self, HostError, Result, Step, monotonic};
 use crate::metrics::{Ending, Event, Failure, Header, HostFacts};
 use crate::plan::Plan;
-use crate::sandbox::{Channel, Notice, limits};
+use crate::sandbox::{Channel, Notice};
 
 /// How often the engine's audit goes into the log, so that a killed run still has a verdict.
 const AUDIT_PERIOD: Duration = Duration::from_secs(2);
@@ -29,10 +30,10 @@ const FINAL_GRACE: Duration = Duration::from_secs(1);
 const WIND_DOWN_SILENCE: Duration = Duration::from_secs(5);
 
 /// The ways in which a person asks a run to stop.
-struct Interrupts([Signal; 3]);
+pub struct Interrupts([Signal; 3]);
 
 impl Interrupts {
-    fn catch() -> Result<Self> {
+    pub fn catch() -> Result<Self> {
         let catch = |kind| signal(kind).step("catch signals");
         Ok(Self([
             catch(SignalKind::interrupt())?,
@@ -41,7 +42,7 @@ impl Interrupts {
         ]))
     }
 
-    async fn next(&mut self) {
+    pub async fn next(&mut self) {
         let [interrupt, terminate, hang_up] = &mut self.0;
         tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = hang_up.recv() => {} }
     }
@@ -57,17 +58,21 @@ struct Supervisor<'a> {
 }
 
 /// `callers` receives the connections of those who asked for the run to end.
-pub(super) async fn supervise(
-    plan: &Plan,
-    setting: &mut Setting<'_>,
+pub(super) async fn supervise<'a>(
+    plan: &'a Plan,
+    setting: &mut Setting<'a>,
     callers: &mut Vec<Channel>,
 ) -> Result<Outcome> {
     let mut interrupts = Interrupts::catch()?;
-    limits::make_room_for(plan.peak_online())?;
+
     let mut server = Server::open(setting.caller)?;
     let routes = Routes::new(&plan.graph);
     let (sender, mut reports) = mpsc::channel(1024);
-    let mut machines = Machines::create(plan, routes.clone(), setting.folder, setting.caller, sender)?;
+    let mut machines = tokio::select! {
+        biased;
+        machines = Machines::create(plan, routes.clone(), setting, sender) => machines?,
+        () = interrupts.next() => return Err(HostError::interrupted()),
+    };
     let is_up = tokio::select! {
         booted = boot(plan, &mut machines, &mut reports, setting) => booted.map(|()| true)?,
         () = interrupts.next() => false,
@@ -107,7 +112,7 @@ pub(super) async fn supervise(
         let folders = setting.folder.path.join(NODE_FOLDERS);
         setting.caller.as_root(|| setting.caller.take_over(&folders)).step("hand over the nodes' files")?;
     }
-    outcome
+    Ok(outcome)
 }
 
 /// Boots and plugs in the nodes that are online at the start.
@@ -173,7 +178,7 @@ impl Supervisor<'_> {
     }
 
     fn tick(&mut self, now: Time) -> Result<()> {
-        self.traffic.sample(now, self.director.stage.engine.traffic()?, &mut self.director.journal);
+        self.traffic.sample(now, self.director.stage.site.engine().traffic()?, &mut self.director.journal);
         if now >= self.next_audit {
             self.next_audit = now + AUDIT_PERIOD;
             self.audit()?;
@@ -183,15 +188,15 @@ impl Supervisor<'_> {
     }
 
     fn audit(&mut self) -> Result<()> {
-        let audit = self.director.stage.engine.audit()?;
+        let audit = self.director.stage.site.engine().audit()?;
         self.director.journal.log(self.director.stage.now(), Event::Audit(Box::new(audit)));
         Ok(())
     }
 
     /// Closes the books, then lets the programs end and collects their last words.
-    async fn wind_down(mut self, result: Result<()>, callers: &mut Vec<Channel>) -> Result<Outcome> {
+    async fn wind_down(mut self, result: Result<()>, callers: &mut Vec<Channel>) -> Outcome {
         let closing = (|| {
-            let engine = &mut self.director.stage.engine;
+            let engine = self.director.stage.site.engine();
             let (traffic, totals) = (engine.traffic()?, engine.totals()?);
             self.director.journal.log(self.director.stage.now(), Event::Traffic(traffic));
             self.director.journal.log(self.director.stage.now(), load(self.director.plan(), &totals));
@@ -210,7 +215,7 @@ impl Supervisor<'_> {
         while alive > 0 {
             tokio::select! {
                 Some(heard) = self.reports.recv() => {
-                    let is_last = heard.2.is_none();
+                    let is_last = !matches!(heard, Ok((_, _, Some(_))));
                     // The run is over, so a node that breaks now changes nothing.
                     let _ = self.hear(heard);
                     if is_last {
@@ -222,8 +227,9 @@ impl Supervisor<'_> {
             }
         }
         callers.append(&mut self.desk.waiting_for_the_end);
-        let Director { mut journal, .. } = self.director;
-        result.and(flushed).and(journal.flush())?;
-        Ok(Outcome { ledger: journal.ledger, totals: closing? })
+        let Director { mut journal, mut stage, .. } = self.director;
+        let failure =
+            result.and(flushed).and(journal.flush()).and(stage.site.gather()).and(closing.clone()).err();
+        Outcome { ledger: journal.ledger, totals: closing.unwrap_or_default(), failure }
     }
 }

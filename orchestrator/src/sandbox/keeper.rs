@@ -13,14 +13,14 @@ use caps::{CapSet, Capability};
 use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
-use nix::sys::signal::{SigHandler, Signal, signal};
+use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use nix::sys::wait::waitpid;
 use nix::unistd::{self, ForkResult};
 
 use super::message::{KeeperOrder, KeeperSetup};
 use super::netlink::Netlink;
-use super::{Channel, init};
+use super::{Cgroups, Channel, init};
 use crate::host::{HostError, Result, Step, read_number};
 
 /// The first argument that makes `testbed` a keeper. Its standard input is then its channel.
@@ -65,7 +65,11 @@ fn enter_namespaces(setup: &KeeperSetup) -> Result<Option<File>> {
         .map_err(explain)?;
     // SAFETY: the process has one thread.
     if let ForkResult::Parent { child } = unsafe { unistd::fork() }.step("start the keeper")? {
+        let _ = SigSet::from(Signal::SIGTERM).thread_block();
         while waitpid(child, None) == Err(Errno::EINTR) {}
+        // This process outlives testbed, even when that is killed.
+        setup.cgroups.iter().for_each(Cgroups::remove);
+        let _ = fs::remove_dir_all(&setup.disposable);
         return Ok(None);
     }
     set_up_mounts(&setup.scratch).map_err(explain)?;
@@ -92,7 +96,7 @@ fn enter_user_namespace() -> Result<()> {
 fn remedy(is_rootless: bool) -> &'static str {
     let is_set = |sysctl: &str, value| read_number(&format!("/proc/sys/{sysctl}")) == Some(value);
     if Path::new("/.dockerenv").exists() || Path::new("/run/.containerenv").exists() {
-        "give this container the rights to make namespaces and mounts, for instance with --privileged"
+        "give this container the rights to make namespaces and mounts, as docker/compose.yaml does"
     } else if !is_rootless {
         "this kernel needs network, PID and mount namespaces, and room for more in /proc/sys/user"
     } else if is_set("kernel/apparmor_restrict_unprivileged_userns", 1) {

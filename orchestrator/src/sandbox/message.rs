@@ -1,19 +1,19 @@
 //! What passes between the supervisor, the keeper and each node's init.
 
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Caller;
+use super::{Caller, Cgroups};
 use crate::host::HostError;
 use crate::metrics::Usage;
-use crate::scenario::Condition;
+use crate::scenario::{Condition, Quota, Template};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum KeeperOrder {
-    Setup(KeeperSetup),
+    Setup(Box<KeeperSetup>),
     PacketSocket,
     /// Makes the hub, or else a new network namespace, forward packets.
     Router {
@@ -29,13 +29,17 @@ pub(super) struct KeeperSetup {
     pub caller: Caller,
     /// What testbed was started with, and programs go back to.
     pub niceness: i32,
+    pub cgroups: Option<Cgroups>,
+    /// A folder that is to go when the run ends, however it does. `scratch` is that or lies within it.
+    pub disposable: PathBuf,
 }
 
 /// Everything that a node's init needs to know.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Machine {
     pub name: String,
-    pub address: Ipv4Addr,
+    pub addresses: Vec<IpAddr>,
+    pub sends_aggregates: bool,
     /// The interface index of the far end of its cable, in the hub.
     pub port: u32,
     pub congestion_control: String,
@@ -49,6 +53,28 @@ pub struct Machine {
     pub complete: Option<Condition>,
     /// How often to look at what the node's processes have used.
     pub usage_period: Duration,
+    pub root: Option<Root>,
+    pub files: Vec<Template>,
+    pub quota: Quota,
+}
+
+impl Machine {
+    /// Where its programs start, as they see it.
+    pub fn work_dir(&self) -> &PathBuf {
+        self.root.as_ref().map_or(&self.folder, |root| &root.work_dir)
+    }
+}
+
+/// The file system of a node that runs in an image.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Root {
+    /// The unpacked image, which all its nodes share and none changes.
+    pub image: PathBuf,
+    /// What the node wrote in an earlier life is to be forgotten.
+    pub is_fresh: bool,
+    pub work_dir: PathBuf,
+    /// The host's files and folders that the node sees, and where.
+    pub binds: Vec<(PathBuf, PathBuf)>,
 }
 
 /// Each order but `Exec` and `HangUp` is answered with [`Notice::Done`].

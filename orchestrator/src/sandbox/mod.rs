@@ -11,6 +11,7 @@
 //! closes, however that happens, and the kernel then ends everything beneath it.
 
 mod caller;
+mod cgroups;
 mod channel;
 mod init;
 mod keeper;
@@ -24,11 +25,13 @@ use std::process::{Child, Command, Stdio};
 use std::{env, fs};
 
 pub use self::caller::Caller;
+use self::cgroups::Cgroups;
 pub use self::channel::Channel;
 pub use self::keeper::{KEEPER_ARGUMENT, keeper_main};
-pub use self::message::{Attachment, Machine, Notice, Order, Report, Saying};
+pub use self::message::{Attachment, Machine, Notice, Order, Report, Root, Saying};
 use self::message::{KeeperOrder, KeeperSetup};
 use crate::host::{HostError, Result, Step};
+use crate::scenario::Quota;
 
 /// Within the run's folder, for as long as it lasts.
 const SCRATCH: &str = ".sandbox";
@@ -46,15 +49,33 @@ pub struct Sandbox {
     keeper: Child,
     channel: Channel,
     scratch: PathBuf,
+    cgroups: Option<Cgroups>,
+}
+
+pub struct Needs<'a> {
+    pub folder: &'a Path,
+    /// The whole folder is to go with the sandbox.
+    pub is_temporary: bool,
+    /// Every node's `/etc/hosts`.
+    pub hosts: &'a str,
+    pub quotas: &'a [Quota],
 }
 
 impl Sandbox {
-    /// `hosts` becomes every node's `/etc/hosts`.
-    pub fn create(folder: &Path, hosts: &str, caller: &Caller) -> Result<Self> {
+    pub fn create(Needs { folder, is_temporary, hosts, quotas }: Needs<'_>, caller: &Caller) -> Result<Self> {
         let scratch = folder.join(SCRATCH);
         let programs = write_scratch(&scratch, hosts).step(format_args!("write to {}", scratch.display()))?;
-        let setup =
-            KeeperSetup { scratch: scratch.clone(), caller: caller.clone(), niceness: limits::niceness() };
+        let cgroups = caller
+            .as_root(|| Cgroups::create(quotas.iter().copied()))
+            .inspect_err(|_| drop(fs::remove_dir_all(&scratch)))?;
+        let disposable = if is_temporary { folder.to_owned() } else { scratch.clone() };
+        let setup = KeeperSetup {
+            scratch: scratch.clone(),
+            disposable,
+            caller: caller.clone(),
+            niceness: limits::niceness(),
+            cgroups: cgroups.clone(),
+        };
         limits::set_niceness(setup.niceness + NICENESS);
 
         let (channel, theirs) = Channel::pair().step("open a channel")?;
@@ -71,8 +92,8 @@ impl Sandbox {
         }
         let keeper = command.spawn().step("start the keeper")?;
         drop(command);
-        let sandbox = Self { keeper, channel, scratch };
-        sandbox.request(&KeeperOrder::Setup(setup))?;
+        let sandbox = Self { keeper, channel, scratch, cgroups };
+        sandbox.request(&KeeperOrder::Setup(setup.into()))?;
         Ok(sandbox)
     }
 
@@ -106,9 +127,9 @@ impl Sandbox {
 impl Drop for Sandbox {
     fn drop(&mut self) {
         self.channel.shut_down();
-        if let Err(error) = self.keeper.wait().and_then(|_| fs::remove_dir_all(&self.scratch)) {
-            tracing::debug!("tidying up the sandbox: {error}");
-        }
+        // The keeper tidies up, unless it failed early.
+        let _ = self.keeper.wait().and_then(|_| fs::remove_dir_all(&self.scratch));
+        self.cgroups.iter().for_each(Cgroups::remove);
     }
 }
 

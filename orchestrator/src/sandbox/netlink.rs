@@ -3,7 +3,7 @@
 //! The messages are rtnetlink's. Its connection needs an async runtime, which a node's init lacks.
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType};
@@ -11,16 +11,19 @@ use rtnetlink::packet_core::{
     NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
     NetlinkSerializable,
 };
+use rtnetlink::packet_route::address::AddressHeaderFlags;
 use rtnetlink::packet_route::link::{
     AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute,
 };
 use rtnetlink::packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
-use rtnetlink::packet_route::route::{RouteAttribute, RouteMetric, RouteType};
+use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage, RouteMetric, RouteType};
 use rtnetlink::packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
 use rtnetlink::packet_route::{self, RouteNetlinkMessage};
 use rtnetlink::{AddressMessageBuilder, LinkMessageBuilder, LinkUnspec, LinkVeth, RouteMessageBuilder};
+
+use crate::plan::to_ipv6;
 
 pub type Mac = [u8; 6];
 
@@ -30,6 +33,9 @@ pub const GATEWAY_MAC: Mac = [2, 0, 0, 0, 0, 2];
 
 /// The next hop of every route. Nothing has this address; each interface has a neighbour entry for it.
 const GATEWAY: Ipv4Addr = Ipv4Addr::new(10, 255, 255, 254);
+const GATEWAY_V6: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
+/// With its headers, an aggregate of this size fits a slot of the core's ring.
+const LARGEST_AGGREGATE: u32 = 65_000;
 pub const LOOPBACK: u32 = 1;
 /// The size of `nlmsghdr`.
 const HEADER: usize = 16;
@@ -47,6 +53,10 @@ impl Prefix {
     /// The emulated network. With no route beyond it, a program that tries the Internet fails at once.
     pub const NETWORK: Self =
         Self { table: Self::MAIN_TABLE, address: Ipv4Addr::new(10, 0, 0, 0), length: 8 };
+
+    /// The nodes behind NATs.
+    pub const PRIVATE: Self =
+        Self { table: Self::MAIN_TABLE, address: Ipv4Addr::new(172, 16, 0, 0), length: 12 };
 
     pub fn host(address: Ipv4Addr) -> Self {
         Self { table: Self::MAIN_TABLE, address, length: 32 }
@@ -133,7 +143,11 @@ impl Netlink {
     /// Makes a veth pair. `near` is up in this namespace; `far` is down in `far_namespace`.
     pub fn add_veth(&self, near: &End<'_>, far: &End<'_>, far_namespace: BorrowedFd<'_>) -> io::Result<()> {
         fn describe<T>(link: LinkMessageBuilder<T>, end: &End<'_>) -> LinkMessageBuilder<T> {
-            let settings = [LinkAttribute::NumTxQueues(1), LinkAttribute::NumRxQueues(1)];
+            let settings = [
+                LinkAttribute::NumTxQueues(1),
+                LinkAttribute::NumRxQueues(1),
+                LinkAttribute::GsoMaxSize(LARGEST_AGGREGATE),
+            ];
             let address = end.mac.map(|mac| LinkAttribute::Address(mac.into()));
             settings
                 .into_iter()
@@ -164,23 +178,39 @@ impl Netlink {
         }
     }
 
-    pub fn add_address(&self, index: u32, address: Ipv4Addr) -> io::Result<()> {
-        self.create(RouteNetlinkMessage::NewAddress(
-            AddressMessageBuilder::<Ipv4Addr>::new().index(index).address(address, 32).build(),
-        ))
+    pub fn add_address(&self, index: u32, address: IpAddr) -> io::Result<()> {
+        let mut message = match address {
+            IpAddr::V4(address) => {
+                AddressMessageBuilder::<Ipv4Addr>::new().index(index).address(address, 32).build()
+            }
+            IpAddr::V6(address) => {
+                AddressMessageBuilder::<Ipv6Addr>::new().index(index).address(address, 128).build()
+            }
+        };
+        // Else it could not be used for a second, while the node listened for another that has it.
+        message.header.flags.set(AddressHeaderFlags::Nodad, address.is_ipv6());
+        self.create(RouteNetlinkMessage::NewAddress(message))
     }
 
     /// Says who is at the other end of an interface. A permanent entry does not count against the
     /// neighbour table that all namespaces share.
     pub fn add_neighbour(&self, index: u32, mac: Mac) -> io::Result<()> {
+        self.add_gateway(index, packet_route::AddressFamily::Inet, NeighbourAddress::Inet(GATEWAY), mac)
+    }
+
+    fn add_gateway(
+        &self,
+        index: u32,
+        family: packet_route::AddressFamily,
+        address: NeighbourAddress,
+        mac: Mac,
+    ) -> io::Result<()> {
         let mut neighbour = NeighbourMessage::default();
-        neighbour.header.family = packet_route::AddressFamily::Inet;
+        neighbour.header.family = family;
         neighbour.header.ifindex = index;
         neighbour.header.state = NeighbourState::Permanent;
-        neighbour.attributes = vec![
-            NeighbourAttribute::Destination(NeighbourAddress::Inet(GATEWAY)),
-            NeighbourAttribute::LinkLayerAddress(mac.into()),
-        ];
+        neighbour.attributes =
+            vec![NeighbourAttribute::Destination(address), NeighbourAttribute::LinkLayerAddress(mac.into())];
         self.create(RouteNetlinkMessage::NewNeighbour(neighbour))
     }
 
@@ -218,7 +248,26 @@ impl Netlink {
 
     /// Adds or replaces a route out of interface `index`.
     pub fn set_route(&self, prefix: Prefix, index: u32, congestion_control: Option<&str>) -> io::Result<()> {
-        let mut route = prefix.route().gateway(GATEWAY).output_interface(index).onlink().build();
+        self.add_route(
+            prefix.route().gateway(GATEWAY).output_interface(index).onlink().build(),
+            congestion_control,
+        )
+    }
+
+    /// Routes the emulated network's IPv6 addresses out of a node's interface.
+    pub fn route_ipv6(&self, index: u32, congestion_control: &str) -> io::Result<()> {
+        self.add_gateway(
+            index,
+            packet_route::AddressFamily::Inet6,
+            NeighbourAddress::Inet6(GATEWAY_V6),
+            GATEWAY_MAC,
+        )?;
+        let route =
+            RouteMessageBuilder::<Ipv6Addr>::new().destination_prefix(to_ipv6(Ipv4Addr::UNSPECIFIED), 96);
+        self.add_route(route.gateway(GATEWAY_V6).output_interface(index).build(), Some(congestion_control))
+    }
+
+    fn add_route(&self, mut route: RouteMessage, congestion_control: Option<&str>) -> io::Result<()> {
         route.attributes.extend(
             congestion_control
                 .map(|name| RouteAttribute::Metrics(vec![RouteMetric::CcAlgo(name.to_owned())])),

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use indexmap::IndexMap;
 use testbed_emulator::Bytes;
 
+use super::furnishing::is_archive;
 use crate::input::{Place, Problem, Result, Source, Value, Yaml, one_of};
 
 pub const MAX_FILE: Bytes = Bytes(32_000_000);
@@ -47,7 +48,7 @@ fn merge(base: &mut Yaml, over: &Yaml, path: &[&str]) {
         |key| over.get(key).is_some_and(|new| base.get(key).and_then(Yaml::as_text) != new.as_text());
     // These maps mean one thing as a whole, and half of each would mean nothing.
     let replaces = match path {
-        ["nodes", _, "ready" | "complete"] => true,
+        ["nodes", _, "ready" | "complete"] | ["nodes", _, "nat", "forward"] => true,
         ["nodes", _, "churn"] | ["network", "generate"] => changes("model") || changes("trace"),
         ["stop"] => changes("when") || changes("after"),
         _ => false,
@@ -162,7 +163,7 @@ fn for_each_template(
         visit: &mut impl FnMut(&mut String, &Place) -> Result<()>,
     ) -> Result<()> {
         let keys: Vec<_> = path.iter().map(String::as_str).collect();
-        if matches!(keys[..], ["params"] | ["nodes", _, "run"] | ["timeline", "exec", "run"]) {
+        if matches!(keys[..], ["params"] | ["nodes", _, "run" | "args"] | ["timeline", "exec", "run"]) {
             return Ok(());
         }
         match &mut yaml.value {
@@ -187,12 +188,16 @@ pub fn to_standalone(mut document: Yaml) -> String {
         let path = yaml.read::<PathBuf>().ok().filter(|path| is_path && path.exists());
         match (&mut yaml.value, path) {
             (Value::Text(text), Some(path)) => *text = path.display().to_string(),
-            (Value::List(items), _) => items.iter_mut().for_each(|item| pin(item, false)),
+            (Value::List(items), _) => items.iter_mut().for_each(|item| pin(item, is_path)),
             (Value::Map(entries), _) => {
                 for (key, value) in entries {
                     match key.as_text() {
                         Some("params" | "env" | "ready" | "complete") => {}
-                        key => pin(value, matches!(key, Some("dir" | "trace" | "file"))),
+                        Some("image") => pin(value, value.as_text().is_some_and(is_archive)),
+                        key => pin(
+                            value,
+                            is_path || (!value.is_map() && matches!(key, Some("dir" | "trace" | "file"))),
+                        ),
                     }
                 }
             }
@@ -201,9 +206,10 @@ pub fn to_standalone(mut document: Yaml) -> String {
     }
     if let Some(Yaml { value: Value::Map(groups), .. }) = document.get_mut("nodes") {
         for (_, group) in groups {
-            if let (Some(run), None) = (group.get("run"), group.get("dir")) {
+            if let (Some(run), None) = (group.get("run").or(group.get("image")), group.get("dir")) {
                 group.set("dir", Yaml::from_text(".", &run.place));
             }
+            group.get_mut("files").into_iter().for_each(|files| pin(files, true));
         }
     }
     pin(&mut document, false);

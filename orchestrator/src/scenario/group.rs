@@ -9,11 +9,14 @@ use testbed_emulator::Bytes;
 
 use super::churn::Churn;
 use super::document::variable_name;
+use super::furnishing::{Image, Quota, Template, read_files};
 use super::link::LinkSettings;
+use super::nat::Nat;
 use super::{keys, profile};
 use crate::input::{FromYaml, Place, Result, Value, Yaml, one_of};
 
 pub const MAX_NODES: u32 = 100_000;
+pub const MAX_ADDRESSES: u32 = 4;
 /// A host name has 63 characters at most, and a node's number takes up to seven.
 const LONGEST_NAME: usize = 56;
 const RESERVED_NAMES: [&str; 5] = ["all", "rest", "links", "publish", "localhost"];
@@ -40,6 +43,12 @@ pub struct Group {
     pub may_fail: bool,
     pub log_limit: Bytes,
     pub churn: Option<Churn>,
+    pub nat: Option<Nat>,
+    /// How many each node has, in each version of IP.
+    pub addresses: u32,
+    pub image: Option<Image>,
+    pub files: Vec<Template>,
+    pub quota: Quota,
 }
 
 impl Group {
@@ -59,6 +68,8 @@ pub enum Words {
     Shell(String),
     /// Never empty.
     Arguments(Vec<String>),
+    /// The entry point of the group's image, with these arguments or else the image's own.
+    EntryPoint(Option<Vec<String>>),
 }
 
 impl fmt::Display for Command {
@@ -66,6 +77,10 @@ impl fmt::Display for Command {
         match &self.words {
             Words::Shell(line) => f.write_str(line),
             Words::Arguments(arguments) => f.write_str(&arguments.join(" ")),
+            Words::EntryPoint(None) => f.write_str("the image's command"),
+            Words::EntryPoint(Some(arguments)) => {
+                write!(f, "the image's entry point, with {}", arguments.join(" "))
+            }
         }
     }
 }
@@ -178,18 +193,34 @@ fn host_name(key: &Yaml) -> Result<&str> {
 
 fn read_one(name: &Yaml, body: &Yaml, groups: &[&str]) -> Result<Group> {
     let fields = body.fields(&keys::GROUP)?;
-    let run: Option<Command> = fields.optional("run")?;
+    let image: Option<Image> = fields.optional("image")?;
+    if image.is_none() {
+        fields.forbid(&["args"], "without `image`")?;
+    }
+    fields.at_most_one_of(&["run", "args"])?;
+    let arguments = fields.optional("args")?;
+    let entry_point =
+        |image: &Image| Command { words: Words::EntryPoint(arguments), place: image.place.clone() };
+    let run = fields.optional("run")?.or(image.as_ref().map(entry_point));
+    let count = fields.integer("count", 0..=MAX_NODES)?;
+    let nat = fields.get("nat").filter(|nat| nat.as_text() != Some("none"));
+    if nat.is_some() {
+        fields.forbid(&["addresses"], "behind `nat`")?;
+    }
     if run.is_none() {
         fields.forbid(&["after", "start", "ready", "complete", "may_fail"], "for a group without `run`")?;
     }
-    let link = fields.get("link").map(profile::access_link).transpose()?.unwrap_or_default();
+    let mut link = fields.get("link").map(profile::access_link).transpose()?.unwrap_or_default();
+    if fields.or_default("capture")? {
+        link.capture();
+    }
     let env = fields.get("env").map(Yaml::entries).transpose()?.unwrap_or_default();
     let after = fields.get("after").map(Yaml::one_or_more).unwrap_or_default();
     let written_in = run.as_ref().map_or(&name.place, |run| &run.place);
     Ok(Group {
         name: name.read()?,
         place: name.place.clone(),
-        count: fields.integer("count", 0..=MAX_NODES)?,
+        count,
         at: fields.or_default("at")?,
         link,
         dir: fields.optional("dir")?.unwrap_or_else(|| written_in.source.folder.clone()),
@@ -212,6 +243,11 @@ fn read_one(name: &Yaml, body: &Yaml, groups: &[&str]) -> Result<Group> {
         may_fail: fields.or_default("may_fail")?,
         log_limit: fields.optional("log_limit")?.unwrap_or(DEFAULT_LOG_LIMIT),
         churn: fields.optional("churn")?,
+        nat: nat.map(|nat| Nat::read(nat, count.unwrap_or(1))).transpose()?,
+        addresses: fields.integer("addresses", 1..=MAX_ADDRESSES)?.unwrap_or(1),
+        files: fields.get("files").map(read_files).transpose()?.unwrap_or_default(),
+        quota: fields.or_default("limits")?,
+        image,
         run,
     })
 }

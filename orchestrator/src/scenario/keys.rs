@@ -13,6 +13,7 @@ const FLAG: Shape = Word(&["true", "false"]);
 const NODES: Shape = Either(&[List(&NAME), Map(&PICK)]);
 const COMMAND: Shape = List(&TEXT);
 const PROFILES: Shape = Word(&["dsl", "cable", "fibre", "3g", "lte", "satellite"]);
+const NAT_TYPES: Shape = Word(&["full-cone", "restricted", "port-restricted", "symmetric", "firewall"]);
 
 pub static SCENARIO: Section = Section {
     name: "a scenario",
@@ -49,6 +50,8 @@ pub static NETWORK: Section = Section {
         Key("defaults", Map(&PIPE), "settings for links between routers that do not give their own"),
         Key("classes", Named(&Map(&PIPE)), "settings for a model's classes of link, by name"),
         Key("congestion_control", NAME, "TCP's algorithm in every node; `cubic` by default"),
+        Key("ip", Word(&["v4", "v6", "dual"]), "the versions of IP that nodes have; `v4` by default"),
+        Key("capture_limit", Scalar("size"), "the most that `capture.pcapng` may hold; 1GB by default"),
     ],
 };
 
@@ -130,6 +133,8 @@ macro_rules! with_pipe_keys {
                 Key("corrupt", SHARE, "the chance that one bit of a packet is flipped"),
                 Key("reorder", SHARE, "the chance that a packet is held back while later ones pass"),
                 Key("reorder_by", TIME, "for how long; 10ms by default"),
+                Key("mtu", NUMBER, "the largest IP packet that fits, from 576 to 1500 bytes; 1500 by default"),
+                Key("capture", FLAG, "write the packets that cross it to `capture.pcapng`"),
             ],
         }
     };
@@ -216,6 +221,49 @@ pub static GROUP: Section = Section {
         Key("may_fail", FLAG, "let the run go on if a node's program fails"),
         Key("log_limit", Scalar("size"), "the most that is kept of each node's output; 100MB by default"),
         Key("churn", Map(&CHURN), "makes the nodes come and go"),
+        Key(
+            "nat",
+            Either(&[NAT_TYPES, Word(&["none"]), Map(&NAT)]),
+            "a NAT or a firewall in front of each node; `none` by default",
+        ),
+        Key("addresses", NUMBER, "how many addresses each node has, up to 4; 1 by default"),
+        Key("capture", FLAG, "write the packets on each node's link to `capture.pcapng`"),
+        Key(
+            "image",
+            Scalar("name or path"),
+            "a container image to run in: one that Docker has, or a saved archive",
+        ),
+        Key("args", List(&TEXT), "arguments for the image's entry point, in place of its command"),
+        Key(
+            "files",
+            Either(&[List(&FILE), Named(&FILE)]),
+            "files to copy into each node's folder, with its variables filled in",
+        ),
+        Key("limits", Map(&LIMITS), "the most that each node's processes may take of the host"),
+    ],
+};
+
+pub static NAT: Section = Section {
+    name: "`nat`",
+    keys: &[
+        Key("type", NAT_TYPES, "how it maps and filters"),
+        Key("timeout", TIME, "how long a UDP or ping mapping lasts after its last packet out; 2m by default"),
+        Key("tcp_timeout", TIME, "the same for TCP; 124m by default"),
+        Key("hairpin", FLAG, "whether nodes behind it can reach its public address; true by default"),
+        Key("shared", FLAG, "put the whole group behind one NAT, with one public address"),
+        Key(
+            "forward",
+            Either(&[List(&NUMBER), Named(&NUMBER)]),
+            "ports that are open to all, or outer ports with their inner ones",
+        ),
+    ],
+};
+
+pub static LIMITS: Section = Section {
+    name: "`limits`",
+    keys: &[
+        Key("cpu", Scalar("number or percentage"), "how many processors"),
+        Key("memory", Scalar("size"), "past this, the kernel kills the node's largest process"),
     ],
 };
 

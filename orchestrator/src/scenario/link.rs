@@ -180,6 +180,8 @@ pub struct Extras {
     reorder: Option<Probability>,
     reorder_by: Option<Duration>,
     codel: Option<bool>,
+    mtu: Option<u16>,
+    capture: Option<bool>,
 }
 
 impl Extras {
@@ -198,6 +200,8 @@ impl Extras {
             corrupt: fields.optional("corrupt")?,
             reorder: fields.optional("reorder")?,
             reorder_by: fields.optional("reorder_by")?,
+            mtu: fields.integer("mtu", 576..=1500)?.map(|mtu| mtu as u16),
+            capture: fields.optional("capture")?,
             codel: fields
                 .get("discipline")
                 .map(|name| name.choice("a discipline", &[("drop-tail", false), ("codel", true)]))
@@ -214,6 +218,8 @@ impl Extras {
             reorder: self.reorder.or(fallback.reorder),
             reorder_by: self.reorder_by.or(fallback.reorder_by),
             codel: self.codel.or(fallback.codel),
+            mtu: self.mtu.or(fallback.mtu),
+            capture: self.capture.or(fallback.capture),
         }
     }
 
@@ -224,6 +230,9 @@ impl Extras {
         spec.reorder = self.reorder.unwrap_or(spec.reorder);
         spec.reorder_by = self.reorder_by.unwrap_or(spec.reorder_by);
         spec.codel = self.codel.unwrap_or(spec.codel);
+        // No packet is larger than 1,500 bytes, so that much is no limit.
+        spec.mtu = self.mtu.or(spec.mtu).filter(|&mtu| mtu < 1500);
+        spec.is_tapped = self.capture.unwrap_or(spec.is_tapped);
     }
 }
 
@@ -265,6 +274,10 @@ impl LinkSettings {
     /// These settings, with `fallback` for those that are left out in each direction.
     pub fn or_each(&self, fallback: &Self) -> Self {
         Self([0, 1].map(|way| self.0[way].or(&fallback.0[way])))
+    }
+
+    pub(super) fn capture(&mut self) {
+        self.0.iter_mut().for_each(|pipe| pipe.extras.get_or_insert_default().capture = Some(true));
     }
 
     /// The pipes of a new link of `graph`.

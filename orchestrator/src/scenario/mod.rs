@@ -3,11 +3,13 @@
 mod capacity;
 pub mod churn;
 mod document;
+mod furnishing;
 mod generator;
 mod goal;
 mod group;
 pub mod keys;
 mod link;
+mod nat;
 mod network;
 mod profile;
 pub mod timeline;
@@ -16,10 +18,12 @@ use std::path::Path;
 
 pub use self::capacity::Capacity;
 pub use self::document::{MAX_FILE, Params, expand};
+pub use self::furnishing::{Image, ImageSource, Quota, Template};
 pub use self::goal::Stop;
-pub use self::group::{Command, Condition, Group, Words};
+pub use self::group::{Command, Condition, Group, MAX_ADDRESSES, Words};
 pub use self::link::{Dice, LinkSettings, MAX_DELAY, PipeSettings, Spread};
-pub use self::network::{Layout, Network};
+pub use self::nat::{Gateway, NatKind};
+pub use self::network::{IpVersions, Layout, Network};
 use self::timeline::Entry;
 use crate::engine::EngineKind;
 use crate::input::{Result, Source, Value, Yaml};
@@ -79,8 +83,15 @@ impl Scenario {
         let params = document::apply_params(&mut document, &overrides.params)?;
         let fields = document.fields(&keys::SCENARIO)?;
         let nothing = Yaml { value: Value::Null, place: document.place.clone() };
-        let network = fields.get("network").unwrap_or(&nothing).read()?;
+        let network: Network = fields.get("network").unwrap_or(&nothing).read()?;
         let groups = group::read_all(fields.get("nodes").unwrap_or(&nothing))?;
+        if network.ip == IpVersions::V6
+            && let Some(group) =
+                groups.iter().find(|group| group.nat.as_ref().is_some_and(|nat| nat.translates()))
+        {
+            let problem = group.place.problem("a NAT translates IPv4, and this network has only IPv6");
+            return Err(problem.help("use `nat: firewall`, or `ip: dual`"));
+        }
         let rules = fields.get("expect").map(Yaml::one_or_more).unwrap_or_default();
         let group_names: Vec<_> = groups.iter().map(|group| &*group.name).collect();
         let check_rule = |rule: &Yaml| {

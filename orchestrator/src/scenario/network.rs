@@ -5,13 +5,15 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 use indexmap::IndexMap;
-use testbed_emulator::RouterId;
+use testbed_emulator::{Bytes, RouterId};
 
 use super::keys;
 use super::link::{LinkSettings, PipeSettings};
 use crate::input::{FromYaml, Place, Result, Yaml, one_of};
 use crate::topology::import::{self, Format};
 use crate::topology::{Generator, Link, MAX_ROUTERS, Router, Topology};
+
+const DEFAULT_CAPTURE_LIMIT: Bytes = Bytes(1_000_000_000);
 
 #[derive(Debug)]
 pub struct Network {
@@ -22,7 +24,33 @@ pub struct Network {
     pub is_direct: Option<bool>,
     pub attach: Vec<Yaml>,
     pub congestion_control: String,
+    pub ip: IpVersions,
+    pub capture_limit: Bytes,
     pub place: Place,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum IpVersions {
+    #[default]
+    V4,
+    V6,
+    Dual,
+}
+
+impl IpVersions {
+    pub fn has_v4(self) -> bool {
+        self != Self::V6
+    }
+
+    pub fn has_v6(self) -> bool {
+        self != Self::V4
+    }
+}
+
+impl FromYaml for IpVersions {
+    fn from_yaml(yaml: &Yaml) -> Result<Self> {
+        yaml.choice("a version of IP", &[("v4", Self::V4), ("v6", Self::V6), ("dual", Self::Dual)])
+    }
 }
 
 #[derive(Debug)]
@@ -76,6 +104,8 @@ impl FromYaml for Network {
             is_direct,
             attach: fields.or_default("attach")?,
             congestion_control,
+            ip: fields.or_default("ip")?,
+            capture_limit: fields.optional("capture_limit")?.unwrap_or(DEFAULT_CAPTURE_LIMIT),
             place: yaml.place.clone(),
         })
     }

@@ -1,5 +1,6 @@
 //! Studies: scenarios over a matrix of params and seeds, and the claims that they test.
 
+pub mod array;
 mod claim;
 pub mod compare;
 mod design;

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::{IsTerminal, Read, Seek, Write};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -22,7 +23,7 @@ use crate::run::folder::Folder;
 
 const POLL: Duration = Duration::from_millis(20);
 /// How often a run is tried before it is kept, marked as degraded. The last try has no company.
-const TRIES: u32 = 3;
+pub(super) const TRIES: u32 = 3;
 /// Runs in real time start this far apart, since starting is their busiest moment.
 const STAGGER: Duration = Duration::from_secs(1);
 
@@ -58,8 +59,8 @@ struct Sweep<'a> {
     made: usize,
 }
 
-/// Returns whether it got through all of them, and was not interrupted.
-pub fn make_runs(design: &Design, folder: &Folder, jobs: Option<usize>) -> Result<bool> {
+/// Takes the study's folder. Returns its lock, and a flag that a request to stop raises.
+pub(super) fn begin(design: &Design, folder: &Folder) -> Result<(File, Arc<AtomicBool>)> {
     let lock = File::create(folder.path.join(".lock")).step("lock the study's folder")?;
     if lock.try_lock().is_err() {
         eprintln!("waiting for another sweep in {} to end", folder.shown.display());
@@ -71,6 +72,19 @@ pub fn make_runs(design: &Design, folder: &Folder, jobs: Option<usize>) -> Resul
     }
     folder.write(DESIGN, serde_json::to_string_pretty(design).expect("the design is plain data"))?;
 
+    Ok((lock, interrupted))
+}
+
+/// Keeps a degraded run under another name.
+pub(super) fn set_aside(run: &Path) -> Result<()> {
+    let aside =
+        (1..).map(|copy| run.with_added_extension(format!("degraded{copy}"))).find(|path| !path.exists());
+    fs::rename(run, aside.expect("the names never end")).step("set a degraded run aside")
+}
+
+/// Returns whether it got through all of them, and was not interrupted.
+pub fn make_runs(design: &Design, folder: &Folder, jobs: Option<usize>) -> Result<bool> {
+    let (lock, interrupted) = begin(design, folder)?;
     let runs = design.runs();
     let is_open = |job: &Job<'_>| finished(&Folder::at(&folder.path.join(&job.run.folder))).is_none();
     let mut waiting: Vec<_> =
@@ -220,10 +234,7 @@ impl Sweep<'_> {
                     summary.fidelity.reasons.join("; "),
                     self.window
                 ));
-                let aside = (1..)
-                    .map(|copy| out.with_added_extension(format!("degraded{copy}")))
-                    .find(|path| !path.exists());
-                fs::rename(&out, aside.expect("the names never end")).step("set a degraded run aside")?;
+                set_aside(&out)?;
                 self.waiting.insert(self.waiting.partition_point(|other| other.engine <= job.engine), job);
             } else {
                 if summary.fidelity.verdict == Verdict::Faithful && started > self.halved {

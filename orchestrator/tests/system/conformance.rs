@@ -214,7 +214,7 @@ stop: { when: complete, timeout: 30s }",
     assert_nothing_dropped(&run);
 }
 
-/// Nothing spaces these packets out, so the core joins them as it hands them over.
+/// Nothing spaces these packets out, so they travel as aggregates with holes in them.
 #[test]
 fn a_fast_stream_arrives_whole_through_loss() {
     let run = Lab::alone().pass(

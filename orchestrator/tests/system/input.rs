@@ -49,6 +49,22 @@ fn each_mistake_is_named_before_anything_starts() {
         ("nodes: { a: {}, b: {} }\ntimeline: [{ at: 1s, partition: [[a], [a, b]] }]", &["a is in two sets"]),
         ("nodes: { a: { churn: { trace: overnet } } }", &["testbed trace fetch overnet"]),
         ("nodes:\n\ta: {}", &["not valid YAML", "spaces, not tabs"]),
+        ("nodes: { a: { nat: symetric } }", &["did you mean `symmetric`?"]),
+        (
+            "nodes: { a: { count: 3, nat: { type: symmetric, shared: true, forward: [80, 81] } } }",
+            &["at least 3 apart"],
+        ),
+        ("network: { ip: v6 }\nnodes: { a: { nat: full-cone } }", &["only IPv6", "nat: firewall"]),
+        ("network: { ip: dual }\nnodes: { a: { link: { mtu: 1000 } } }", &["IPv6 needs 1280"]),
+        ("nodes: { a: { link: { mtu: 9000 } } }", &["from 576 to 1500"]),
+        ("nodes: { a: { files: { ../x: bad.yaml } } }", &["not inside the node's folder"]),
+        ("nodes: { a: { files: [gone.conf] } }", &["cannot read", "gone.conf"]),
+        ("nodes: { a: { args: [x] } }", &["without `image`"]),
+        ("nodes: { a: { limits: { cpu: half } } }", &["like 0.5 or 50%"]),
+        (
+            "nodes: { a: {} }\ntimeline: [{ at: 1s, link: { node: a, set: { capture: true } } }]",
+            &["cannot switch `capture`"],
+        ),
         ("version: 2\nnovelty: 1", &["version 1"]),
         ("", &["has no nodes"]),
     ];

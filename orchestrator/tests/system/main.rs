@@ -2,16 +2,24 @@
 
 mod churn;
 mod conformance;
+mod fast_path;
 mod faults;
 mod fidelity;
+mod images;
 mod input;
+mod ip;
 mod isolation;
+mod library;
+mod limits;
 mod live;
 mod main_job;
+mod nat;
 mod netem;
 mod networks;
 mod nodes;
 mod reports;
 mod sim;
+mod slurm;
 mod studies;
 mod support;
+mod tutorial;

@@ -84,3 +84,36 @@ fn init_writes_each_bundled_scenario_and_the_starter_runs() {
     }
     lab.testbed(&["completions", "bash"]).expect(0, &["complete -F", "--detach"]);
 }
+
+#[test]
+fn init_writes_each_study_with_all_that_it_runs() {
+    let lab = Lab::new();
+    lab.testbed(&["init", "crew"]).expect(2, &["add --study"]);
+    let studies =
+        repository().join("testbeds").read_dir().unwrap().flatten().filter(|entry| entry.path().is_file());
+    for name in studies.map(|entry| entry.file_name().into_string().unwrap()) {
+        let folder = lab.path(&format!("for-{name}"));
+        std::fs::create_dir(&folder).unwrap();
+        let testbed =
+            |arguments: &[&str]| Said::from(lab.command(arguments).current_dir(&folder).output().unwrap());
+        testbed(&["init", "--study", &name]).expect(0, &["testbed sweep testbeds/"]);
+        // A sweep checks every cell before it looks at its folder.
+        testbed(&["sweep", &format!("testbeds/{name}"), "--quick", "--out", "."])
+            .expect(2, &["something other than a sweep"]);
+    }
+    assert!(lab.path("for-crew.yaml/testbeds/scenarios/bittorrent.py").exists());
+}
+
+#[test]
+fn up_warns_of_a_scenario_that_is_plainly_past_the_host() {
+    let lab = Lab::new();
+    std::fs::create_dir_all(lab.path("cache/testbed")).unwrap();
+    lab.write(
+        "cache/testbed/capacity.json",
+        r#"{"packets_per_s": 30000, "tcp_bit_s": 5e9, "starts_per_s": 2}"#,
+    );
+    let scenario = "nodes: { n: { count: 20, link: { rate: 10gbit }, churn: { model: flash, over: 500ms } } }\nstop: { after: 1s }";
+    lab.up(scenario, &[])
+        .said
+        .expect(0, &["no node can fill a link of 10 Gbit/s", "up to 10 nodes a second"]);
+}

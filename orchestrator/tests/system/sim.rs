@@ -62,6 +62,7 @@ fn each_papers_scenario_delivers_on_both_engines() {
     for (name, running) in running.into_iter().flatten() {
         let run = running.finish().passed();
         // A tree can lose an item while it is being rewired.
-        assert_within(&format!("{name}'s coverage"), run.figure("coverage"), 0.7, 1.0);
+        let least = if matches!(name, "saro" | "crp") { 0.7 } else { 0.95 };
+        assert_within(&format!("{name}'s coverage"), run.figure("coverage"), least, 1.0);
     }
 }

@@ -69,6 +69,17 @@ pub fn engine() -> String {
     env::var("TESTBED_TEST_ENGINE").unwrap_or_else(|_| "core".to_owned())
 }
 
+/// How many of Slurm's machines they are to use. `scripts/test-slurm` sets it.
+pub fn slurm_machines() -> Option<String> {
+    env::var("TESTBED_TEST_SLURM").ok()
+}
+
+/// Runs another program, which must succeed, and returns what it printed.
+#[track_caller]
+pub fn output_of(command: &mut Command) -> String {
+    Said::from(command.output().unwrap()).expect(0, &[]).out.clone()
+}
+
 pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !is_so() {
@@ -131,6 +142,11 @@ impl Lab {
         self
     }
 
+    pub fn with_env(mut self, name: &'static str, value: &str) -> Self {
+        self.env.push((name, value.to_owned()));
+        self
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
@@ -189,7 +205,9 @@ impl Lab {
 
     /// Runs a scenario that must pass, on the engine under test.
     pub fn pass(&self, scenario: &str) -> Run {
-        self.up(scenario, &["--engine", &engine()]).passed()
+        let place = slurm_machines()
+            .map_or_else(|| format!("--engine={}", engine()), |count| format!("--slurm={count}"));
+        self.up(scenario, &[&place]).passed()
     }
 
     /// Runs a scenario until `judge` is content. Noise on the machine only ever makes a run slower,

@@ -16,6 +16,8 @@ const SPIN: Duration = Duration::from_micros(150);
 /// Spinning may take one part in so many of the time, and save up so much.
 const SPIN_SHARE: u32 = 10;
 const SPIN_RESERVE: Duration = Duration::from_millis(5);
+/// So many wake-ups may come in a burst before the thread starts to nap.
+const WAKE_RESERVE: u32 = 25;
 /// After this long without a pause the thread gives up real-time priority until its next one. The
 /// kernel's own guard would stop it dead for 50 ms instead.
 const LONGEST_SPRINT: Duration = Duration::from_millis(500);
@@ -25,11 +27,24 @@ const REALTIME_PRIORITY: u32 = 1;
 /// preempt the others when it wakes.
 const SHORT_SLICE_NS: u64 = 100_000;
 
+pub(super) struct Wait {
+    /// On the monotonic clock.
+    pub until: Time,
+    /// A packet is due then.
+    pub is_exact: bool,
+    /// Many packets are on their way, so that it pays to deal with several at once.
+    pub is_crowded: bool,
+}
+
 pub(super) struct Pacer {
     pub may_be_realtime: bool,
     is_realtime: bool,
     may_spin: bool,
     spin_credit: Duration,
+    /// Under load the thread wakes once in this time, and not for each packet and hop, which would leave the
+    /// nodes no processor. Packets still enter at their true times, and leave up to this much late.
+    nap: Duration,
+    wake_credit: Duration,
     last_wait: Time,
     last_sleep: Time,
 }
@@ -51,7 +66,7 @@ fn schedule(realtime: bool) -> bool {
 
 impl Pacer {
     /// Takes the best priority that the calling thread may have.
-    pub fn new() -> Self {
+    pub fn new(nap: Duration) -> Self {
         // The default slack of 50 µs only makes timers late.
         let _ = nix::sys::prctl::set_timerslack(1);
         let is_realtime = schedule(true);
@@ -64,46 +79,67 @@ impl Pacer {
             is_realtime,
             may_spin: cpus() > 1 && std::env::var_os(NO_SPIN).is_none(),
             spin_credit: SPIN_RESERVE,
+            nap,
+            wake_credit: nap * WAKE_RESERVE,
             last_wait: now,
             last_sleep: now,
         }
     }
 
     /// Called on every turn of the loop.
-    pub fn guard(&mut self, now: Time) {
-        if self.is_realtime && now - self.last_sleep > LONGEST_SPRINT {
+    pub fn guard(&mut self) {
+        if self.is_realtime && monotonic() - self.last_sleep > LONGEST_SPRINT {
             self.is_realtime = !schedule(false);
         }
     }
 
-    /// Waits for one of `sources`, or until `deadline`. With `exactly` it may spin, while
-    /// `has_work` says no. It may also return early. Says which of the sources are ready.
-    pub fn wait(
+    /// Waits for `doorbell`, one of `sources`, or the time. It may spin while `has_work` says no, and it may
+    /// return early. Says whether the bell rang.
+    pub fn wait<'a>(
         &mut self,
-        sources: [BorrowedFd<'_>; 2],
-        deadline: Time,
-        exactly: bool,
+        Wait { until, is_exact, is_crowded }: Wait,
+        doorbell: BorrowedFd<'a>,
+        sources: impl Iterator<Item = BorrowedFd<'a>>,
         has_work: impl Fn() -> bool,
-    ) -> Result<[bool; 2]> {
+    ) -> Result<bool> {
         let now = monotonic();
-        self.spin_credit = (self.spin_credit + (now - self.last_wait) / SPIN_SHARE).min(SPIN_RESERVE);
-        self.last_wait = now;
-        let margin = if exactly && self.may_spin && self.spin_credit >= SPIN { SPIN } else { Duration::ZERO };
-        if deadline - now <= margin {
-            while monotonic() < deadline && !has_work() {
-                std::hint::spin_loop();
-            }
-            self.spin_credit = self.spin_credit.saturating_sub(monotonic() - now);
-            return Ok([false; 2]);
+        let passed = now - std::mem::replace(&mut self.last_wait, now);
+        self.spin_credit = (self.spin_credit + passed / SPIN_SHARE).min(SPIN_RESERVE);
+        self.wake_credit = (self.wake_credit + passed).min(self.nap * WAKE_RESERVE);
+        let is_hard_pressed = is_crowded && self.wake_credit < self.nap * WAKE_RESERVE / 2;
+        if is_hard_pressed && until - now < self.nap {
+            // Naps earn no credit, so that it returns only once the load has gone.
+            self.wake_credit = self.wake_credit.saturating_sub(passed.min(2 * self.nap));
+            return self.sleep(self.nap, doorbell, std::iter::empty());
         }
+        let may_spin = is_exact && self.may_spin && !is_hard_pressed && self.spin_credit >= SPIN;
+        let margin = if may_spin { SPIN } else { Duration::ZERO };
+        self.wake_credit = self.wake_credit.saturating_sub(if may_spin { self.nap / 2 } else { self.nap });
+        if until - now > margin {
+            return self.sleep(until - now - margin, doorbell, sources);
+        }
+        while monotonic() < until && !has_work() {
+            std::hint::spin_loop();
+        }
+        self.spin_credit = self.spin_credit.saturating_sub(monotonic() - now);
+        Ok(false)
+    }
+
+    fn sleep<'a>(
+        &mut self,
+        time: Duration,
+        doorbell: BorrowedFd<'a>,
+        sources: impl Iterator<Item = BorrowedFd<'a>>,
+    ) -> Result<bool> {
         if self.may_be_realtime && !self.is_realtime {
             self.is_realtime = schedule(true);
         }
-        let mut fds = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        let polled = ppoll(&mut fds, Some((deadline - now - margin).into()), None);
+        let mut fds: Vec<_> =
+            [doorbell].into_iter().chain(sources).map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let polled = ppoll(&mut fds, Some(time.into()), None);
         self.last_sleep = monotonic();
         match polled {
-            Ok(_) | Err(Errno::EINTR) => Ok(fds.map(|fd| fd.any() == Some(true))),
+            Ok(_) | Err(Errno::EINTR) => Ok(fds[0].any() == Some(true)),
             Err(error) => Err(error).step("wait for packets"),
         }
     }

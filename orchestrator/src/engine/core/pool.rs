@@ -1,62 +1,77 @@
-//! Room for the packets that are on their way.
+//! Room for the frames that are on their way.
 
-use std::collections::HashMap;
+use crate::engine::packet::{Frame, LONGEST_FRAME};
 
-use crate::engine::packet::LONGEST_FRAME;
+/// 10 Gbit/s fills this in over a second. Past it, packets are host drops.
+const MAX_BYTES: usize = 1_600_000_000;
 
-/// The pool grows by so many slots at a time, and never moves those it has.
-const SLOTS_PER_BLOCK: usize = 1024;
-/// About 1.6 GB, which 10 Gbit/s fills in over a second. Past it, packets are host drops.
-const MAX_BLOCKS: usize = 1024;
-
-/// A stored frame. Each clone must be made known with [`Pool::share`].
-#[derive(Clone, Debug)]
+/// One wire-sized packet of a stored frame. Each clone must be made known with [`Pool::share`].
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Slot {
-    index: u32,
-    length: u16,
+    buffer: u32,
+    pub segment: u16,
+}
+
+impl Slot {
+    pub fn with_segment(self, segment: usize) -> Self {
+        Self { segment: segment as u16, ..self }
+    }
+
+    pub fn is_followed_by(self, next: Self) -> bool {
+        (self.buffer, self.segment + 1) == (next.buffer, next.segment)
+    }
+}
+
+struct Buffer {
+    bytes: Vec<u8>,
+    holders: u32,
 }
 
 #[derive(Default)]
 pub(super) struct Pool {
-    blocks: Vec<Box<[u8]>>,
-    /// The last released is the first reused, while it is still in the cache.
-    free: Vec<u32>,
-    /// For the few slots that have more than one holder: how many more.
-    shares: HashMap<u32, u32>,
+    buffers: Vec<Buffer>,
+    /// By class of size. The last released is the first reused, while it is still in the cache.
+    free: [Vec<u32>; 7],
+    allocated: usize,
+}
+
+/// A buffer of class n holds a full packet, doubled n times.
+fn class_of(length: usize) -> usize {
+    length.div_ceil(LONGEST_FRAME).next_power_of_two().ilog2() as usize
 }
 
 impl Pool {
-    pub fn store(&mut self, frame: &[u8]) -> Option<Slot> {
-        if self.free.is_empty() && self.blocks.len() < MAX_BLOCKS {
-            let first = self.blocks.len() * SLOTS_PER_BLOCK;
-            self.free.extend((first as u32..(first + SLOTS_PER_BLOCK) as u32).rev());
-            self.blocks.push(vec![0; SLOTS_PER_BLOCK * LONGEST_FRAME].into());
+    /// Returns the frame's first slot. Each of its segments must be released.
+    #[inline]
+    pub fn store(&mut self, frame: Frame<'_>) -> Option<Slot> {
+        let class = class_of(frame.bytes().len());
+        if self.free[class].is_empty() && self.allocated < MAX_BYTES {
+            self.allocated += LONGEST_FRAME << class;
+            self.free[class].push(self.buffers.len() as u32);
+            self.buffers.push(Buffer { bytes: Vec::with_capacity(LONGEST_FRAME << class), holders: 0 });
         }
-        let slot = Slot { index: self.free.pop()?, length: frame.len() as u16 };
-        self.get_mut(&slot).copy_from_slice(frame);
+        let slot = Slot { buffer: self.free[class].pop()?, segment: 0 };
+        let buffer = &mut self.buffers[slot.buffer as usize];
+        buffer.holders = frame.segments().len() as u32;
+        buffer.bytes.clear();
+        buffer.bytes.extend_from_slice(frame.bytes());
         Some(slot)
     }
 
-    pub fn get(&self, slot: &Slot) -> &[u8] {
-        let index = slot.index as usize;
-        &self.blocks[index / SLOTS_PER_BLOCK][index % SLOTS_PER_BLOCK * LONGEST_FRAME..][..slot.length.into()]
+    pub fn get(&self, slot: Slot) -> Frame<'_> {
+        Frame::new(&self.buffers[slot.buffer as usize].bytes).expect("it was stored as a frame")
     }
 
-    pub fn get_mut(&mut self, slot: &Slot) -> &mut [u8] {
-        let index = slot.index as usize;
-        &mut self.blocks[index / SLOTS_PER_BLOCK][index % SLOTS_PER_BLOCK * LONGEST_FRAME..]
-            [..slot.length.into()]
+    pub fn share(&mut self, slot: Slot) {
+        self.buffers[slot.buffer as usize].holders += 1;
     }
 
-    pub fn share(&mut self, slot: &Slot) {
-        *self.shares.entry(slot.index).or_default() += 1;
-    }
-
+    #[inline]
     pub fn release(&mut self, slot: Slot) {
-        match self.shares.get_mut(&slot.index) {
-            None => self.free.push(slot.index),
-            Some(1) => drop(self.shares.remove(&slot.index)),
-            Some(shares) => *shares -= 1,
+        let buffer = &mut self.buffers[slot.buffer as usize];
+        buffer.holders -= 1;
+        if buffer.holders == 0 {
+            self.free[class_of(buffer.bytes.len())].push(slot.buffer);
         }
     }
 }

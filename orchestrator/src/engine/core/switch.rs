@@ -1,63 +1,62 @@
 //! The core's loop: take in what has arrived, send out what is due, wait.
 
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::Duration;
 
 use nix::sys::eventfd::EventFd;
 use nix::time::ClockId;
-use testbed_emulator::{DropCause, Emulator, Fate, NodeId, Outcome, Time};
+use testbed_emulator::{NodeId, Packet, Time};
 
 use super::Job;
-use super::audit::Auditor;
+use super::audit::{SharedTraffic, Tally};
+use super::intake::Intake;
+use super::network::Network;
 use super::outbox::Outbox;
-use super::pacer::Pacer;
-use super::pool::{Pool, Slot};
-use crate::engine::packet::{Frame, corrupt, turn_around};
-use crate::engine::socket::{BATCH, PacketSocket};
-use crate::host::{Result, Step, monotonic, read_clock};
-use crate::metrics::Audit;
-use crate::plan::node_at;
+use super::pacer::{Pacer, Wait};
+use super::pool::Slot;
+use super::trunk::Trunk;
+use crate::engine::socket::BATCH;
+use crate::host::{Clock, Result, Step, read_clock};
 
-/// The most frames taken in before those that are due get their turn.
-const INTAKE: usize = 4 * BATCH;
+/// The most bytes taken in, and packets sent out, before the other side has its turn. A frame counts as at
+/// least a full packet.
+const INTAKE: usize = 128 * FULL_PACKET;
+const FULL_PACKET: usize = 1500;
+const OUTPUT: usize = 256;
+/// Segments of an aggregate that the model delivers this close together stay one frame, as through a network
+/// card's receive offload. A full packet takes longer at 1 Gbit/s, so none that has crossed such a link does.
+const GAP: Duration = Duration::from_micros(10);
+/// With fewer packets on their way, each may be all that some program is waiting for.
+const CROWD: usize = 16;
 /// The longest sleep, so that a stall shows even while no packet is on its way.
 const HEARTBEAT: Duration = Duration::from_millis(50);
 
 pub(super) struct Switch {
-    pub emulator: Emulator<Slot>,
-    socket: PacketSocket,
-    pool: Pool,
-    auditor: Auditor,
+    pub network: Network,
+    pub intake: Intake,
+    pub outbox: Outbox,
+    pub trunk: Option<Trunk>,
+    pub clock: Clock,
+    pub traffic: Arc<SharedTraffic>,
     /// By port. A node that comes back has a new one, since its old sockets may linger behind the old.
-    senders: Vec<Option<NodeId>>,
+    pub senders: Vec<Option<NodeId>>,
     /// By node.
-    ports: Vec<Option<u32>>,
+    pub ports: Vec<Option<u32>>,
     /// The entry time of the last packet taken in.
-    entered: Time,
-    due: Vec<Outcome<Slot>>,
-    outbox: Outbox,
-    realtime: bool,
+    pub entered: Time,
+    pub due: Vec<Packet<Slot>>,
+}
+
+fn is_joined(network: &Network, [first, next]: [&Packet<Slot>; 2]) -> bool {
+    first.payload.is_followed_by(next.payload)
+        && next.due - first.due <= GAP
+        && network.is_untouched(first)
+        && network.is_untouched(next)
 }
 
 impl Switch {
-    pub fn new(mut emulator: Emulator<Slot>, nodes: usize, socket: PacketSocket, auditor: Auditor) -> Self {
-        (0..nodes as u32).for_each(|node| emulator.set_online(NodeId(node), false));
-        let (pool, senders, due) = (Pool::default(), Vec::new(), Vec::with_capacity(BATCH));
-        Self {
-            emulator,
-            socket,
-            pool,
-            auditor,
-            senders,
-            ports: vec![None; nodes],
-            entered: Time::ZERO,
-            due,
-            outbox: Outbox::default(),
-            realtime: false,
-        }
-    }
-
     pub fn connect(&mut self, node: NodeId, port: Option<u32>) {
         if let Some(old) = std::mem::replace(&mut self.ports[node.index()], port) {
             self.senders[old as usize] = None;
@@ -66,37 +65,45 @@ impl Switch {
             self.senders.resize(self.senders.len().max(port + 1), None);
             self.senders[port] = Some(node);
         }
-        self.emulator.set_online(node, port.is_some());
+        self.network.emulator.set_online(node, port.is_some());
     }
 
-    pub fn audit(&mut self) -> Result<Audit> {
-        self.auditor.host_drops += self.socket.take_drops().step("read the packet socket's counters")?;
-        Ok(self.auditor.report(self.realtime))
+    pub fn tally(&mut self) -> Result<Tally> {
+        self.network.tally.host_drops += self.intake.take_drops()?;
+        Ok(self.network.tally.clone())
     }
 
     /// Runs until the sender of `jobs` is dropped.
-    pub fn run(mut self, jobs: &Receiver<Job>, doorbell: &EventFd) -> Result<()> {
-        let mut pacer = Pacer::new();
-        self.realtime = pacer.may_be_realtime;
-        let mut expected = monotonic();
+    pub fn run(mut self, mut pacer: Pacer, jobs: &Receiver<Job>, doorbell: &EventFd) -> Result<()> {
+        self.network.tally.is_realtime = pacer.may_be_realtime;
+        let mut expected = self.clock.now();
         loop {
-            let now = monotonic();
-            self.auditor.stalled(now - expected);
+            let now = self.clock.now();
+            self.network.tally.stalled(now - expected);
             expected = now;
-            pacer.guard(now);
+            pacer.guard();
             // The model may not run past a packet that is still in the ring.
             let horizon = if self.take_in() { now } else { self.entered };
-            let is_idle = self.send_out(horizon) && !self.socket.has_arrival();
+            if let Some(trunk) = &mut self.trunk {
+                trunk.receive(&mut self.network, now)?;
+            }
+            let is_idle = self.send_out(horizon) && !self.intake.has_arrival();
+            if let Some(trunk) = &mut self.trunk {
+                trunk.send(&mut self.network, now);
+            }
             match jobs.try_recv() {
                 Ok(job) => job(&mut self),
                 Err(TryRecvError::Disconnected) => return Ok(()),
                 Err(TryRecvError::Empty) if is_idle => {
-                    let event = self.emulator.next_event().filter(|&event| event < now + HEARTBEAT);
+                    let event = self.network.emulator.next_event().filter(|&event| event < now + HEARTBEAT);
                     expected = event.unwrap_or(now + HEARTBEAT);
-                    let sources = [self.socket.as_fd(), doorbell.as_fd()];
-                    if let [_, true] =
-                        pacer.wait(sources, expected, event.is_some(), || self.socket.has_arrival())?
-                    {
+                    let wait = Wait {
+                        until: self.clock.to_local(expected),
+                        is_exact: event.is_some(),
+                        is_crowded: self.network.emulator.in_flight() >= CROWD,
+                    };
+                    let sources = self.intake.descriptors().chain(self.trunk.as_ref().map(AsFd::as_fd));
+                    if pacer.wait(wait, doorbell.as_fd(), sources, || self.intake.has_arrival())? {
                         doorbell.read().step("answer the supervisor")?;
                     }
                 }
@@ -105,84 +112,54 @@ impl Switch {
         }
     }
 
-    /// Gives the emulator the frames in the ring, and says whether that was all of them.
+    /// Gives the network the frames in the rings, and says whether that was all of them.
     fn take_in(&mut self) -> bool {
-        if !self.socket.has_arrival() {
+        if !self.intake.has_arrival() {
             return true;
         }
-        let Self { emulator, socket, pool, auditor, senders, ports, entered, .. } = self;
+        let Self { network, intake, senders, entered, .. } = self;
         // The kernel stamps frames by the real-time clock. Reading that one first errs on the late
         // side, so that no packet is ever early.
-        let (wall, now) = (read_clock(ClockId::CLOCK_REALTIME).as_nanos(), monotonic().as_nanos());
-        let taken = std::iter::from_fn(|| {
-            socket.receive(|arrival| {
-                let Some(&Some(from)) = senders.get(arrival.port as usize) else { return };
-                let stamp = (now + arrival.stamp).saturating_sub(wall);
-                // The upper bound guards against the real-time clock being set back.
-                *entered = Time::from_nanos(stamp.min(now + 1_000_000)).max(*entered);
-                let Some(frame) = Frame::new(arrival.bytes) else { return auditor.host_drops += 1 };
-                auditor.traffic.count(frame.size(), frame.payload());
-                let Some(to) = node_at(frame.destination()).filter(|to| to.index() < ports.len()) else {
-                    return auditor.drops.count(DropCause::NoRoute);
-                };
-                let Some(slot) = pool.store(frame.bytes()) else { return auditor.host_drops += 1 };
-                turn_around(pool.get_mut(&slot));
-                emulator.send(*entered, from, to, frame.size(), slot);
+        let (wall, now) = (read_clock(ClockId::CLOCK_REALTIME).as_nanos(), self.clock.now().as_nanos());
+        let mut taken = 0;
+        while taken < INTAKE
+            && let Some(length) = intake.receive(|arrival| {
+                if let Some(&Some(from)) = senders.get(arrival.port as usize) {
+                    let stamp = (now + arrival.stamp).saturating_sub(wall);
+                    // The upper bound guards against the real-time clock being set back.
+                    *entered = Time::from_nanos(stamp.min(now + 1_000_000)).max(*entered);
+                    network.accept(*entered, from, arrival.bytes);
+                }
+                arrival.bytes.len()
             })
-        });
-        let count = taken.take(INTAKE).count();
-        auditor.share_traffic();
-        count < INTAKE
-    }
-
-    /// Damages a copy, since an undamaged duplicate may share the original.
-    fn damage(&mut self, mut packet: Outcome<Slot>) {
-        let mut frame = self.pool.get(&packet.payload).to_vec();
-        corrupt(&mut frame, packet.at.as_nanos() as usize);
-        match self.pool.store(&frame) {
-            Some(copy) => {
-                self.pool.release(std::mem::replace(&mut packet.payload, copy));
-                self.due.push(packet);
-            }
-            None => {
-                self.pool.release(packet.payload);
-                self.auditor.host_drops += 1;
-            }
+        {
+            taken += length.max(FULL_PACKET);
         }
+        self.traffic.write(network.tally.traffic);
+        taken < INTAKE
     }
 
     /// Sends a batch of the packets that are due by `horizon`, and says whether that was all of them.
     fn send_out(&mut self, horizon: Time) -> bool {
-        while self.due.len() < BATCH
-            && let Some(outcome) = self.emulator.poll(horizon)
+        let Self { network, outbox, ports, due, .. } = self;
+        let mut frames = 0;
+        while frames < BATCH
+            && due.len() < OUTPUT
+            && let Some(packet) = network.next_arrival(horizon)
         {
-            match outcome.fate {
-                Fate::Delivered if outcome.is_corrupted => self.damage(outcome),
-                Fate::Delivered => self.due.push(outcome),
-                Fate::Duplicated => self.pool.share(&outcome.payload),
-                Fate::Dropped(cause) => {
-                    self.auditor.drops.count(cause);
-                    self.pool.release(outcome.payload);
-                }
-            }
+            frames += usize::from(due.last().is_none_or(|last| !is_joined(network, [last, &packet])));
+            due.push(packet);
         }
-        let count = self.due.len();
-        if count > 0 {
-            // Each node's packets keep their order, and come to lie side by side.
-            self.due.sort_by_key(|packet| packet.to);
-            self.outbox.clear();
-            for packet in &self.due {
-                if let Some(port) = self.ports[packet.to.index()] {
-                    self.outbox.push(port, packet.at, self.pool.get(&packet.payload));
-                }
-            }
-            self.auditor.host_drops += self.socket.send(self.outbox.frames());
-            let now = monotonic();
-            for packet in self.due.drain(..) {
-                self.auditor.delivered(packet.sent, packet.at, now);
-                self.pool.release(packet.payload);
-            }
+        let is_all = frames < BATCH && due.len() < OUTPUT;
+        // Each node's packets keep their order, and come to lie side by side.
+        due.sort_by_key(|packet| packet.to);
+        let mut rest = &due[..];
+        while let Some(run) = rest.chunk_by(|first, next| is_joined(network, [first, next])).next() {
+            ports[run[0].to.index()].into_iter().for_each(|port| outbox.push(port, run, network));
+            rest = &rest[run.len()..];
         }
-        count < BATCH
+        due.drain(..).for_each(|packet| network.release(&packet));
+        outbox.flush(&mut network.tally);
+        is_all
     }
 }

@@ -169,7 +169,16 @@ impl<'a> Fabric<'a> {
                 packets,
                 bytes,
                 peak_queue_bytes: None,
-                drops: [Some(lost.saturating_sub(down)), Some(overflowed), Some(down), None, None, None],
+                drops: [
+                    Some(lost.saturating_sub(down)),
+                    Some(overflowed),
+                    Some(down),
+                    None,
+                    None,
+                    None,
+                    None,
+                    None,
+                ],
             }
         };
         Ok(self.graph.pipes().map(totals).collect())

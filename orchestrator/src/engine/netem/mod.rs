@@ -15,7 +15,7 @@ use testbed_emulator::{Cut, Graph, NodeId, PipeSpec, Routes};
 use self::fabric::{Fabric, device, device_name};
 pub(super) use self::tc::MAX_JITTER;
 use super::packet::Frame;
-use super::socket::{Arrival, FRAMES, PacketSocket};
+use super::socket::{Arrival, Catch, PacketSocket};
 use super::{Change, Engine, PipeTotals};
 use crate::host::{HostError, Result, Step};
 use crate::input::{self, Problem};
@@ -102,7 +102,8 @@ impl<'a> Netem<'a> {
                 .and_then(|()| hub.set_rule(&device_name(uplink), received, true))
                 .step("route a node's link")?;
         }
-        let (tap, backlog_drops_at_start) = (PacketSocket::new(sandbox.packet_socket()?)?, backlog_drops());
+        let (tap, backlog_drops_at_start) =
+            (PacketSocket::new(sandbox.packet_socket()?, Catch::Ipv4Packets)?, backlog_drops());
         let (ports, blocked, traffic) = Default::default();
         Ok(Self {
             graph: &plan.graph,
@@ -168,9 +169,9 @@ impl Engine for Netem<'_> {
         match change {
             Change::Cuts(cuts) => self.partition(&cuts),
             Change::Origin(_) => Ok(()),
-            Change::Links { pipes, routes } => {
+            Change::Links { pipes, detour } => {
                 pipes.into_iter().try_for_each(|(pipe, spec)| self.fabric.set_pipe(pipe, spec))?;
-                routes.map_or(Ok(()), |routes| self.fabric.follow(&routes))
+                detour.map_or(Ok(()), |detour| self.fabric.follow(&detour.routes))
             }
         }
     }
@@ -179,11 +180,11 @@ impl Engine for Netem<'_> {
         let Self { tap, ports, traffic, .. } = self;
         let mut count = |arrival: Arrival<'_>| {
             if let Some(frame) = Frame::new(arrival.bytes).filter(|_| ports.contains_key(&arrival.port)) {
-                traffic.count(frame.size(), frame.payload());
+                frame.segments().for_each(|(size, payload)| traffic.count(size, payload));
             }
         };
         // Bounded, or a flood could keep us here.
-        std::iter::from_fn(|| tap.receive(&mut count)).take(FRAMES).for_each(drop);
+        std::iter::from_fn(|| tap.receive(&mut count)).take(Catch::Ipv4Packets.slots()).for_each(drop);
         Ok(*traffic)
     }
 
@@ -203,6 +204,7 @@ impl Engine for Netem<'_> {
         });
         Ok(Audit {
             timing: None,
+            cluster: None,
             host_drops: backlog_drops().saturating_sub(self.backlog_drops_at_start),
             drops: on_links.chain(swallowed).map(|(name, count)| (name.to_owned(), count)).collect(),
             caveats: std::iter::once(CAVEAT.to_owned()).chain(uncounted).collect(),

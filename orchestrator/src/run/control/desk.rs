@@ -10,7 +10,7 @@ use super::{Call, NodeState, Reply, Request, RunFacts};
 use crate::host::{self, Step};
 use crate::input::{Problem, Result, Source, Yaml};
 use crate::metrics::Ending;
-use crate::plan::{Act, Plan, address_of};
+use crate::plan::{Act, Plan};
 use crate::run::director::{Director, Stage};
 use crate::run::folder::Folder;
 use crate::run::journal::seconds;
@@ -50,7 +50,7 @@ impl<'a> Desk<'a> {
             for Session { id, node, .. } in
                 self.sessions.extract_if(.., |session| Rc::ptr_eq(&session.client, &call.client))
             {
-                director.stage.send(node, &Order::HangUp { id }, &[]);
+                director.stage.send(node, Order::HangUp { id }, &[])?;
             }
             return Ok(());
         };
@@ -95,7 +95,7 @@ impl<'a> Desk<'a> {
         let ledger = &director.journal.ledger;
         NodeState {
             name: self.plan.node(node).name.clone(),
-            address: address_of(node).to_string(),
+            address: self.plan.public_address(node).to_string(),
             group: self.plan.group_of(node).name.clone(),
             state: director.state_of(node).to_owned(),
             delivered: ledger
@@ -109,7 +109,7 @@ impl<'a> Desk<'a> {
 
     fn inject(&self, call: &Call, entry: &Entry, director: &mut Director<'_, Machines<'_>>) -> Result<Reply> {
         let steps = director.unroll(entry)?;
-        self.plan.scenario.engine.check_steps(&steps)?;
+        crate::engine::check_steps(self.plan, &steps)?;
         for step in &steps {
             if let Act::Exec(nodes, _) = &step.act {
                 nodes.iter().try_for_each(|&node| self.may_exec(call, node))?;
@@ -145,7 +145,7 @@ impl<'a> Desk<'a> {
         }
         let (id, fds) = (director.stage.new_exec_id(), fds.iter().map(AsFd::as_fd).collect::<Vec<_>>());
         if !director.is_plugged(node)
-            || !director.stage.send(node, &Order::Exec { id, arguments, attachment }, &fds)
+            || director.stage.send(node, Order::Exec { id, arguments, attachment }, &fds) != Ok(true)
         {
             return Err(Problem::new(format!("{name} is offline"))
                 .help(format!("bring it back with `testbed inject 'start: {name}'`")));

@@ -40,6 +40,8 @@ pub trait Stage {
     /// The time since the network came up.
     fn now(&self) -> Time;
     fn direct(&mut self, node: NodeId, direction: Direction);
+    /// The node's next direction has a time to keep, so its last must not wait in any queue.
+    fn hurry(&mut self, _: NodeId) {}
     /// Answered with `Notice::ExecEnded`, under the id that this returns.
     fn exec(&mut self, node: NodeId, command: &Command) -> u64;
     /// Connects a node that has booted, or disconnects it.

@@ -30,6 +30,9 @@ impl<S: Stage> Director<'_, S> {
         let actor = &mut self.actors[node.index()];
         if actor.destination() != wish.outage {
             actor.wishes.push_back(wish);
+            if actor.pending.is_some() {
+                self.stage.hurry(node);
+            }
         }
         self.advance(node, self.stage.now())
     }

@@ -64,9 +64,9 @@ impl Stage for Rehearsal {
         match change {
             Change::Cuts(cuts) => self.cuts = cuts,
             Change::Origin(_) => {}
-            Change::Links { pipes, routes } => {
+            Change::Links { pipes, detour } => {
                 self.pipes.extend(pipes);
-                routes.into_iter().for_each(|routes| self.routes = routes);
+                detour.into_iter().for_each(|detour| self.routes = detour.routes);
             }
         }
         Ok(())

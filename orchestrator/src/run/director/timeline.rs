@@ -6,7 +6,7 @@ use testbed_emulator::{LinkId, NodeId, PipeSpec, Time};
 
 use super::actor::{Program, Wish, is_online};
 use super::{Director, Stage};
-use crate::engine::Change;
+use crate::engine::{Change, Detour};
 use crate::host::Result;
 use crate::input;
 use crate::metrics::{Cause, Event, FaultRecord};
@@ -195,7 +195,7 @@ impl<S: Stage> Director<'_, S> {
             changed.iter().flat_map(|&link| link.pipes().into_iter().zip(state(&after, link))).collect();
         self.stage.change(Change::Links {
             pipes,
-            routes: reroutes.then(|| self.baseline.avoiding(graph, &down)),
+            detour: reroutes.then(|| Detour { routes: self.baseline.avoiding(graph, &down), around: down }),
         })?;
         self.changed_links = after;
         Ok(changed)

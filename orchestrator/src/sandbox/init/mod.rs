@@ -3,10 +3,12 @@
 //! It builds the machine, runs the program, keeps its log and reads its events. Doing that here
 //! costs the supervisor one descriptor a node, and lets a chatty program slow only itself.
 
+mod folder;
 mod machine;
 mod offload;
 mod output;
 mod probe;
+mod root;
 mod spawn;
 mod usage;
 
@@ -22,11 +24,13 @@ use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
 use nix::unistd::Pid;
 use testbed_emulator::Time;
 
+use self::folder::Folder;
 use self::output::Output;
 use self::probe::Probe;
 use self::usage::Meter;
+use super::cgroups::Confinement;
 use super::message::KeeperSetup;
-use super::{Attachment, Channel, Machine, Notice, Order, Report, Saying};
+use super::{Attachment, Cgroups, Channel, Machine, Notice, Order, Report, Saying};
 use crate::host::{HostError, Result, Step, monotonic};
 use crate::scenario::Condition;
 
@@ -59,6 +63,10 @@ struct Init<'a> {
     channel: &'a Channel,
     setup: &'a KeeperSetup,
     machine: &'a Machine,
+    folder: Folder<'a>,
+    confinement: Confinement,
+    /// The kills by the memory limit that have been told of.
+    kills: u64,
     children: SignalFd,
     output: Output,
     program: Option<Pid>,
@@ -77,13 +85,24 @@ struct Init<'a> {
 
 impl<'a> Init<'a> {
     fn boot(channel: &'a Channel, setup: &'a KeeperSetup, machine: &'a Machine) -> Result<Self> {
-        machine::build(machine, &setup.caller)?;
+        let confine = |cgroups: &Cgroups| cgroups.confine(&machine.name, machine.quota);
+        let confinement =
+            setup.cgroups.as_ref().map(confine).transpose().step("enforce its `limits`")?.unwrap_or_default();
+        machine::build(machine)?;
+        setup.caller.own_new_files().step("take the caller's identity")?;
+        let output = Output::open(&machine.log, machine.log_limit).step("open its log")?;
+        let folder = Folder::open(machine)?;
+        machine.root.iter().try_for_each(|root| root::enter(root, machine, setup))?;
+        std::env::set_current_dir(machine.work_dir()).step("enter its folder")?;
         let init = Self {
             channel,
             setup,
             machine,
             children: watch_children().step("watch for exits")?,
-            output: Output::open(&machine.log, machine.log_limit).step("open its log")?,
+            output,
+            folder,
+            kills: confinement.kills(),
+            confinement,
             program: None,
             execs: Vec::new(),
             probes: Vec::new(),
@@ -183,15 +202,15 @@ impl<'a> Init<'a> {
 
     fn start(&mut self, fresh_folder: bool) -> Result<()> {
         if fresh_folder {
-            machine::empty_folder(self.machine, &self.setup.caller)?;
+            self.folder.renew(&self.setup.caller)?;
         }
         let Machine { program, ready, complete, usage_period, .. } = self.machine;
         self.probes = Probe::all(ready, complete.as_ref());
         self.asked = false;
         let streams = self.output.writers().step("connect its output")?;
         let started = monotonic();
-        let spawned = spawn::spawn(program, streams, false, self.machine, self.setup);
-        self.meter = Some(Meter::start(*usage_period));
+        let spawned = self.spawn(program, streams, false);
+        self.meter = Some(Meter::start(*usage_period, self.confinement.throttled_s()));
         self.tell_at(started, Notice::Done)?;
         match spawned {
             Ok(pid) => {
@@ -215,7 +234,7 @@ impl<'a> Init<'a> {
     ) -> Result<()> {
         let streams = fds.try_into().or_else(|_| self.output.writers()).step("connect a command's output")?;
         let complaints = streams[2].try_clone().step("connect a command's output")?;
-        match spawn::spawn(arguments, streams, attachment == Attachment::Terminal, self.machine, self.setup) {
+        match self.spawn(arguments, streams, attachment == Attachment::Terminal) {
             Ok(pid) => self.execs.push((id, pid)),
             Err(error) => {
                 // The status says as much, should this not get through.
@@ -272,6 +291,14 @@ impl<'a> Init<'a> {
         let now = monotonic();
         self.meter.iter_mut().for_each(|meter| meter.sample_last(pid));
         waitpid(pid, None).step("collect a process")?;
+        let kills = self.confinement.kills();
+        if let Some(limit) =
+            self.machine.quota.memory.filter(|_| kills > std::mem::replace(&mut self.kills, kills))
+        {
+            let warning = format!("a process was killed for going past its memory limit of {limit}");
+            self.output.note(&warning);
+            self.tell_at(now, Notice::Warning(warning))?;
+        }
         if let Some(index) = self.execs.iter().position(|&(_, exec)| exec == pid) {
             let (id, _) = self.execs.remove(index);
             self.read_output(true)?;
@@ -292,7 +319,7 @@ impl<'a> Init<'a> {
         self.read_output(true)?;
         self.check(monotonic(), Probe::look)?;
         self.probes.clear();
-        self.tell(Notice::Usage(meter.finish()))?;
+        self.tell(Notice::Usage(meter.finish(self.confinement.throttled_s())))?;
         self.tell(Notice::Quiet)
     }
 

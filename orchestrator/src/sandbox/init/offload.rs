@@ -1,7 +1,8 @@
-//! Has the kernel cut what a node sends into wire-sized packets before they leave it.
+//! Has the kernel cut what a node sends into wire-sized packets before they leave it, but for the TCP
+//! aggregates that the core can cut itself.
 //!
-//! With offloads on, one drop in the model would take dozens of packets. TCP still works on large
-//! buffers, as on any host, which costs less than half as much as one segment at a time.
+//! Else one drop in the model would take dozens of packets. TCP still works on large buffers, as on any
+//! host, which costs less than half as much as one segment at a time.
 #![allow(unsafe_code)]
 
 use std::os::fd::AsRawFd;
@@ -28,14 +29,15 @@ fn ethtool(socket: &UnixDatagram, words: &mut [u32]) -> std::io::Result<()> {
     Ok(())
 }
 
-fn is_offload(name: &[u32]) -> bool {
+fn is_unwanted(name: &[u32], keeps_tcp: bool) -> bool {
     let bytes: Vec<_> =
         name.iter().flat_map(|word| word.to_ne_bytes()).take_while(|&byte| byte != 0).collect();
-    bytes == b"tx-gso-list" || (bytes.ends_with(b"-segmentation") && bytes != b"tx-generic-segmentation")
+    let is_kept = bytes == b"tx-generic-segmentation" || (keeps_tcp && bytes == b"tx-tcp-segmentation");
+    bytes == b"tx-gso-list" || (bytes.ends_with(b"-segmentation") && !is_kept)
 }
 
 /// Acts in the caller's network namespace.
-pub(super) fn switch_off() -> std::io::Result<()> {
+pub(super) fn switch_off(keeps_tcp: bool) -> std::io::Result<()> {
     let socket = UnixDatagram::unbound()?;
     let mut answer = [0; 3 + MAX_FEATURES * NAME_WORDS];
     answer[..2].copy_from_slice(&[GET_STRINGS, FEATURE_NAMES]);
@@ -45,7 +47,11 @@ pub(super) fn switch_off() -> std::io::Result<()> {
     // For each 32 features: those to change, and their new values.
     let mut request = vec![SET_FEATURES, names.len().div_ceil(32) as u32];
     for block in names.chunks(32) {
-        let bits = block.iter().enumerate().filter(|(_, name)| is_offload(name)).map(|(bit, _)| 1 << bit);
+        let bits = block
+            .iter()
+            .enumerate()
+            .filter(|(_, name)| is_unwanted(name, keeps_tcp))
+            .map(|(bit, _)| 1 << bit);
         request.extend([bits.sum::<u32>(), 0]);
     }
     ethtool(&socket, &mut request)

@@ -25,6 +25,7 @@ pub(super) struct Meter {
     longest_wait: u64,
     usage: Usage,
     is_closed: bool,
+    throttled_before_s: f64,
 }
 
 /// The numbers among the names in a folder of `/proc`.
@@ -43,7 +44,8 @@ fn times(process: u32, thread: u32) -> Option<Times> {
 }
 
 impl Meter {
-    pub fn start(period: Duration) -> Self {
+    /// `throttled_s` is how long the node's CPU limit has held it back so far.
+    pub fn start(period: Duration, throttled_s: f64) -> Self {
         let started = monotonic();
         Self {
             started,
@@ -53,6 +55,7 @@ impl Meter {
             longest_wait: 0,
             usage: Usage::default(),
             is_closed: false,
+            throttled_before_s: throttled_s,
         }
     }
 
@@ -104,8 +107,10 @@ impl Meter {
         }
     }
 
-    pub fn finish(mut self) -> Usage {
+    pub fn finish(mut self, throttled_s: f64) -> Usage {
         self.close();
+        // Waiting that the scenario asked for is no fault of the host's.
+        self.usage.cpu_wait_s = (self.usage.cpu_wait_s - (throttled_s - self.throttled_before_s)).max(0.0);
         self.usage
     }
 }

@@ -1,0 +1,255 @@
+//! The agents together, as one site and one engine.
+
+use std::io::{self, Seek};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::fd::BorrowedFd;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use nix::sys::termios::{SetArg, cfmakeraw, tcgetattr, tcsetattr};
+use testbed_emulator::NodeId;
+
+use super::message::{Answer, Call, Invitation, ToAgent};
+use super::remote::{Exchange, Remote, listen};
+use super::secret::{Secret, random};
+use super::slurm::Srun;
+use super::split::Split;
+use super::{agent, kit};
+use crate::engine::core::{Blueprint, Tally};
+use crate::engine::{Change, Engine, PipeTotals};
+use crate::host::{HostError, Result, Step};
+use crate::metrics::{Audit, ClusterAudit, Traffic};
+use crate::plan::Plan;
+use crate::run::Paths;
+use crate::run::folder::{Folder, NODE_FOLDERS};
+use crate::run::site::{Heard, Site};
+use crate::sandbox::{Attachment, Order};
+
+/// Names a folder that each machine has for itself, for the agent's files. By default `/tmp`.
+const SCRATCH: &str = "TESTBED_SLURM_SCRATCH";
+/// How long after the first agent the last may join. The wait in Slurm's queue has no limit.
+const STRAGGLING: Duration = Duration::from_secs(60);
+
+pub struct Cluster {
+    /// By rank. Dropped first, which ends the agents and so srun.
+    remotes: Vec<Remote>,
+    _srun: Srun,
+    split: Split,
+    /// By rank: the last that each has given.
+    tallies: Vec<Tally>,
+    rejected: u64,
+    folder: PathBuf,
+}
+
+impl Cluster {
+    pub async fn start(
+        plan: &Plan,
+        machines: u16,
+        folder: &Folder,
+        reports: tokio::sync::mpsc::Sender<Heard>,
+    ) -> Result<(Self, Paths)> {
+        let scratch = std::env::var_os(SCRATCH).map_or_else(|| "/tmp".into(), PathBuf::from);
+        let program = scratch.join(format!("testbed-{:016x}", u64::from_ne_bytes(random())));
+        let (kit, paths) =
+            kit::pack(plan, folder, &agent::folder_of(&program)).step("pack the scenario's files")?;
+
+        // Unbounded, since a listener that waited here could not pass on the answer that the supervisor waits for.
+        let ((heard, mut backlog), (arrivals, arrived)) =
+            (tokio::sync::mpsc::unbounded_channel(), mpsc::channel());
+        tokio::task::spawn_local(async move {
+            while let Some(heard) = backlog.recv().await
+                && reports.send(heard).await.is_ok()
+            {}
+        });
+        let logs = plan.nodes.iter().map(|node| folder.log_of(&node.name)).collect();
+        let exchange =
+            Arc::new(Exchange { secret: Secret::new(), logs, folder: folder.path.clone(), heard, arrivals });
+
+        let door = TcpListener::bind((Ipv4Addr::UNSPECIFIED, 0)).step("listen for the agents")?;
+        let port =
+            door.set_nonblocking(true).and_then(|()| door.local_addr()).step("listen for the agents")?.port();
+        let mut srun =
+            Srun::start(machines, &program, &Invitation { secret: exchange.secret.clone(), port })?;
+        let (mut remotes, mut rejected, mut first_came) = (Vec::<Remote>::new(), 0, None);
+        while remotes.len() < machines.into() {
+            while let Ok((stream, _)) = door.accept() {
+                let exchange = Arc::clone(&exchange);
+                std::thread::Builder::new()
+                    .spawn(move || listen(stream, &exchange))
+                    .step("listen to an agent")?;
+            }
+            arrived
+                .try_iter()
+                .for_each(|arrival| arrival.map_or_else(|| rejected += 1, |remote| remotes.push(remote)));
+            srun.job = remotes.first().map(|remote| remote.hello.job.clone());
+            srun.check()?;
+            if !remotes.is_empty() && first_came.get_or_insert_with(Instant::now).elapsed() > STRAGGLING {
+                let what = format!("only {} of {machines} agents have joined", remotes.len());
+                return Err(
+                    HostError::new(what).remedy("see whether every machine can reach this one by TCP")
+                );
+            }
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        remotes.sort_by_key(|remote| remote.hello.rank);
+        let (split, tallies) = (Split::new(&plan.graph, machines), vec![Tally::default(); remotes.len()]);
+        let cluster = Self { remotes, _srun: srun, split, tallies, rejected, folder: folder.path.clone() };
+        cluster.set_up(plan, &kit)?;
+        Ok((cluster, paths))
+    }
+
+    fn set_up(&self, plan: &Plan, kit: &[u8]) -> Result<()> {
+        // An agent on this very machine may have come by loopback, which the others cannot use.
+        let ours =
+            self.remotes.iter().map(|remote| remote.addresses[1]).find(|address| !address.is_loopback());
+        let machine = |Remote { hello, addresses: [theirs, _], .. }: &Remote| {
+            (
+                hello.name.clone(),
+                SocketAddr::new(ours.filter(|_| theirs.is_loopback()).unwrap_or(*theirs), hello.udp_port),
+            )
+        };
+        let (machines, hosts): (Vec<_>, _) = (self.remotes.iter().map(machine).collect(), plan.hosts_file());
+        let blueprint =
+            postcard::to_stdvec(&(Blueprint::of(plan), &self.split.pipes)).expect("it is plain data");
+        for remote in &self.remotes {
+            let nodes = self.split.nodes.iter().filter(|&&rank| rank == remote.hello.rank).count();
+            let setup = Call::Setup {
+                machines: machines.clone(),
+                hosts: hosts.clone(),
+                nodes: nodes.min(plan.peak_online()),
+            };
+            remote.line.send(&ToAgent::Kit, kit);
+            remote.line.send(&ToAgent::Call(setup), &blueprint);
+        }
+        self.remotes.iter().try_for_each(|remote| remote.answer().map(drop))
+    }
+
+    fn remote_of(&self, node: NodeId) -> &Remote {
+        &self.remotes[usize::from(self.split.nodes[node.index()])]
+    }
+
+    /// By rank. The agents work side by side.
+    fn call_all(&self, call: Call) -> Vec<Result<Answer>> {
+        let message = ToAgent::Call(call);
+        self.remotes.iter().for_each(|remote| _ = remote.line.send(&message, &[]));
+        self.remotes.iter().map(Remote::answer).collect()
+    }
+
+    fn connect(&self, node: NodeId, port: Option<u32>) -> Result<()> {
+        let remote = self.remote_of(node);
+        remote.line.send(&ToAgent::Call(Call::Plug(node, port)), &[]);
+        remote.answer().map(drop)
+    }
+}
+
+/// Leaves the editing of lines to the terminal at the other end, and returns its rows and columns.
+fn make_raw(terminal: BorrowedFd<'_>) -> io::Result<[u16; 2]> {
+    let mut settings = tcgetattr(terminal)?;
+    cfmakeraw(&mut settings);
+    tcsetattr(terminal, SetArg::TCSANOW, &settings)?;
+    let size = rustix::termios::tcgetwinsize(terminal)?;
+    Ok([size.ws_row, size.ws_col])
+}
+
+impl Site for Cluster {
+    fn engine(&mut self) -> &mut dyn Engine {
+        self
+    }
+
+    fn send(&mut self, node: NodeId, order: Order, fds: &[BorrowedFd<'_>]) -> Result<()> {
+        let (remote, streams) = (self.remote_of(node), fds.iter().map(BorrowedFd::try_clone_to_owned));
+        let streams: Vec<_> = streams.collect::<io::Result<_>>().step("attach to a command")?;
+        let (command, terminal) = match (&order, fds.first()) {
+            (&Order::Exec { id, attachment, .. }, Some(&input)) => (
+                Some(id),
+                Some(input)
+                    .filter(|_| attachment == Attachment::Terminal)
+                    .and_then(|input| make_raw(input).ok()),
+            ),
+            _ => (None, None),
+        };
+        let send = || remote.line.send(&ToAgent::Order { node, order, terminal }, &[]);
+        // A failure to send closes the line, and is heard of from there.
+        match command {
+            Some(command) => remote.relays.open(command, streams, [true, false, false], send),
+            None => _ = send(),
+        }
+        Ok(())
+    }
+
+    fn can_reach(&self, node: NodeId) -> bool {
+        !self.remote_of(node).state.get().is_lost
+    }
+
+    fn gather(&mut self) -> Result<()> {
+        let answers = self.call_all(Call::Gather);
+        for mut archive in self.remotes.iter().filter_map(|remote| remote.state.get().folders.take()) {
+            let unpacked = archive
+                .rewind()
+                .and_then(|()| tar::Archive::new(archive).unpack(self.folder.join(NODE_FOLDERS)));
+            unpacked.step("unpack the nodes' folders")?;
+        }
+        let failure = self.remotes.iter().find_map(|remote| remote.state.get().failure.clone());
+        failure.or(answers.into_iter().find_map(Result::err)).map_or(Ok(()), Err)
+    }
+}
+
+/// The counts go on without an agent that is lost, so that the run keeps its results so far.
+impl Engine for Cluster {
+    fn plug(&mut self, node: NodeId, port: u32) -> Result<()> {
+        self.connect(node, Some(port))
+    }
+
+    fn unplug(&mut self, node: NodeId) -> Result<()> {
+        self.connect(node, None)
+    }
+
+    fn apply(&mut self, change: Change) -> Result<()> {
+        let call = match change {
+            Change::Links { pipes, detour } => {
+                Call::Links { pipes, around: detour.map(|detour| detour.around) }
+            }
+            Change::Cuts(cuts) => Call::Cuts(cuts),
+            Change::Origin(origin) => Call::Origin(origin),
+        };
+        self.call_all(call).into_iter().try_for_each(|answer| answer.map(drop))
+    }
+
+    fn traffic(&mut self) -> Result<Traffic> {
+        let add = |sum: Traffic, more: Traffic| Traffic {
+            packets: sum.packets + more.packets,
+            wire_bytes: sum.wire_bytes + more.wire_bytes,
+            payload_bytes: sum.payload_bytes + more.payload_bytes,
+        };
+        Ok(self.remotes.iter().map(|remote| remote.state.get().traffic).fold(Traffic::default(), add))
+    }
+
+    fn audit(&mut self) -> Result<Audit> {
+        for (rank, answer) in self.call_all(Call::Tally).into_iter().enumerate() {
+            if let Ok(Answer::Tally(tally)) = answer {
+                self.tallies[rank] = *tally;
+            }
+        }
+        let mut sum = self.tallies[1..].iter().fold(self.tallies[0].clone(), Tally::merge);
+        sum.crossings.rejected += self.rejected;
+        let mut errors: Vec<_> = self.remotes.iter().map(|remote| remote.state.get().clock_error).collect();
+        errors.sort_unstable();
+        let cluster = ClusterAudit {
+            machines: self.remotes.iter().map(|remote| remote.hello.name.clone()).collect(),
+            clock_error_us: errors.iter().rev().take(2).sum::<Duration>().as_micros() as u64,
+            crossings: sum.crossings,
+            failed: self.remotes.iter().filter(|remote| remote.state.get().failure.is_some()).count(),
+        };
+        Ok(Audit { cluster: Some(cluster), ..sum.report() })
+    }
+
+    fn totals(&mut self) -> Result<Vec<PipeTotals>> {
+        let mut totals = vec![PipeTotals::from(&Default::default()); self.split.pipes.len()];
+        for answer in self.call_all(Call::Totals) {
+            let Ok(Answer::Totals(theirs)) = answer else { continue };
+            theirs.into_iter().for_each(|(pipe, more)| totals[pipe].add(more));
+        }
+        Ok(totals)
+    }
+}

@@ -1,0 +1,60 @@
+//! The frames that the nodes send, in the order that they sent them.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use crate::engine::socket::{Arrival, Catch, PacketSocket, Transmitter};
+use crate::host::{Result, Step};
+use crate::sandbox::Sandbox;
+
+pub(super) struct Intake {
+    packets: PacketSocket,
+    /// Only if some node sends them.
+    aggregates: Option<PacketSocket>,
+}
+
+impl Intake {
+    pub fn open(sandbox: &Sandbox, has_ipv6: bool, has_aggregates: bool) -> Result<Self> {
+        let open = |catch| PacketSocket::new(sandbox.packet_socket()?, catch);
+        Ok(Self {
+            packets: open(if has_ipv6 { Catch::AllPackets } else { Catch::Ipv4Packets })?,
+            aggregates: has_aggregates.then(|| open(Catch::Aggregates)).transpose()?,
+        })
+    }
+
+    fn sockets(&self) -> impl Iterator<Item = &PacketSocket> {
+        std::iter::once(&self.packets).chain(&self.aggregates)
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.sockets().map(AsFd::as_fd)
+    }
+
+    pub fn transmitter(&self) -> Result<Transmitter> {
+        self.packets.transmitter()
+    }
+
+    pub fn has_arrival(&self) -> bool {
+        self.sockets().any(|socket| socket.peek().is_some())
+    }
+
+    /// Shows `take` the earliest frame, if there is one.
+    #[inline]
+    pub fn receive<T>(&mut self, take: impl FnOnce(Arrival<'_>) -> T) -> Option<T> {
+        let Some(aggregates) = &mut self.aggregates else { return self.packets.receive(take) };
+        let stamp = |socket: &PacketSocket| socket.peek().map(|arrival| arrival.stamp);
+        // A ring counts as empty only if it was so after the other's frame was seen. Else a frame that came
+        // between the two looks could be overtaken by its successor.
+        let (aggregate, packet) = (stamp(aggregates), stamp(&self.packets));
+        match (aggregate.or_else(|| packet.and_then(|_| stamp(aggregates))), packet) {
+            (Some(aggregate), packet) if packet.is_none_or(|packet| aggregate < packet) => {
+                aggregates.receive(take)
+            }
+            (_, packet) => packet.and_then(|_| self.packets.receive(take)),
+        }
+    }
+
+    /// How many frames found a ring full since the last call.
+    pub fn take_drops(&self) -> Result<u64> {
+        self.sockets().map(|socket| socket.take_drops().step("read the packet socket's counters")).sum()
+    }
+}

@@ -1,0 +1,81 @@
+//! Aggregates and sending threads change what a run costs, and nothing that it measures.
+
+use crate::support::{Lab, Run, assert_within};
+
+/// The sender's own link is unlimited, so it hands over aggregates, which the next link must take apart.
+const STREAM: &str = r#"
+network:
+  routers: [west, east]
+  links: [{ between: [west, east], rate: 50mbit, delay: 2ms, queue: 8MB, forward: { loss: 0.2% } }]
+nodes:
+  server:
+    at: east
+    ready: { port: 9000 }
+    complete: exit
+    run: |
+      python3 -c 'import random, socket
+      got = socket.create_server(("", 9000)).accept()[0].makefile("rb").read()
+      exit(got != random.Random(1).randbytes(10**7))'
+  client:
+    at: west
+    after: [server]
+    run: |
+      python3 -c 'import random, socket
+      socket.create_connection(("server", 9000)).sendall(random.Random(1).randbytes(10**7))'
+measure: [server]
+stop: { when: complete, timeout: 60s }"#;
+
+fn assert_agree(one: &Run, other: &Run) {
+    // The seed decides which of a pipe's packets are lost, so as many packets lose as many.
+    for (column, most) in [("packets", 70.0), ("bytes", 100_000.0), ("drop_loss", 2.0), ("drop_queue", 0.0)] {
+        assert_within(
+            column,
+            one.pipe("west", "east", column) - other.pipe("west", "east", column),
+            -most,
+            most,
+        );
+    }
+    for run in [one, other] {
+        assert!(run.pipe("west", "east", "drop_loss") > 5.0 && run.figure("fidelity.host_drops") == 0.0);
+        assert!(run.figure("completion_s.max") > 8e7 / 5e7);
+    }
+}
+
+#[test]
+fn results_agree_with_aggregates_on_and_off() {
+    let on = Lab::new().pass(STREAM);
+    assert_agree(&on, &Lab::new().with_env("TESTBED_NO_AGGREGATES", "1").pass(STREAM));
+}
+
+#[test]
+fn sending_threads_lose_nothing_and_keep_the_order() {
+    let bursts = r#"
+nodes:
+  sink:
+    count: 4
+    ready: { port: 9 }
+    complete: exit
+    run: |
+      python3 -c 'import socket
+      s = socket.socket(type=socket.SOCK_DGRAM); s.bind(("", 9))
+      for n in range(2000):
+        data, source = s.recvfrom(9)
+        assert int(data) == n
+        if n % 100 == 99: s.sendto(b"", source)'
+  source:
+    link: { delay: 5ms }
+    after: [sink]
+    run: |
+      python3 -c 'import socket
+      s, sinks = socket.socket(type=socket.SOCK_DGRAM), [(socket.gethostbyname(f"sink-{k}"), 9) for k in "1234"]
+      for n in range(2000):
+        for sink in sinks: s.sendto(b"%d" % n, sink)
+        if n % 100 == 99: [s.recv(1) for sink in sinks]'
+measure: [sink]
+tolerance: { lateness: 1s }
+stop: { when: complete, timeout: 60s }"#;
+    let alone = Lab::new().with_env("TESTBED_IO_THREADS", "0").pass(STREAM);
+    let lab = Lab::new().with_env("TESTBED_IO_THREADS", "3");
+    assert_agree(&alone, &lab.pass(STREAM));
+    assert_eq!(lab.pass(bursts).pipe("router", "sink-3", "packets"), 2000.0);
+}
