@@ -38,6 +38,8 @@ struct Map {
     /// The exits of place `p` are `exits[first_exit[p]..first_exit[p + 1]]`.
     first_exit: Vec<u32>,
     exits: Vec<Exit>,
+    /// The pipes of `exits` alone, which is all that a packet needs of them.
+    pipes: Vec<PipeId>,
     /// The places that have a tree.
     roots: Vec<u32>,
     /// By node.
@@ -172,14 +174,14 @@ impl Map {
             Goal { router, hairpin, downlink: graph.access_link(node).pipes()[1], tree, spur }
         });
         let goals = goals.collect();
-        Self { place, first_exit, exits, roots, goals }
+        Self { place, first_exit, pipes: exits.iter().map(|exit| exit.pipe).collect(), exits, roots, goals }
     }
 
     #[inline]
     fn exit(&self, tree: &[Port], router: RouterId) -> Option<PipeId> {
         let place = self.place[router.index()]? as usize;
         let port = tree[place];
-        (port != NO_PORT).then(|| self.exits[self.first_exit[place] as usize + usize::from(port)].pipe)
+        (port != NO_PORT).then(|| self.pipes[self.first_exit[place] as usize + usize::from(port)])
     }
 
     /// Dijkstra's search outwards from `root`, over the links that are not `shut`.

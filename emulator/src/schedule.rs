@@ -23,6 +23,8 @@ struct Lane {
     is_tapped: bool,
     /// Another emulator has this pipe.
     is_foreign: bool,
+    /// It only delays packets, and always will.
+    is_shortcut: bool,
     mtu: u16,
     pipe: Pipe,
 }
@@ -30,6 +32,7 @@ struct Lane {
 impl Lane {
     fn mark(&mut self, spec: &PipeSpec) {
         (self.mtu, self.is_tapped) = (spec.mtu.unwrap_or(u16::MAX), spec.is_tapped);
+        self.is_shortcut = false;
     }
 }
 
@@ -66,6 +69,7 @@ impl<P: Clone> Emulator<P> {
                 is_access: [graph.head(id), graph.tail(id)].iter().any(|end| matches!(end, Vertex::Node(_))),
                 is_tapped: false,
                 is_foreign: false,
+                is_shortcut: false,
                 mtu: 0,
             };
             lane.mark(graph.spec(id));
@@ -180,8 +184,7 @@ impl<P: Clone> Emulator<P> {
                 return Some(Event::Met(Fate::Dropped(cause)));
             }
         };
-        lane.pipe.counters.packets += 1;
-        lane.pipe.counters.bytes += u64::from(packet.size);
+        lane.pipe.counters.count_passage(packet.size);
         let (is_tapped, crossed) = (lane.is_tapped, Event::Crossed(*pipe));
         let end = match (next, lane.head) {
             (Some(next), Vertex::Router(router)) if packet.expires_here() => {
@@ -193,7 +196,11 @@ impl<P: Clone> Emulator<P> {
                     self.settled.push_front((packet.clone(), crossed));
                 }
                 (packet.ttl, *pipe) = (packet.ttl - u8::from(packet.ttl > 1), next);
-                self.knock(ticket);
+                if self.lanes[next.index()].is_shortcut && !packet.may_expire {
+                    self.cut_across(ticket)
+                } else {
+                    self.knock(ticket)
+                }
                 return None;
             }
             (None, _) => Event::Met(Fate::Delivered),
@@ -202,6 +209,24 @@ impl<P: Clone> Emulator<P> {
             self.settled.push_front((packet.clone(), end));
         }
         Some(if is_tapped { crossed } else { end })
+    }
+
+    /// Takes a packet into a shortcut and through those that follow, in which no other packet can affect it.
+    fn cut_across(&mut self, ticket: Ticket) {
+        let Traveller { packet, pipe, next, .. } = &mut self.traffic[ticket];
+        loop {
+            let lane = &self.lanes[pipe.index()];
+            packet.due = packet.due + lane.pipe.least_delay();
+            *next = if let Vertex::Router(at) = lane.head {
+                self.routes.next_hop(at, packet.to, false)
+            } else {
+                None
+            };
+            let Some(onward) = next.filter(|onward| self.lanes[onward.index()].is_shortcut) else { break };
+            self.lanes[pipe.index()].pipe.counters.count_passage(packet.size);
+            (packet.ttl, *pipe) = (packet.ttl - u8::from(packet.ttl > 1), onward);
+        }
+        self.calendar.push(packet.due, pipe.0, ticket);
     }
 
     /// The pipe that a packet goes into when it leaves its own, or `None` if it has arrived.
@@ -302,6 +327,17 @@ impl<P: Clone> Emulator<P> {
             && !traveller.packet.expires_here()
             && !self.lanes[traveller.pipe.index()].is_tapped
             && self.leave(ticket).is_none()
+    }
+
+    /// Promises that no pipe or route will change. A packet then crosses a row of pipes that do nothing but
+    /// delay it in one step, at the same times. They count it as it enters the first.
+    pub fn freeze(&mut self, graph: &Graph) {
+        for (pipe, lane) in graph.pipes().zip(&mut self.lanes) {
+            let spec = graph.spec(pipe);
+            lane.is_shortcut = *spec
+                == PipeSpec { delay: spec.delay, queue: spec.queue, ..PipeSpec::default() }
+                && !lane.is_foreign;
+        }
     }
 
     /// Leaves these pipes to other emulators of the same graph and seed. Packets for them come out of

@@ -153,3 +153,27 @@ fn two_emulators_that_share_a_graph_deliver_what_one_does() {
     assert!(one.len() == 5000 && one.iter().any(|outcome| outcome.fate == Fate::Dropped(DropCause::Queue)));
     assert!(one == two);
 }
+
+#[test]
+fn freezing_changes_no_outcome_and_no_count() {
+    let (mut graph, mut long, mut narrow) = (Graph::new(6), PipeSpec::default(), PipeSpec::default());
+    (narrow.rate, narrow.loss) = (Rate::from_bits_per_second(4_000_000), Probability::clamped(0.02));
+    for router in 0..5 {
+        long.delay += Duration::from_nanos(700_001);
+        graph.add_link(RouterId(router), RouterId(router + 1), if router == 3 { narrow } else { long }, long);
+    }
+    let nodes: Vec<_> = (0..6).map(|router| graph.add_node(RouterId(router), long, long)).collect();
+    let [plain, frozen] = [false, true].map(|is_frozen| {
+        let (mut network, mut outcomes) = (Emulator::new(&graph, Routes::new(&graph), 1), Vec::new());
+        if is_frozen {
+            network.freeze(&graph);
+        }
+        for tick in 0..3000 {
+            let now = Time::ZERO + Duration::from_micros(201) * tick;
+            network.send(now, nodes[tick as usize % 6], nodes[tick as usize / 6 % 6], 1250, tick);
+            outcomes.extend(std::iter::from_fn(|| network.poll(if tick == 2999 { Time::MAX } else { now })));
+        }
+        (outcomes, graph.pipes().map(|pipe| *network.counters(pipe)).collect::<Vec<_>>())
+    });
+    assert!(plain == frozen && plain.0.len() == 3000);
+}

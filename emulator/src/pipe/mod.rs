@@ -5,6 +5,7 @@ mod spec;
 mod trace;
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -56,6 +57,12 @@ impl Counters {
     /// Packets dropped for `cause`.
     pub fn dropped(&self, cause: DropCause) -> u64 {
         self.drops[cause as usize]
+    }
+
+    #[inline]
+    pub(crate) fn count_passage(&mut self, size: u16) {
+        self.packets += 1;
+        self.bytes += u64::from(size);
     }
 
     pub(crate) fn count_drop(&mut self, cause: DropCause) {
@@ -159,6 +166,11 @@ impl Pipe {
         if let Some(replay) = self.extras.as_mut().and_then(|extras| extras.replay.as_mut()) {
             *replay = Replay::new(replay.trace.clone(), origin.as_nanos());
         }
+    }
+
+    #[inline]
+    pub(crate) fn least_delay(&self) -> Duration {
+        Duration::from_nanos(self.shortest)
     }
 
     /// Whether the next packet is to enter twice.

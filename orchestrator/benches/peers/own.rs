@@ -12,7 +12,7 @@ use crate::{ROUNDS, is_wanted, median};
 const INET: &str = "network: { generate: { model: inet, routers: 20000 }, defaults: { rate: 1gbit } }";
 
 fn summary(scenario: &str) -> Option<Value> {
-    testbed_with(Rights::Own, scenario).map(|(summary, _)| summary)
+    testbed_with(Rights::Own, &[], scenario).map(|(summary, _)| summary)
 }
 
 fn show(name: &str, figure: Option<f64>, unit: &str) {
@@ -23,9 +23,9 @@ fn lateness() {
     println!("lateness of 500 pings a second through 10 ms");
     let users =
         [Rights::Own, Rights::Nobody].into_iter().take(1 + usize::from(nix::unistd::geteuid().is_root()));
-    for (rights, (company, busy)) in
-        users.flat_map(|rights| [("idle", 0), ("beside eight busy nodes", 8)].map(|case| (rights, case)))
-    {
+    let cases =
+        [("idle", 0, &[][..]), ("idle with --spin", 0, &["--spin"]), ("beside eight busy nodes", 8, &[])];
+    for (rights, (company, busy, flags)) in users.flat_map(|rights| cases.map(|case| (rights, case))) {
         let scenario = format!(
             "
 nodes:
@@ -34,7 +34,7 @@ nodes:
   busy: {{ count: {busy}, run: 'while :; do :; done' }}
 stop: {{ after: 3s }}"
         );
-        let runs: Vec<_> = (0..ROUNDS).map(|_| Some(testbed_with(rights, &scenario)?.0)).collect();
+        let runs: Vec<_> = (0..ROUNDS).map(|_| Some(testbed_with(rights, flags, &scenario)?.0)).collect();
         let priority = if runs.iter().flatten().all(|run| run["fidelity"]["realtime"] == true) {
             "real-time"
         } else {
@@ -136,7 +136,7 @@ fn scale() {
 fn packet_rate() {
     println!("rate: 64-byte datagrams among 1,000 nodes on 20,000 routers");
 
-    for rate in [15, 30, 60, 120] {
+    for rate in [15, 30, 45, 60, 120] {
         let scenario = format!(
             "{INET}\nnodes: {{ n: {{ count: 1000, run: [{PROGRAM:?}, load, chatter, {rate}] }} }}\nstop: {{ after: 15s }}"
         );

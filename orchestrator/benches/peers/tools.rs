@@ -80,11 +80,11 @@ pub enum Rights {
 }
 
 fn testbed(scenario: &str) -> Option<(Value, TempDir)> {
-    testbed_with(Rights::Own, scenario)
+    testbed_with(Rights::Own, &[], scenario)
 }
 
 /// Runs a scenario, and returns its summary and the folder that its results are in, under `out`.
-pub fn testbed_with(rights: Rights, scenario: &str) -> Option<(Value, TempDir)> {
+pub fn testbed_with(rights: Rights, flags: &[&str], scenario: &str) -> Option<(Value, TempDir)> {
     let folder = tempfile::tempdir().ok()?;
     fs::write(folder.path().join("bench.yaml"), scenario).ok()?;
     let mut command = Command::new(PROGRAM);
@@ -98,6 +98,7 @@ pub fn testbed_with(rights: Rights, scenario: &str) -> Option<(Value, TempDir)> 
     }
     let output = command
         .args(["up", "bench.yaml", "--out", "out", "--json"])
+        .args(flags)
         .current_dir(folder.path())
         .env_remove("SUDO_UID")
         .output()

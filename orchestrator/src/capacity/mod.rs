@@ -1,6 +1,7 @@
 //! What this host can carry: `doctor --bench` measures it, and `up` warns of a scenario that is plainly past it.
 
 mod load;
+mod spin;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use testbed_emulator::Rate;
 
 pub use self::load::Load;
+pub use self::spin::{SPIN_ARGUMENT, Spinner, spin_main};
 use crate::churn::catalogue::cache_folder;
 use crate::engine::EngineKind;
 use crate::host::{HostError, Result, Step, cpus};

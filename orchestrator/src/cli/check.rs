@@ -11,7 +11,7 @@ use crate::plan::{Act, Plan};
 use crate::report::{counted, duration};
 use crate::run::program;
 use crate::sandbox::Caller;
-use crate::scenario::Stop;
+use crate::scenario::{Group, Stop};
 
 #[derive(clap::Args)]
 pub(super) struct Check {
@@ -71,6 +71,9 @@ fn settings<'a>(pipes: impl Iterator<Item = &'a PipeSpec> + Clone) -> String {
             .clone()
             .any(|pipe| !PipeSpec::is_plain(&untraced(pipe)))
             .then(|| "with bursts, CoDel, duplicates, damage or reordering".to_owned()),
+        span(pipes.clone().map(|pipe| pipe.mtu.unwrap_or(1500)), 1500, |mtu| mtu.to_string())
+            .map(|mtu| format!("MTU {mtu}")),
+        pipes.clone().any(|pipe| pipe.is_tapped).then(|| "captured".to_owned()),
         span(pipes.filter_map(|pipe| pipe.queue_size().map(Some)), None, |size| {
             size.unwrap_or_default().to_string()
         })
@@ -158,6 +161,7 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
             )
         });
         add("", if up == down { format!("link: {up}") } else { format!("up: {up}; down: {down}") });
+        furnishings(group).for_each(|line| add("", line));
         if let Some(churn) = &group.churn {
             let online = plan.members(index).filter(|&node| plan.node(node).online_at_start).count();
             add("", format!("churn: {}; {online} online at the start", churn.label));
@@ -177,6 +181,29 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
     add("stop", stop);
     scenario.expect.iter().for_each(|rule| add("expect", rule.text.clone()));
     rows
+}
+
+fn furnishings(group: &Group) -> impl Iterator<Item = String> {
+    let files = group
+        .files
+        .iter()
+        .map(|file| format!("file: {} from {}", file.name.display(), file.source.display()));
+    let nat = group.nat.as_ref().map(|nat| {
+        let whose = if nat.is_shared { "one for all" } else { "one for each" };
+        format!(
+            "nat: {}, {whose}; {}; UDP mappings last {}",
+            nat.kind.name(),
+            counted(nat.forwards.len(), "forward"),
+            time(nat.timeout)
+        )
+    });
+    let lines = [
+        nat,
+        group.image.as_ref().map(|image| format!("image: {}", image.source)),
+        group.quota.cpu.map(|cpu| format!("limit: {} of a processor", crate::report::percent(cpu))),
+        group.quota.memory.map(|memory| format!("limit: {memory} of memory")),
+    ];
+    lines.into_iter().flatten().chain(files)
 }
 
 impl Path {
@@ -204,6 +231,7 @@ impl Path {
             print_json(&json!({
                 "from": self.from, "to": self.to, "hops": there.len(), "delay_ms": milliseconds(delay(&there)),
                 "round_trip_ms": milliseconds(delay(&there) + delay(&back)), "rate_bit_s": rate.bits_per_second(), "loss": loss,
+                "mtu": there.iter().filter_map(|&pipe| graph.spec(pipe).mtu).min().unwrap_or(1500),
                 "route": there.iter().map(hop).collect::<Vec<_>>(),
             }))?;
         } else {

@@ -18,7 +18,7 @@ use std::process::ExitCode;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use miette::{GraphicalReportHandler, GraphicalTheme};
 
-use crate::capacity::Load;
+use crate::capacity::{Load, SPIN_ARGUMENT, spin_main};
 use crate::cluster::{AGENT_ARGUMENT, agent_main};
 use crate::engine::EngineKind;
 use crate::host::{HostError, Step};
@@ -138,6 +138,7 @@ pub fn main() -> ExitCode {
     match std::env::args_os().nth(1) {
         Some(first) if first == KEEPER_ARGUMENT => return keeper_main(),
         Some(first) if first == AGENT_ARGUMENT => return agent_main(),
+        Some(first) if first == SPIN_ARGUMENT => return spin_main(),
         _ => {}
     }
     let level = std::env::var("TESTBED_LOG")

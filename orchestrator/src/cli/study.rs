@@ -6,6 +6,7 @@ use serde_json::json;
 use testbed_emulator::Probability;
 
 use super::{FAILURE, INTERRUPTED, SUCCESS, Status, columns, conclude, print, print_json, tell_github};
+use crate::capacity::Spinner;
 use crate::host::Step;
 use crate::input::Problem;
 use crate::report::ci::{Check, Outcome, checks_markdown};
@@ -27,6 +28,9 @@ pub(super) struct Sweep {
     /// The most runs at once; fewer if they do not stay faithful [default: the number of processors]
     #[arg(long, short, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     jobs: Option<u16>,
+    /// Keep every processor awake, which in a virtual machine makes packets more punctual
+    #[arg(long, conflicts_with = "slurm")]
+    spin: bool,
     /// Make the runs as a Slurm job array, each on a machine of its own
     #[arg(long)]
     slurm: bool,
@@ -119,6 +123,7 @@ impl Sweep {
                 folder::make(&folder.path, &caller).step(format_args!("make {}", folder.shown.display()))?
             }
         }
+        let _spinner = self.spin.then(Spinner::start).transpose()?;
         let make_runs = if self.slurm { array::make_runs } else { sweep::make_runs };
         let is_done = make_runs(&design, &folder, self.jobs.map(usize::from))?;
         let status = conclude_study(&folder, self.json)?;

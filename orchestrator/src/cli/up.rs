@@ -9,7 +9,7 @@ use std::time::Instant;
 use nix::unistd;
 
 use super::{HOST_CANNOT, SUCCESS, ScenarioArgs, Status, conclude, print, print_json, tell_github, warn};
-use crate::capacity::Capacity;
+use crate::capacity::{Capacity, Spinner};
 use crate::engine::EngineKind;
 use crate::host::Step;
 use crate::input::Problem;
@@ -35,6 +35,9 @@ pub(super) struct Up {
     /// Show no progress
     #[arg(long, short)]
     quiet: bool,
+    /// Keep every processor awake, which in a virtual machine makes packets more punctual
+    #[arg(long, conflicts_with = "slurm")]
+    spin: bool,
     /// Spread the run over this many machines of a Slurm job, the present one or a new one
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1000))]
     slurm: Option<u16>,
@@ -82,6 +85,7 @@ impl Up {
                 nix::sys::signal::kill(unistd::getpid(), nix::sys::signal::Signal::SIGINT)
             });
         }
+        let _spinner = self.spin.then(Spinner::start).transpose()?;
         let folder = Folder::create(self.out.as_deref(), &plan.scenario.name, &caller)?;
 
         let mut on_up = |shown: &Path| {

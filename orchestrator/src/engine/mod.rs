@@ -22,7 +22,7 @@ pub use self::features::{check, check_steps};
 use crate::host::Result;
 use crate::input::{self, FromYaml, Yaml};
 use crate::metrics::{Audit, DROP_CAUSES, Traffic};
-use crate::plan::{Plan, stream};
+use crate::plan::{Act, Fault, Plan, stream};
 use crate::sandbox::Sandbox;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -73,8 +73,17 @@ pub fn start<'a>(
     Ok(Box::new(Core::start(&Blueprint::of(plan), routes, sandbox, fittings)?))
 }
 
-fn emulator<P: Clone>(plan: &Plan, routes: Routes) -> Emulator<P> {
-    Emulator::new(&plan.graph, routes, stream(plan.scenario.seed, "pipes").random())
+fn virtual_emulator<P: Clone>(plan: &Plan, routes: Routes) -> Emulator<P> {
+    let mut emulator = Emulator::new(&plan.graph, routes, pipes_seed(plan));
+    // Nothing can be injected in virtual time, so the plan has all the faults that there will be.
+    if !plan.schedule.iter().any(|step| matches!(step.act, Act::Begin(_, Fault::Links(..)))) {
+        emulator.freeze(&plan.graph);
+    }
+    emulator
+}
+
+fn pipes_seed(plan: &Plan) -> u64 {
+    stream(plan.scenario.seed, "pipes").random()
 }
 
 /// How many packets the model has dropped, in the order of [`DROP_CAUSES`].

@@ -121,9 +121,12 @@ impl Fidelity {
             } else {
                 ""
             };
+            let is_only_late =
+                reasons.len() == 1 && fidelity.late_share > Some(LATE_SHARE) && audit.cluster.is_none();
+            let spin = if is_only_late { "; in a virtual machine, try --spin" } else { "" };
             fidelity.verdict = Verdict::Degraded;
             fidelity.remedy = Some(format!(
-                "{sudo}stop other work on this machine, or use fewer nodes, lower rates or more cores"
+                "{sudo}stop other work on this machine, or use fewer nodes, lower rates or more cores{spin}"
             ));
         } else if timing.is_some() {
             fidelity.verdict = Verdict::Faithful;

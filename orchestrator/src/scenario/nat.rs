@@ -25,6 +25,20 @@ pub enum NatKind {
     Firewall,
 }
 
+impl NatKind {
+    const NAMES: [(&str, Self); 5] = [
+        ("full-cone", Self::FullCone),
+        ("restricted", Self::Restricted),
+        ("port-restricted", Self::PortRestricted),
+        ("symmetric", Self::Symmetric),
+        ("firewall", Self::Firewall),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].0
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Nat {
     pub kind: NatKind,
@@ -95,14 +109,7 @@ impl Nat {
 }
 
 fn read_kind(yaml: &Yaml) -> Result<NatKind> {
-    let kinds = [
-        ("full-cone", NatKind::FullCone),
-        ("restricted", NatKind::Restricted),
-        ("port-restricted", NatKind::PortRestricted),
-        ("symmetric", NatKind::Symmetric),
-        ("firewall", NatKind::Firewall),
-    ];
-    yaml.choice("a type of NAT", &kinds)
+    yaml.choice("a type of NAT", &NatKind::NAMES)
 }
 
 /// One NAT, and the nodes behind it. It has the first one's public address.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::support::{Lab, signal, wait_until};
+use crate::support::{Lab, output_of, signal, wait_until};
 
 const PINGS: &str = "
 nodes:
@@ -64,4 +64,20 @@ fn nodes_that_starve_for_cpu_degrade_the_run() {
         &[],
     );
     run.said.expect(0, &["degraded", "starved for CPU"]);
+}
+
+#[test]
+fn spinning_ends_with_the_run() {
+    let lab = Lab::alone();
+    let running = lab.start("nodes: { a: { run: sleep 9 } }\nstop: { after: 2s }", &["--spin"]);
+    running.wait_for("start", 1);
+    let children =
+        output_of(std::process::Command::new("pgrep").args(["-P", &running.child().id().to_string()]));
+    let is_spinner = |pid: &&str| {
+        std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.ends_with(b"--keep-awake\0"))
+    };
+    let spinner = std::path::PathBuf::from(format!("/proc/{}", children.lines().find(is_spinner).unwrap()));
+    wait_until("it spins on each processor", || spinner.join("task").read_dir().unwrap().count() > 1);
+    running.finish().passed();
+    assert!(!spinner.exists());
 }

@@ -20,7 +20,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use rand::RngExt;
+
 use serde::{Deserialize, Serialize};
 use testbed_emulator::{Graph, NodeId, PipeId, Routes, Time};
 
@@ -36,7 +36,7 @@ pub use self::trunk::Trunk;
 use super::{Change, Engine, PipeTotals, sends_aggregates};
 use crate::host::{Clock, HostError, Result, Step, cpus};
 use crate::metrics::{Audit, Tolerance, Traffic};
-use crate::plan::{Plan, stream};
+use crate::plan::Plan;
 use crate::sandbox::Sandbox;
 use crate::scenario::Gateway;
 
@@ -62,7 +62,7 @@ impl Blueprint {
     pub fn of(plan: &Plan) -> Self {
         Self {
             graph: plan.graph.clone(),
-            seed: stream(plan.scenario.seed, "pipes").random(),
+            seed: super::pipes_seed(plan),
             tolerance: plan.scenario.tolerance,
             hosts: plan
                 .graph

@@ -2,7 +2,7 @@
 //!
 //! An outer port tells which node it belongs to, so all state is a node's own, wherever the sender runs.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -13,8 +13,12 @@ use crate::engine::packet::{Ip, Side, TCP, rewrite};
 use crate::plan::{Stream, address_of, private_address_of};
 use crate::scenario::{Gateway, NatKind};
 
-/// How long a TCP mapping lasts after FIN or RST, at most (RFC 5382).
+/// How long a TCP mapping lasts once its connections have ended, at most (RFC 5382).
 const CLOSING: Duration = Duration::from_secs(4 * 60);
+
+const FIN: u8 = 1;
+const SYN: u8 = 2;
+const RST: u8 = 4;
 
 type Endpoint = (IpAddr, u16);
 
@@ -62,6 +66,8 @@ struct Mapping {
     until: Time,
     /// Who may send to it, and until when.
     peers: HashMap<Option<Endpoint>, Time>,
+    /// The peers of its TCP connections that have not ended.
+    connections: HashSet<Endpoint>,
 }
 
 /// What stands in front of one node.
@@ -121,8 +127,10 @@ impl Nat {
             None => {
                 let outer = if translates { self.draw_port(now, port)? } else { port };
                 known.map(|lapsed| self.mappings.remove(&lapsed));
-                let replaced =
-                    self.mappings.insert(outer, Mapping { purpose, until: now, peers: HashMap::new() });
+                let replaced = self.mappings.insert(
+                    outer,
+                    Mapping { purpose, until: now, peers: HashMap::new(), connections: HashSet::new() },
+                );
                 replaced.map(|lapsed| self.outer_ports.remove(&lapsed.purpose));
                 self.outer_ports.insert(purpose, outer.number);
                 outer
@@ -130,10 +138,13 @@ impl Nat {
         };
         let (key, nat) = (self.filter_key(peer), &self.gateway.nat);
         let mapping = self.mappings.get_mut(&outer)?;
-        // Only a mapping for one connection ends with it.
-        let is_closing = packet.is_closing() && mapping.peers.len() <= 1;
+        match packet.tcp_flags() {
+            Some(flags) if flags & (FIN | RST) != 0 => _ = mapping.connections.remove(&peer),
+            Some(flags) if flags & SYN != 0 || packet.payload() > 0 => _ = mapping.connections.insert(peer),
+            _ => {}
+        }
         mapping.until = match port.protocol {
-            TCP if is_closing => now + nat.tcp_timeout.min(CLOSING),
+            TCP if mapping.connections.is_empty() => now + nat.tcp_timeout.min(CLOSING),
             TCP => now + nat.tcp_timeout,
             _ => now + nat.timeout,
         };
@@ -157,7 +168,7 @@ impl Nat {
 
     /// Passes a packet inwards to the node, or else returns `None`. A later fragment has no ports to judge
     /// it by, and is of no use without the first.
-    pub fn receive(&self, now: Time, packet: &mut [u8]) -> Option<()> {
+    pub fn receive(&mut self, now: Time, packet: &mut [u8]) -> Option<()> {
         let ip = Ip::new(packet)?;
         let port = if ip.body().is_later_fragment { 0 } else { self.admit(now, ip)? };
         if self.translates(ip.is_v6()) {
@@ -167,15 +178,25 @@ impl Nat {
     }
 
     /// The inner port for a packet that may come in.
-    fn admit(&self, now: Time, packet: Ip<'_>) -> Option<u16> {
+    fn admit(&mut self, now: Time, packet: Ip<'_>) -> Option<u16> {
         let Flow { port, peer, .. } = Flow::of(packet, Side::Destination)?;
         let forwarded = match self.translates(port.is_v6) {
             true => self.gateway.forwarded(port.number).map(|(_, inner)| inner),
             false => self.gateway.forward_of(self.node, port.number).map(|_| port.number),
         };
         forwarded.or_else(|| {
-            let mapping = self.mappings.get(&port)?;
-            (*mapping.peers.get(&self.filter_key(peer))? > now).then_some(mapping.purpose.0.number)
+            let key = self.filter_key(peer);
+            let mapping = self
+                .mappings
+                .get_mut(&port)
+                .filter(|mapping| mapping.until > now && mapping.peers.get(&key) > Some(&now))?;
+            if packet.tcp_flags().is_some_and(|flags| flags & RST != 0)
+                && mapping.connections.remove(&peer)
+                && mapping.connections.is_empty()
+            {
+                mapping.until = mapping.until.min(now + CLOSING);
+            }
+            Some(mapping.purpose.0.number)
         })
     }
 }

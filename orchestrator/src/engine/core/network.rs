@@ -212,7 +212,7 @@ impl Network {
         let mut frame = self.on_the_wire(first);
         let is_from_inside =
             node_at_private(self.pool.get(first.payload).ip().address(Side::Destination)).is_some();
-        if let Some(nat) = self.hosts[first.to.index()].nat.as_ref().filter(|_| !is_from_inside)
+        if let Some(nat) = self.hosts[first.to.index()].nat.as_mut().filter(|_| !is_from_inside)
             && nat.receive(first.due, &mut frame[IP..]).is_none()
         {
             self.tally.filtered += 1;

@@ -153,3 +153,24 @@ fn a_shared_nat_has_one_address_a_private_network_forwards_and_a_hairpin() {
         assert_eq!(turned, has_hairpin.then_some((3, *outer.ip())));
     }
 }
+
+#[test]
+fn a_tcp_mapping_outlasts_its_connection_by_minutes_and_not_hours() {
+    let (syn, ack, fin) = (0x02, 0x10, 0x11);
+    for (flags, lasts) in [(&[syn, ack][..], true), (&[syn, fin, ack], false)] {
+        let mut home = Home::new("port-restricted");
+        let segment = |ends, flags| {
+            let mut frame = aggregate(ends, b"", 0);
+            (frame[1], frame[IP + 33]) = (0, flags);
+            frame
+        };
+        flags.iter().for_each(|&flags| {
+            home.network.accept(home.now, NodeId(2), &segment([private(2, 5000), public(0, 80)], flags))
+        });
+        let (_, _, sent) = drain(&mut home.network, home.now).pop().unwrap();
+        let outer = public(2, Ip::new(&sent[IP..]).unwrap().port(Side::Source).unwrap());
+        let later = home.now + Duration::from_secs(600);
+        home.network.accept(later, NodeId(0), &segment([public(0, 80), outer], ack));
+        assert_eq!(drain(&mut home.network, later).len(), usize::from(lasts));
+    }
+}

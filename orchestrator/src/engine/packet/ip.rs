@@ -137,10 +137,12 @@ impl<'a> Ip<'a> {
         word(self.body().bytes, self.port_offset(side)?)
     }
 
-    /// Whether it is a TCP segment with FIN or RST.
-    pub fn is_closing(self) -> bool {
-        let body = self.body();
-        body.protocol == TCP && body.bytes.get(13).is_some_and(|flags| flags & 0x05 != 0)
+    pub fn tcp_flags(self) -> Option<u8> {
+        Some(self.body())
+            .filter(|body| body.protocol == TCP && !body.is_later_fragment)?
+            .bytes
+            .get(13)
+            .copied()
     }
 
     /// If this is an ICMP error: the packet that it is about.

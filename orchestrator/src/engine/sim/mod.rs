@@ -117,7 +117,7 @@ pub struct Simulator<'a> {
 
 impl<'a> Simulator<'a> {
     pub fn new(plan: &'a Plan, routes: Routes) -> input::Result<Self> {
-        let mut transport = Transport::new(super::emulator(plan, routes), plan.nodes.len());
+        let mut transport = Transport::new(super::virtual_emulator(plan, routes), plan.nodes.len());
         plan.graph
             .nodes()
             .for_each(|node| transport.emulator.set_online(node, plan.node(node).online_at_start));
