@@ -25,8 +25,9 @@ const ADDRESS_OFFSET: usize = size_of::<libc::tpacket2_hdr>().next_multiple_of(l
 /// Which frames a socket takes. A ring's slots are all of one size, so each size needs a ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Catch {
-    Ipv4Packets,
-    AllPackets,
+    Everything,
+    /// Those that fit the wire.
+    Packets,
     /// Those longer than the wire allows.
     Aggregates,
 }
@@ -47,7 +48,7 @@ impl Catch {
         [
             step(libc::BPF_LD | libc::BPF_W | libc::BPF_LEN, 0, 0),
             step(libc::BPF_JMP | libc::BPF_JGT | libc::BPF_K, 1, (LONGEST_FRAME - VIRTIO_HEADER) as u32),
-            keep_if(self == Self::Aggregates),
+            keep_if(self != Self::Packets),
             keep_if(self != Self::Aggregates),
         ]
     }
@@ -99,7 +100,7 @@ fn address(port: u32, protocol: u16) -> libc::sockaddr_ll {
 }
 
 impl PacketSocket {
-    pub fn new(socket: OwnedFd, catch: Catch) -> Result<Self> {
+    pub fn new(socket: OwnedFd, catch: Catch, has_ipv6: bool) -> Result<Self> {
         let request = libc::tpacket_req {
             tp_block_size: BLOCK_SIZE as u32,
             tp_block_nr: (RING_SIZE / BLOCK_SIZE) as u32,
@@ -124,7 +125,7 @@ impl PacketSocket {
         let this = Self { ring: ring.step("map the packet ring")?.cast(), socket, catch, next: 0 };
 
         let every_port =
-            address(0, if catch == Catch::AllPackets { libc::ETH_P_ALL } else { libc::ETH_P_IP } as u16);
+            address(0, if has_ipv6 { libc::ETH_P_ALL } else { libc::ETH_P_IP } as u16);
         // SAFETY: the pointer and the length are those of `every_port`.
         let status = unsafe {
             libc::bind(

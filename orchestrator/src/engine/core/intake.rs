@@ -14,9 +14,9 @@ pub(super) struct Intake {
 
 impl Intake {
     pub fn open(sandbox: &Sandbox, has_ipv6: bool, has_aggregates: bool) -> Result<Self> {
-        let open = |catch| PacketSocket::new(sandbox.packet_socket()?, catch);
+        let open = |catch| PacketSocket::new(sandbox.packet_socket()?, catch, has_ipv6);
         Ok(Self {
-            packets: open(if has_ipv6 { Catch::AllPackets } else { Catch::Ipv4Packets })?,
+            packets: open(if has_aggregates { Catch::Packets } else { Catch::Everything })?,
             aggregates: has_aggregates.then(|| open(Catch::Aggregates)).transpose()?,
         })
     }

@@ -103,7 +103,7 @@ impl<'a> Netem<'a> {
                 .step("route a node's link")?;
         }
         let (tap, backlog_drops_at_start) =
-            (PacketSocket::new(sandbox.packet_socket()?, Catch::Ipv4Packets)?, backlog_drops());
+            (PacketSocket::new(sandbox.packet_socket()?, Catch::Everything, false)?, backlog_drops());
         let (ports, blocked, traffic) = Default::default();
         Ok(Self {
             graph: &plan.graph,
@@ -184,7 +184,7 @@ impl Engine for Netem<'_> {
             }
         };
         // Bounded, or a flood could keep us here.
-        std::iter::from_fn(|| tap.receive(&mut count)).take(Catch::Ipv4Packets.slots()).for_each(drop);
+        std::iter::from_fn(|| tap.receive(&mut count)).take(Catch::Everything.slots()).for_each(drop);
         Ok(*traffic)
     }
 
