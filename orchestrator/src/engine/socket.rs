@@ -124,8 +124,7 @@ impl PacketSocket {
         };
         let this = Self { ring: ring.step("map the packet ring")?.cast(), socket, catch, next: 0 };
 
-        let every_port =
-            address(0, if has_ipv6 { libc::ETH_P_ALL } else { libc::ETH_P_IP } as u16);
+        let every_port = address(0, if has_ipv6 { libc::ETH_P_ALL } else { libc::ETH_P_IP } as u16);
         // SAFETY: the pointer and the length are those of `every_port`.
         let status = unsafe {
             libc::bind(

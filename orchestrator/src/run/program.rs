@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use encoding_rs::{UTF_16BE, UTF_16LE};
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::{AccessFlags, faccessat};
 use testbed_emulator::NodeId;
@@ -57,8 +58,16 @@ pub fn fill(word: &str, env: &[(String, String)]) -> String {
     expand(word, false, |name| Ok(lookup(env, name))).unwrap_or_else(|_| word.to_owned())
 }
 
-/// Like [`fill`], for a file in any encoding that has ASCII in it. A binary file stays as it is.
+/// Like [`fill`], for a file in UTF-16 or any encoding that has ASCII in it. A binary file stays as it is.
 pub fn fill_text(content: Vec<u8>, env: &[(String, String)]) -> Vec<u8> {
+    for (encoding, to_bytes) in [(UTF_16LE, u16::to_le_bytes as fn(_) -> _), (UTF_16BE, u16::to_be_bytes)] {
+        if content.starts_with(&to_bytes(0xfeff))
+            && let Some(text) = encoding.decode_without_bom_handling_and_without_replacement(&content)
+        {
+            let filled = fill_text(text.into_owned().into_bytes(), env);
+            return String::from_utf8_lossy(&filled).encode_utf16().flat_map(to_bytes).collect();
+        }
+    }
     if content.contains(&0) {
         return content;
     }

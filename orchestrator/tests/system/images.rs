@@ -104,13 +104,16 @@ fn files_are_copied_with_each_nodes_values_and_otherwise_as_they_are() {
     let lab = Lab::new();
     lab.write("template", b"\xef\xbb\xbfid=${TESTBED_NUMBER} port=$port $other $$ \xe9\r\n");
     lab.write("binary", b"\0$port");
+    let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    lab.write("wide", utf16("\u{feff}é $port"));
     let run = lab.pass(
         "params: { port: 80 }
-nodes: { n: { count: 2, files: { conf/peer.ini: template, key: binary }, run: 'true', complete: exit } }
+nodes: { n: { count: 2, files: { conf/peer.ini: template, key: binary, wide: wide }, run: 'true', complete: exit } }
 stop: { when: complete, timeout: 30s }",
     );
     let copy = |name| fs::read(run.folder.join("nodes/n-2").join(name)).unwrap();
     assert_eq!(copy("conf/peer.ini"), b"\xef\xbb\xbfid=2 port=80 $other $$ \xe9\r\n");
     assert_eq!(copy("key"), b"\0$port");
+    assert_eq!(copy("wide"), utf16("\u{feff}é 80"));
     lab.testbed(&["check", run.folder.join("scenario.yaml").to_str().unwrap()]).expect(0, &[]);
 }
