@@ -35,6 +35,8 @@ SETTINGS = {
     "optimistic_unchoke_interval": 6,
     "unchoke_slots_limit": int(os.environ.get("slots", "4")),
     "min_reconnect_time": 2,
+    # With so few pieces, the five that every peer may fetch while choked would undo choking.
+    "allowed_fast_set_size": 0,
     "alert_mask": libtorrent.alert.category_t.status_notification,
 }
 
