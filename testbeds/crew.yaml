@@ -1,5 +1,5 @@
 # Deshpande et al., "ReCREW", section 7: CREW against TCP gossip and a real BitTorrent client.
-# Needs Debian's python3-libtorrent. The runs mostly wait, so several fit side by side: try --jobs 4.
+# Needs Debian's python3-libtorrent. The runs mostly wait, so several fit side by side: try --jobs 2.
 # The experiments on CREW alone run in virtual time, to keep the whole under half an hour.
 repetitions: 3
 experiments:
