@@ -3,9 +3,10 @@
 //! A heap of every packet in a large network costs more than the rest of a hop. So the near future is a
 //! ring of short slots, each sorted only when its turn comes, and the heap holds just what misses the ring.
 
-use std::cmp::Ordering;
+use std::cmp::{Ordering, Reverse};
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
+use std::mem::replace;
 
 use crate::Time;
 
@@ -13,8 +14,14 @@ use crate::Time;
 const SLOT_BITS: u32 = 14;
 const SLOTS: usize = 1 << 13;
 const WORDS: usize = SLOTS / 64;
+const NO_SLOT: u64 = u64::MAX;
+const NO_CELL: u32 = u32::MAX;
+/// Slots are sorted early to show so many items, but only so many slots early, since whatever then comes for
+/// them goes to the heap.
+pub(crate) const PREVIEW: usize = 16;
+const PREVIEW_SLOTS: u64 = 16;
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 struct Entry<T> {
     time: Time,
     /// The rank, then the order of arrival.
@@ -33,10 +40,9 @@ impl<T> Entry<T> {
     }
 }
 
-/// The earlier entry is the greater, since a heap and the end of a sorted list give the greatest.
 impl<T> Ord for Entry<T> {
     fn cmp(&self, other: &Self) -> Ordering {
-        other.key().cmp(&self.key())
+        self.key().cmp(&other.key())
     }
 }
 
@@ -46,7 +52,7 @@ impl<T> PartialOrd for Entry<T> {
     }
 
     fn lt(&self, other: &Self) -> bool {
-        other.key() < self.key()
+        self.key() < other.key()
     }
 }
 
@@ -62,21 +68,27 @@ impl<T> Eq for Entry<T> {}
 pub(crate) struct Calendar<T> {
     /// The ring holds the slots after this one.
     cursor: u64,
-    /// The cursor's slot, sorted. It is empty only if the ring is.
+    /// The slots up to the cursor, sorted. Those before `gone` have left, and all have only if the ring is empty.
     open: Vec<Entry<T>>,
-    ring: Box<[Vec<Entry<T>>]>,
-    /// A bit for each slot of the ring that has entries.
+    gone: usize,
+    /// The first cell of each slot's list.
+    ring: Box<[u32; SLOTS]>,
+    /// A bit for each slot of the ring that has entries, and the first such slot or else `NO_SLOT`.
     taken: [u64; WORDS],
-    /// Lists that have been used up. The last is reused first, while it is still in the cache.
-    spare: Vec<Vec<Entry<T>>>,
-    heap: BinaryHeap<Entry<T>>,
-    /// Nobody has been shown the open slot yet.
-    is_fresh: bool,
+    first_taken: u64,
+    /// By cell: its entry, and the next cell of its list. Apart, so that following a list waits for no memory.
+    cells: Vec<Entry<T>>,
+    links: Vec<u32>,
+    /// The list of unused cells. The last freed are the first reused, while they are still in the cache.
+    free: u32,
+    /// The cells of the slot that is being opened.
+    opening: Vec<u32>,
+    heap: BinaryHeap<Reverse<Entry<T>>>,
     arrivals: u64,
     len: usize,
 }
 
-impl<T> Calendar<T> {
+impl<T: Copy> Calendar<T> {
     /// So many bits of a rank count. The rest of a word numbers a million million arrivals.
     const RANK_BITS: u32 = 24;
 
@@ -84,11 +96,15 @@ impl<T> Calendar<T> {
         Self {
             cursor: 0,
             open: Vec::new(),
-            ring: std::iter::repeat_with(Vec::new).take(SLOTS).collect(),
+            gone: 0,
+            ring: Box::new([NO_CELL; SLOTS]),
             taken: [0; WORDS],
-            spare: Vec::new(),
+            first_taken: NO_SLOT,
+            cells: Vec::new(),
+            links: Vec::new(),
+            free: NO_CELL,
+            opening: Vec::new(),
             heap: BinaryHeap::new(),
-            is_fresh: false,
             arrivals: 0,
             len: 0,
         }
@@ -99,73 +115,142 @@ impl<T> Calendar<T> {
     }
 
     /// Of items with one time, those of lower rank leave first, and then those that came first.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, time: Time, rank: u32, item: T) {
         self.arrivals = (self.arrivals + 1) & (u64::MAX >> Self::RANK_BITS);
         self.len += 1;
         let tie = u64::from(rank) << (64 - Self::RANK_BITS) | self.arrivals;
         let entry = Entry { time, tie, item };
         if !(1..SLOTS as u64).contains(&entry.slot().wrapping_sub(self.cursor)) {
-            return self.heap.push(entry);
+            return self.heap.push(Reverse(entry));
         }
-        if self.open.is_empty() {
-            self.cursor = entry.slot();
+        if self.gone == self.open.len() {
+            (self.cursor, self.gone) = (entry.slot(), 0);
+            self.open.clear();
             return self.open.push(entry);
         }
         let index = entry.slot() as usize % SLOTS;
-        let slot = &mut self.ring[index];
-        if slot.is_empty() {
-            *slot = self.spare.pop().unwrap_or_default();
-            self.taken[index / 64] |= 1 << (index % 64);
+        if self.free == NO_CELL {
+            self.add_cell(entry);
         }
-        slot.push(entry);
+        let cell = self.free;
+        self.cells[cell as usize] = entry;
+        self.free = replace(&mut self.links[cell as usize], replace(&mut self.ring[index], cell));
+        self.taken[index / 64] |= 1 << (index % 64);
+        self.first_taken = self.first_taken.min(entry.slot());
+    }
+
+    #[cold]
+    fn add_cell(&mut self, entry: Entry<T>) {
+        self.free = self.cells.len() as u32;
+        self.cells.push(entry);
+        self.links.push(NO_CELL);
     }
 
     pub fn next_time(&self) -> Option<Time> {
-        self.open.last().max(self.heap.peek()).map(|first| first.time)
+        self.open
+            .get(self.gone)
+            .into_iter()
+            .chain(self.heap.peek().map(|first| &first.0))
+            .map(|first| first.time)
+            .min()
     }
 
-    /// The items that are next in turn, once for each slot.
-    #[inline]
-    pub fn preview(&mut self) -> Option<impl Iterator<Item = &T> + Clone> {
-        std::mem::take(&mut self.is_fresh).then(|| self.open.iter().map(|entry| &entry.item))
+    /// The items at these places in the queue, if that is cheap to tell. Others may yet push in front of them.
+    #[inline(always)]
+    pub fn preview<const N: usize>(&self, places: [usize; N]) -> Option<[T; N]> {
+        let ahead = self.open.get(self.gone..)?.first_chunk::<PREVIEW>()?;
+        Some(places.map(|place| ahead[place].item))
     }
 
     /// The first item, if it is due by `now`.
-    #[inline]
+    #[inline(always)]
     pub fn pop(&mut self, now: Time) -> Option<T> {
-        let entry = if self.heap.peek() > self.open.last() {
-            PeekMut::pop(self.heap.peek_mut().filter(|first| first.time <= now)?)
-        } else {
-            self.open.pop_if(|first| first.time <= now)?
+        let first =
+            self.open.get(self.gone).filter(|&open| self.heap.peek().is_none_or(|first| *open < first.0));
+        let entry = match first {
+            Some(entry) if entry.time > now => return None,
+            Some(&entry) => {
+                self.gone += 1;
+                entry
+            }
+            None => PeekMut::pop(self.heap.peek_mut().filter(|first| first.0.time <= now)?).0,
         };
         self.len -= 1;
-        if self.open.is_empty() {
+        let left = self.open.len() - self.gone;
+        if left == 0 || (left < PREVIEW && self.first_taken <= entry.slot() + PREVIEW_SLOTS) {
             self.open_next(entry.slot());
         }
         Some(entry.item)
     }
 
     /// With an empty ring, the cursor goes to `present`.
+    #[inline(never)]
     fn open_next(&mut self, present: u64) {
-        if self.len == self.heap.len() {
+        if self.first_taken == NO_SLOT {
             return self.cursor = present;
         }
-        let index = loop {
-            let index = self.cursor as usize % SLOTS;
-            match self.taken[index / 64] >> (index % 64) {
-                0 => self.cursor += 64 - index as u64 % 64,
-                bits => {
-                    self.cursor += u64::from(bits.trailing_zeros());
-                    break self.cursor as usize % SLOTS;
-                }
-            }
-        };
+        if self.gone >= 4 * PREVIEW {
+            self.open.drain(..std::mem::take(&mut self.gone));
+        }
+        self.cursor = self.first_taken;
+        let index = self.cursor as usize % SLOTS;
         self.taken[index / 64] &= !(1 << (index % 64));
-        self.spare.push(std::mem::replace(&mut self.open, std::mem::take(&mut self.ring[index])));
-        self.open.sort_unstable();
-        self.is_fresh = true;
+        self.opening.clear();
+        let first = replace(&mut self.ring[index], NO_CELL);
+        let next = |&cell: &u32| Some(self.links[cell as usize]).filter(|&next| next != NO_CELL);
+        self.opening.extend(std::iter::successors(Some(first), next));
+        let last = self.opening[self.opening.len() - 1];
+        self.links[last as usize] = replace(&mut self.free, first);
+        append_sorted(&mut self.open, &mut self.opening, &self.cells);
+        self.find_first_taken();
     }
+
+    fn find_first_taken(&mut self) {
+        if self.len == self.open.len() - self.gone + self.heap.len() {
+            return self.first_taken = NO_SLOT;
+        }
+        loop {
+            let index = self.first_taken as usize % SLOTS;
+            match self.taken[index / 64] >> (index % 64) {
+                0 => self.first_taken += 64 - index as u64 % 64,
+                bits => return self.first_taken += u64::from(bits.trailing_zeros()),
+            }
+        }
+    }
+}
+
+/// Appends the entries in the cells of one slot, in order.
+#[inline(always)]
+fn append_sorted<T: Copy>(list: &mut Vec<Entry<T>>, slot: &mut [u32], cells: &[Entry<T>]) {
+    match slot.len() {
+        3..=16 => presort::<16, T>(slot, cells),
+        17..=32 => presort::<32, T>(slot, cells),
+        _ => {}
+    }
+    let start = list.len();
+    list.extend(slot.iter().map(|&cell| cells[cell as usize]));
+    if !list[start..].is_sorted_by(|first, next| first.time < next.time) {
+        list[start..].sort_unstable();
+    }
+}
+
+/// Orders up to `N` cells of one slot by their time's leading bits, which nearly always settles it.
+///
+/// A comparison sort of random times costs the processor a wrong guess for each. Counting how many are earlier
+/// takes no guess, and goes eight at a time.
+#[inline(always)]
+fn presort<const N: usize, T>(slot: &mut [u32], cells: &[Entry<T>]) {
+    let (mut keys, mut places, mut sorted) = ([0_i16; N], [0_u16; N], [0; N]);
+    for (index, (key, &cell)) in keys.iter_mut().zip(&*slot).enumerate() {
+        let within_slot = (cells[cell as usize].time.as_nanos() << (16 - SLOT_BITS)) as i16 ^ i16::MIN;
+        *key = within_slot & -(N as i16) | index as i16;
+    }
+    for &other in &keys[..slot.len()] {
+        places.iter_mut().zip(keys).for_each(|(place, key)| *place += u16::from(other < key));
+    }
+    slot.iter().zip(places).for_each(|(&cell, place)| sorted[usize::from(place) % N] = cell);
+    slot.copy_from_slice(&sorted[..slot.len()]);
 }
 
 #[cfg(test)]

@@ -28,6 +28,7 @@
 mod calendar;
 mod cut;
 mod graph;
+mod lane;
 mod packet;
 mod pipe;
 mod routes;

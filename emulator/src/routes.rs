@@ -8,6 +8,8 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 use std::sync::Arc;
 
+use prefetch_index::prefetch_index;
+
 use crate::time::nanos;
 use crate::{Graph, LinkId, NodeId, PipeId, RouterId, Vertex};
 
@@ -28,9 +30,20 @@ pub struct Routes {
     map: Arc<Map>,
     /// Parallel to `map.roots`.
     trees: Vec<Arc<[Port]>>,
+    /// By node: all that a packet needs to know of it, side by side.
+    goals: Arc<[(Goal, Arc<[Port]>)]>,
 }
 
-/// The graph without its dead ends, laid out for searching. A place is a router's number here.
+/// A router's number among those that routes can pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Place(u32);
+
+impl Place {
+    /// A node, or a router on a dead end.
+    pub const NOWHERE: Self = Self(u32::MAX);
+}
+
+/// The graph without its dead ends, laid out for searching.
 #[derive(Debug)]
 struct Map {
     /// By router; `None` on a dead end.
@@ -57,13 +70,15 @@ struct Exit {
 
 #[derive(Clone, Copy, Debug)]
 struct Goal {
-    router: RouterId,
+    /// The node's router.
+    place: Place,
     downlink: PipeId,
     tree: u32,
-    /// The pipe from the tree's root to `router`, if they differ.
+    root: Place,
+    /// The pipe from `root` to `place`, if they differ.
     spur: Option<PipeId>,
-    /// The pipe from `router` to itself, if it has one.
-    hairpin: Option<PipeId>,
+    /// The pipe from `place` to itself, or else the downlink.
+    hairpin: PipeId,
 }
 
 impl Routes {
@@ -82,7 +97,12 @@ impl Routes {
                 .chain(others.into_iter().flat_map(|other| other.join().expect("it cannot fail")))
                 .collect()
         });
-        Self { map: Arc::new(map), trees }
+        Self::of(Arc::new(map), trees)
+    }
+
+    fn of(map: Arc<Map>, trees: Vec<Arc<[Port]>>) -> Self {
+        let goals = map.goals.iter().map(|&goal| (goal, Arc::clone(&trees[goal.tree as usize]))).collect();
+        Self { map, trees, goals }
     }
 
     /// The pipes from one node to another, without computing any other route.
@@ -91,7 +111,7 @@ impl Routes {
         let wanted = map.goals[to.index()].tree as usize;
         let mut trees = vec![Arc::from([]); map.roots.len()];
         trees[wanted] = map.tree(map.roots[wanted], &[]);
-        Self { map: Arc::new(map), trees }.path(graph, from, to)
+        Self::of(Arc::new(map), trees).path(graph, from, to)
     }
 
     /// These routes, bent around `links`. Only the trees that use one of them are computed again.
@@ -99,51 +119,63 @@ impl Routes {
     pub fn avoiding(&self, graph: &Graph, links: &[LinkId]) -> Self {
         let mut shut = vec![false; graph.pipes().len() / 2];
         links.iter().for_each(|link| shut[link.index()] = true);
-        let uses = |tree: &[Port], pipe: PipeId| match graph.tail(pipe) {
-            Vertex::Router(router) => self.map.exit(tree, router) == Some(pipe),
-            Vertex::Node(_) => false,
-        };
+        let uses =
+            |tree: &[Port], pipe: PipeId| self.map.exit(tree, self.place(graph.tail(pipe))) == Some(pipe);
         let trees = self.trees.iter().zip(&self.map.roots).map(|(tree, &root)| {
             let broken = links.iter().flat_map(|link| link.pipes()).any(|pipe| uses(tree, pipe));
             if broken { self.map.tree(root, &shut) } else { Arc::clone(tree) }
         });
-        Self { map: Arc::clone(&self.map), trees: trees.collect() }
+        Self::of(Arc::clone(&self.map), trees.collect())
     }
 
     /// The pipes from one node to another, both access links included.
     pub fn path(&self, graph: &Graph, from: NodeId, to: NodeId) -> Option<Vec<PipeId>> {
         let mut path = vec![graph.access_link(from).pipes()[0]];
-        while let Vertex::Router(router) = graph.head(path[path.len() - 1]) {
-            path.push(self.next_hop(router, to, path.len() == 1)?);
+        while let router @ Vertex::Router(_) = graph.head(path[path.len() - 1]) {
+            path.push(self.next_hop(self.place(router), to, path.len() == 1)?);
         }
         Some(path)
     }
 
-    #[inline]
-    pub(crate) fn next_hop(&self, at: RouterId, to: NodeId, is_first: bool) -> Option<PipeId> {
-        let goal = &self.map.goals[to.index()];
-        if at == goal.router {
-            return Some(goal.hairpin.filter(|_| is_first).unwrap_or(goal.downlink));
+    /// It is the same in all routes of one graph.
+    pub(crate) fn place(&self, vertex: Vertex) -> Place {
+        match vertex {
+            Vertex::Router(router) => self.map.place[router.index()].map_or(Place::NOWHERE, Place),
+            Vertex::Node(_) => Place::NOWHERE,
         }
-        let tree = goal.tree as usize;
-        let at_root = || self.map.place[at.index()] == Some(self.map.roots[tree]);
-        self.map.exit(&self.trees[tree], at).or_else(|| goal.spur.filter(|_| at_root()))
+    }
+
+    /// Has the processor fetch what `next_hop` will need.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, at: Place, to: NodeId) {
+        prefetch_index(&*self.goals[to.index()].1, at.0 as usize);
+        prefetch_index(&self.map.first_exit, at.0 as usize);
+    }
+
+    #[inline(always)]
+    pub(crate) fn next_hop(&self, at: Place, to: NodeId, is_first: bool) -> Option<PipeId> {
+        let (goal, tree) = &self.goals[to.index()];
+        match self.map.exit(tree, at) {
+            _ if at == goal.place => Some(if is_first { goal.hairpin } else { goal.downlink }),
+            None if at == goal.root => goal.spur,
+            exit => exit,
+        }
     }
 }
 
 impl Map {
     fn new(graph: &Graph) -> Self {
-        let place = number_live_routers(graph);
+        let (live, mut place) = (live_routers(graph), vec![None; graph.routers().len()]);
+        live.iter().zip(0..).for_each(|(router, number)| place[router.index()] = Some(number));
         let live_exits =
             |router| graph.neighbours(router).filter_map(|(pipe, next)| Some((pipe, place[next.index()]?)));
-        let live_routers = || graph.routers().filter(|router| place[router.index()].is_some());
 
         let mut port_of = vec![NO_PORT; graph.pipes().len()];
-        for (port, (pipe, _)) in live_routers().flat_map(|router| (0..).zip(live_exits(router))) {
+        for (port, (pipe, _)) in live.iter().flat_map(|&router| (0..).zip(live_exits(router))) {
             port_of[pipe.index()] = port;
         }
         let (mut first_exit, mut exits) = (vec![0], Vec::new());
-        for router in live_routers() {
+        for &router in &live {
             exits.extend(live_exits(router).map(|(pipe, to)| Exit {
                 pipe,
                 to,
@@ -161,27 +193,29 @@ impl Map {
         let (mut roots, mut tree_of) = (Vec::new(), BTreeMap::new());
         let goals = graph.nodes().map(|node| {
             let router = graph.router_of(node);
+            let own = place[router.index()].expect("a router with a node is live");
             let mut ways = live_exits(router);
             let (root, spur) = match (ways.next(), ways.next()) {
                 (Some((pipe, beyond)), None) => (beyond, Some(pipe.reverse())),
-                _ => (place[router.index()].expect("a router with a node is live"), None),
+                _ => (own, None),
             };
             let tree = *tree_of.entry(root).or_insert_with(|| {
                 roots.push(root);
                 roots.len() as u32 - 1
             });
-            let hairpin = graph.neighbours(router).find(|&(_, next)| next == router).map(|(pipe, _)| pipe);
-            Goal { router, hairpin, downlink: graph.access_link(node).pipes()[1], tree, spur }
+            let downlink = graph.access_link(node).pipes()[1];
+            let hairpin =
+                graph.neighbours(router).find(|&(_, next)| next == router).map_or(downlink, |(pipe, _)| pipe);
+            Goal { place: Place(own), downlink, tree, root: Place(root), spur, hairpin }
         });
         let goals = goals.collect();
         Self { place, first_exit, pipes: exits.iter().map(|exit| exit.pipe).collect(), exits, roots, goals }
     }
 
-    #[inline]
-    fn exit(&self, tree: &[Port], router: RouterId) -> Option<PipeId> {
-        let place = self.place[router.index()]? as usize;
-        let port = tree[place];
-        (port != NO_PORT).then(|| self.pipes[self.first_exit[place] as usize + usize::from(port)])
+    #[inline(always)]
+    fn exit(&self, tree: &[Port], Place(place): Place) -> Option<PipeId> {
+        let port = *tree.get(place as usize).filter(|&&port| port != NO_PORT)?;
+        Some(self.pipes[self.first_exit[place as usize] as usize + usize::from(port)])
     }
 
     /// Dijkstra's search outwards from `root`, over the links that are not `shut`.
@@ -215,8 +249,9 @@ impl Map {
     }
 }
 
-/// Numbers the routers that remain once dead ends without a node have been peeled off.
-fn number_live_routers(graph: &Graph) -> Vec<Option<u32>> {
+/// The routers that remain once dead ends without a node have been peeled off. Those with a node or many links
+/// come first, so that the part of each tree that most packets ask about lies together.
+fn live_routers(graph: &Graph) -> Vec<RouterId> {
     let mut degree: Vec<_> = graph.routers().map(|router| graph.neighbours(router).len()).collect();
     for node in graph.nodes() {
         degree[graph.router_of(node).index()] = usize::MAX;
@@ -230,6 +265,7 @@ fn number_live_routers(graph: &Graph) -> Vec<Option<u32>> {
             }
         }
     }
-    let mut numbers = 0..;
-    degree.iter().map(|&degree| if degree > 1 { numbers.next() } else { None }).collect()
+    let mut live: Vec<_> = graph.routers().filter(|router| degree[router.index()] > 1).collect();
+    live.sort_by_key(|router| Reverse(degree[router.index()]));
+    live
 }

@@ -1,38 +1,36 @@
 //! The packet schedule: every packet in the network, and the order in which they move.
 
 use std::collections::VecDeque;
-use std::hint::black_box;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::calendar::Calendar;
-use crate::pipe::{Passage, Pipe};
+use crate::calendar::{Calendar, PREVIEW};
+use crate::lane::Lane;
+use crate::pipe::Passage;
+use crate::routes::Place;
 use crate::traffic::{Ticket, Traffic, Traveller};
 use crate::{
     Counters, Cut, DropCause, Event, Fate, Graph, LinkTrace, NodeId, Outcome, Packet, PipeId, PipeSpec,
     RouterId, Routes, Time, Vertex,
 };
 
-/// A pipe and its place in the graph. What every packet touches comes first, in as few cache lines as may be.
-#[derive(Debug)]
-#[repr(C, align(64))]
-struct Lane {
-    head: Vertex,
-    is_access: bool,
-    is_tapped: bool,
-    /// Another emulator has this pipe.
-    is_foreign: bool,
-    /// It only delays packets, and always will.
-    is_shortcut: bool,
-    mtu: u16,
-    pipe: Pipe,
+/// With no more pipes than this, they and the routes stay in the cache by themselves.
+const LANES_IN_CACHE: usize = 2000;
+
+/// A packet's turn to move, with enough about it to fetch the rest ahead of time.
+#[derive(Clone, Copy, Debug)]
+struct Turn {
+    ticket: Ticket,
+    pipe: PipeId,
+    place: Place,
+    to: NodeId,
 }
 
-impl Lane {
-    fn mark(&mut self, spec: &PipeSpec) {
-        (self.mtu, self.is_tapped) = (spec.mtu.unwrap_or(u16::MAX), spec.is_tapped);
-        self.is_shortcut = false;
+impl Turn {
+    #[inline(always)]
+    fn new<P>(ticket: Ticket, traveller: &Traveller<P>, lane: &Lane) -> Self {
+        Self { ticket, pipe: traveller.pipe, place: lane.place, to: traveller.packet.to }
     }
 }
 
@@ -45,7 +43,7 @@ impl Lane {
 pub struct Emulator<P> {
     lanes: Vec<Lane>,
     traffic: Traffic<P>,
-    calendar: Calendar<Ticket>,
+    calendar: Calendar<Turn>,
     /// What became of packets as they entered a pipe, kept for `step` to hand back.
     settled: VecDeque<(Packet<P>, Event)>,
     /// `None` while every pipe is ours.
@@ -62,21 +60,8 @@ impl<P: Clone> Emulator<P> {
     /// An empty network with every node online. `routes` must be those of `graph`.
     pub fn new(graph: &Graph, routes: Routes, seed: u64) -> Self {
         let mut seeds = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let lanes = graph.pipes().map(|id| {
-            let mut lane = Lane {
-                pipe: Pipe::new(graph.spec(id), &graph.traces, seeds.random()),
-                head: graph.head(id),
-                is_access: [graph.head(id), graph.tail(id)].iter().any(|end| matches!(end, Vertex::Node(_))),
-                is_tapped: false,
-                is_foreign: false,
-                is_shortcut: false,
-                mtu: 0,
-            };
-            lane.mark(graph.spec(id));
-            lane
-        });
         Self {
-            lanes: lanes.collect(),
+            lanes: graph.pipes().map(|id| Lane::new(graph, &routes, id, seeds.random())).collect(),
             traffic: Traffic::new(),
             calendar: Calendar::new(),
             settled: VecDeque::new(),
@@ -106,7 +91,7 @@ impl<P: Clone> Emulator<P> {
 
     /// Sends a packet that a router has made.
     pub fn send_from(&mut self, router: RouterId, packet: Packet<P>) {
-        match self.routes.next_hop(router, packet.to, false) {
+        match self.routes.next_hop(self.routes.place(Vertex::Router(router)), packet.to, false) {
             Some(pipe) => self.enter(pipe, packet),
             None => self.settled.push_back((packet, Event::Met(Fate::Dropped(DropCause::NoRoute)))),
         }
@@ -141,8 +126,11 @@ impl<P: Clone> Emulator<P> {
             if self.settled.front().is_some_and(|(packet, _)| packet.due <= now) {
                 return self.settled.pop_front();
             }
+            let turn @ Turn { ticket, .. } = self.calendar.pop(now)?;
             self.look_ahead();
-            let ticket = self.calendar.pop(now)?;
+            if self.pass_on(turn).is_some() {
+                continue;
+            }
             if std::mem::take(&mut self.traffic[ticket].is_waiting) {
                 self.knock(ticket);
             } else if let Some(end) = self.leave(ticket) {
@@ -151,24 +139,49 @@ impl<P: Clone> Emulator<P> {
         }
     }
 
-    /// In a large network most of a hop is spent waiting for memory, one miss after another. Asking for what
-    /// the next few dozen hops need, stage by stage, lets the processor fetch it all side by side.
-    #[inline]
-    fn look_ahead(&mut self) {
-        let Self { calendar, traffic, lanes, routes, .. } = self;
-        let Some(tickets) = calendar.preview() else { return };
-        tickets
-            .clone()
-            .for_each(|&ticket| _ = black_box(lanes[traffic[ticket].pipe.index()].pipe.counters.packets));
-        for &ticket in tickets.clone() {
-            let Traveller { packet, pipe, next, .. } = &mut traffic[ticket];
-            if let Lane { head: Vertex::Router(at), is_access, .. } = lanes[pipe.index()] {
-                *next = routes.next_hop(at, packet.to, is_access);
+    /// In a large network most of a hop is spent waiting for memory, one miss after another. So each hop has the
+    /// processor fetch what later ones will need: first their packet and route, and nearer the time their next pipe.
+    #[inline(always)]
+    fn look_ahead(&self) {
+        let Some([near, far]) = self.calendar.preview([PREVIEW / 3, PREVIEW - 1]) else { return };
+        self.traffic.prefetch(far.ticket);
+        if self.lanes.len() <= LANES_IN_CACHE {
+            return;
+        }
+        self.routes.prefetch(far.place, far.to);
+        self.lanes[far.pipe.index()].prefetch();
+        if let Some(next) = self.routes.next_hop(near.place, near.to, false) {
+            self.lanes[next.index()].prefetch();
+        }
+    }
+
+    /// Makes the hop that nearly all are, from one ordinary pipe into another, just as `leave` would.
+    /// For any other it changes nothing, and returns `None`.
+    #[inline(always)]
+    fn pass_on(&mut self, Turn { ticket, pipe, place, to }: Turn) -> Option<()> {
+        let Self { traffic, lanes, routes, calendar, cuts, .. } = self;
+        let (traveller, lane) = (&mut traffic[ticket], &lanes[pipe.index()]);
+        let next = routes.next_hop(place, to, lane.is_access)?;
+        let [lane, onward] = lanes.get_disjoint_mut([pipe.index(), next.index()]).ok()?;
+        let packet = &mut traveller.packet;
+        if traveller.is_waiting
+            | packet.may_expire
+            | lane.is_tapped
+            | !onward.is_ordinary
+            | (lane.is_access & !cuts.is_empty())
+        {
+            return None;
+        }
+        lane.pipe.counters.count_passage(packet.size);
+        (packet.ttl, traveller.pipe) = (packet.ttl - u8::from(packet.ttl > 1), next);
+        match onward.pipe.admit_plainly(packet.due, packet.size) {
+            Ok(exit) => {
+                packet.due = exit;
+                calendar.push(exit, next.0, Turn { ticket, pipe: next, place: onward.place, to });
             }
+            Err(cause) => self.refuse(ticket, cause),
         }
-        for lane in tickets.filter_map(|&ticket| traffic[ticket].next).map(|next| &lanes[next.index()]) {
-            black_box((lane.mtu, lane.pipe.counters.packets));
-        }
+        Some(())
     }
 
     /// Takes a packet out of its pipe. Returns its end, if it has met one that is to be told now.
@@ -186,8 +199,8 @@ impl<P: Clone> Emulator<P> {
         };
         lane.pipe.counters.count_passage(packet.size);
         let (is_tapped, crossed) = (lane.is_tapped, Event::Crossed(*pipe));
-        let end = match (next, lane.head) {
-            (Some(next), Vertex::Router(router)) if packet.expires_here() => {
+        let end = match (next, &lane.head) {
+            (Some(next), &Vertex::Router(router)) if packet.expires_here() => {
                 self.lanes[next.index()].pipe.counters.count_drop(DropCause::Expired);
                 Event::Expired(router)
             }
@@ -213,28 +226,23 @@ impl<P: Clone> Emulator<P> {
 
     /// Takes a packet into a shortcut and through those that follow, in which no other packet can affect it.
     fn cut_across(&mut self, ticket: Ticket) {
-        let Traveller { packet, pipe, next, .. } = &mut self.traffic[ticket];
+        let traveller = &mut self.traffic[ticket];
+        let Traveller { packet, pipe, .. } = traveller;
         loop {
             let lane = &self.lanes[pipe.index()];
             packet.due = packet.due + lane.pipe.least_delay();
-            *next = if let Vertex::Router(at) = lane.head {
-                self.routes.next_hop(at, packet.to, false)
-            } else {
-                None
-            };
+            let next = self.routes.next_hop(lane.place, packet.to, false);
             let Some(onward) = next.filter(|onward| self.lanes[onward.index()].is_shortcut) else { break };
             self.lanes[pipe.index()].pipe.counters.count_passage(packet.size);
             (packet.ttl, *pipe) = (packet.ttl - u8::from(packet.ttl > 1), onward);
         }
-        self.calendar.push(packet.due, pipe.0, ticket);
+        let (due, pipe) = (packet.due, *pipe);
+        self.calendar.push(due, pipe.0, Turn::new(ticket, traveller, &self.lanes[pipe.index()]));
     }
 
     /// The pipe that a packet goes into when it leaves its own, or `None` if it has arrived.
     #[inline(always)]
-    fn next_pipe(
-        &self,
-        Traveller { packet, pipe, next, .. }: &Traveller<P>,
-    ) -> Result<Option<PipeId>, DropCause> {
+    fn next_pipe(&self, Traveller { packet, pipe, .. }: &Traveller<P>) -> Result<Option<PipeId>, DropCause> {
         let lane = &self.lanes[pipe.index()];
         // Checked at both ends, so that a new cut also silences what is already on its way.
         if !self.cuts.is_empty()
@@ -243,13 +251,14 @@ impl<P: Clone> Emulator<P> {
         {
             return Err(DropCause::Partition);
         }
-        match lane.head {
-            Vertex::Router(at) => next
-                .or_else(|| self.routes.next_hop(at, packet.to, lane.is_access))
+        match lane.ends_at_node {
+            false => self
+                .routes
+                .next_hop(lane.place, packet.to, lane.is_access)
                 .map(Some)
                 .ok_or(DropCause::NoRoute),
-            Vertex::Node(node) if self.online[node.index()] => Ok(None),
-            Vertex::Node(_) => Err(DropCause::Offline),
+            true if self.online[packet.to.index()] => Ok(None),
+            true => Err(DropCause::Offline),
         }
     }
 
@@ -263,9 +272,8 @@ impl<P: Clone> Emulator<P> {
     /// Brings a packet to the door of its pipe.
     #[inline(always)]
     fn knock(&mut self, ticket: Ticket) {
-        let Traveller { packet, pipe, next, .. } = &mut self.traffic[ticket];
+        let Traveller { packet, pipe, .. } = &self.traffic[ticket];
         let lane = &mut self.lanes[pipe.index()];
-        *next = None;
         if lane.is_foreign || packet.size > lane.mtu {
             return self.turn_away(ticket);
         }
@@ -302,20 +310,24 @@ impl<P: Clone> Emulator<P> {
 
     #[inline(always)]
     fn offer(&mut self, ticket: Ticket) {
-        let Traveller { packet, pipe, .. } = &mut self.traffic[ticket];
-        let (rank, lane) = (pipe.0, &mut self.lanes[pipe.index()]);
+        let traveller = &mut self.traffic[ticket];
+        let lane = &mut self.lanes[traveller.pipe.index()];
+        let (turn, packet) = (Turn::new(ticket, traveller, lane), &mut traveller.packet);
         match lane.pipe.admit(packet.due, packet.size) {
             Ok(Passage { exit, is_corrupted }) => {
                 (packet.due, packet.is_corrupted) = (exit, packet.is_corrupted || is_corrupted);
                 if self.handovers.is_none() || !self.goes_abroad(ticket) {
-                    self.calendar.push(exit, rank, ticket);
+                    self.calendar.push(exit, turn.pipe.0, turn);
                 }
             }
-            Err(cause) => {
-                lane.pipe.counters.count_drop(cause);
-                self.settled.push_back((self.traffic.remove(ticket), Event::Met(Fate::Dropped(cause))));
-            }
+            Err(cause) => self.refuse(ticket, cause),
         }
+    }
+
+    #[cold]
+    fn refuse(&mut self, ticket: Ticket, cause: DropCause) {
+        self.lanes[self.traffic[ticket].pipe.index()].pipe.counters.count_drop(cause);
+        self.settled.push_back((self.traffic.remove(ticket), Event::Met(Fate::Dropped(cause))));
     }
 
     /// If nothing will happen to a packet as it leaves its pipe but that it enters a foreign one, it goes now,
@@ -337,6 +349,7 @@ impl<P: Clone> Emulator<P> {
             lane.is_shortcut = *spec
                 == PipeSpec { delay: spec.delay, queue: spec.queue, ..PipeSpec::default() }
                 && !lane.is_foreign;
+            lane.is_ordinary &= !lane.is_shortcut;
         }
     }
 
@@ -344,6 +357,7 @@ impl<P: Clone> Emulator<P> {
     /// [`handovers`](Self::handovers), as soon as it is known when they will get there.
     pub fn disown(&mut self, pipes: impl IntoIterator<Item = PipeId>) {
         self.handovers.get_or_insert_default();
+        self.lanes.iter_mut().for_each(|lane| lane.is_ordinary = false);
         pipes.into_iter().for_each(|pipe| self.lanes[pipe.index()].is_foreign = true);
     }
 
@@ -356,7 +370,7 @@ impl<P: Clone> Emulator<P> {
     pub fn take_over(&mut self, pipe: PipeId, packet: Packet<P>) {
         let (due, ticket) = (packet.due, self.traffic.add(pipe, packet));
         self.traffic[ticket].is_waiting = true;
-        self.calendar.push(due, pipe.0, ticket);
+        self.calendar.push(due, pipe.0, Turn::new(ticket, &self.traffic[ticket], &self.lanes[pipe.index()]));
     }
 
     /// Has every link trace start from its beginning at `origin`, in place of time zero.
@@ -369,13 +383,12 @@ impl<P: Clone> Emulator<P> {
     pub fn set_pipe(&mut self, pipe: PipeId, spec: &PipeSpec) {
         let lane = &mut self.lanes[pipe.index()];
         lane.pipe.configure(spec, &self.traces, self.origin);
-        lane.mark(spec);
+        lane.mark(spec, self.handovers.is_some());
     }
 
     /// Replaces the routes. Packets on their way follow the new ones from their next router.
     pub fn set_routes(&mut self, routes: Routes) {
         self.routes = routes;
-        self.traffic.forget_routes();
     }
 
     /// Replaces the partitions in force.

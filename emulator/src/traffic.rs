@@ -8,13 +8,12 @@ use crate::{Packet, PipeId};
 pub(crate) struct Ticket(u32);
 
 #[derive(Debug)]
+#[repr(align(64))]
 pub(crate) struct Traveller<P> {
     pub packet: Packet<P>,
     /// The pipe that it is in, or waits to enter.
     pub pipe: PipeId,
     pub is_waiting: bool,
-    /// The pipe that the routes give it next, if they have been asked already.
-    pub next: Option<PipeId>,
 }
 
 #[derive(Debug)]
@@ -34,7 +33,7 @@ impl<P> Traffic<P> {
             self.places.push(None);
             Ticket(self.places.len() as u32 - 1)
         });
-        self.places[ticket.0 as usize] = Some(Traveller { packet, pipe, is_waiting: false, next: None });
+        self.places[ticket.0 as usize] = Some(Traveller { packet, pipe, is_waiting: false });
         ticket
     }
 
@@ -44,8 +43,9 @@ impl<P> Traffic<P> {
         self.places[ticket.0 as usize].take().expect("a ticket is given up once").packet
     }
 
-    pub fn forget_routes(&mut self) {
-        self.places.iter_mut().flatten().for_each(|traveller| traveller.next = None);
+    #[inline(always)]
+    pub fn prefetch(&self, ticket: Ticket) {
+        prefetch_index::prefetch_index(&self.places, ticket.0 as usize);
     }
 }
 

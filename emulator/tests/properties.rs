@@ -182,11 +182,38 @@ proptest! {
         prop_assert_eq!(eager, lazy);
     }
 
+    /// An MTU takes a pipe off the quick way from one to the next.
+    #[test]
+    fn an_mtu_that_no_packet_reaches_changes_nothing((graph, packets) in any_traffic(), seed: u64) {
+        let mut limited = Emulator::new(&graph, Routes::new(&graph), seed);
+        for pipe in graph.pipes() {
+            let mut spec = *graph.spec(pipe);
+            spec.mtu = Some(1500);
+            limited.set_pipe(pipe, &spec);
+        }
+        for (index, packet) in packets.iter().enumerate() {
+            limited.send(packet.at, packet.from, packet.to, packet.size, index);
+        }
+        let (plain, outcomes) = run(&graph, &packets, seed);
+        prop_assert_eq!(std::iter::from_fn(|| limited.poll(Time::MAX)).collect::<Vec<_>>(), outcomes);
+        prop_assert!(graph.pipes().all(|pipe| limited.counters(pipe) == plain.counters(pipe)));
+    }
+
+    #[test]
+    fn sending_takes_its_time_rounded_up(bits in 1..u64::MAX, shift in 0..63, size: u16) {
+        let bits = u64::max(bits >> shift, 1);
+        let (mut graph, mut spec) = (Graph::new(1), PipeSpec::default());
+        spec.rate = Rate::from_bits_per_second(bits);
+        let node = graph.add_node(RouterId(0), spec, PipeSpec::default());
+        let (_, outcomes) = run(&graph, &[Packet { at: Time::ZERO, from: node, to: node, size }], 1);
+        prop_assert_eq!(outcomes[0].at.as_nanos(), (u64::from(size) * 8_000_000_000).div_ceil(bits));
+    }
+
     #[test]
     fn routes_are_shortest_around_any_links(graph in any_graph(), shut in prop::collection::vec(0..16_u32, 0..4)) {
         let backbone = (graph.pipes().len() / 2 - graph.nodes().len()) as u32;
         let is_loop = |link: u32| graph.head(PipeId(link * 2)) == graph.tail(PipeId(link * 2));
-let shut: Vec<_> = shut.into_iter().filter(|&link| link < backbone && !is_loop(link)).map(LinkId).collect();
+        let shut: Vec<_> = shut.into_iter().filter(|&link| link < backbone && !is_loop(link)).map(LinkId).collect();
         let whole = Routes::new(&graph);
         let routes = whole.avoiding(&graph, &shut);
         for (from, to) in graph.nodes().flat_map(|from| graph.nodes().map(move |to| (from, to))) {

@@ -85,6 +85,7 @@ pub(crate) struct Passage {
     pub is_corrupted: bool,
 }
 
+#[inline(always)]
 fn happens(chance: Probability, rng: &mut Xoshiro256PlusPlus) -> bool {
     chance.fraction() > 0.0 && rng.random::<f64>() < chance.fraction()
 }
@@ -180,7 +181,7 @@ impl Pipe {
     }
 
     /// Decides the fate of a packet that enters at `now`. Unless reordering is asked for, exits never go back in time.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admit(&mut self, now: Time, size: u16) -> Result<Passage, DropCause> {
         if self.down {
             return Err(DropCause::Down);
@@ -190,12 +191,20 @@ impl Pipe {
             self.extras = Some(extras);
             return passage;
         }
+        Ok(Passage { exit: self.admit_plainly(now, size)?, is_corrupted: false })
+    }
+
+    /// The same, for a pipe that is known to be plain and up.
+    #[inline(always)]
+    pub(crate) fn admit_plainly(&mut self, now: Time, size: u16) -> Result<Time, DropCause> {
         if happens(self.loss, &mut self.rng) {
             return Err(DropCause::Loss);
         }
         let (start, sending) = (self.free_at.max(now.as_nanos()), self.rate.nanos_to_send(size));
-        self.enqueue(now.as_nanos(), start, size)?;
-        Ok(Passage { exit: self.propagate(start.saturating_add(sending), sending), is_corrupted: false })
+        if start > now.as_nanos() {
+            self.enqueue(now.as_nanos(), start, size)?;
+        }
+        Ok(self.propagate(start.saturating_add(sending), sending))
     }
 
     #[cold]
@@ -212,7 +221,9 @@ impl Pipe {
         if spec.codel && codel.drops(start, start - now, !self.waiting.is_empty()) {
             return Err(DropCause::Queue);
         }
-        self.enqueue(now, start, size)?;
+        if start > now {
+            self.enqueue(now, start, size)?;
+        }
         let sending = if replay.is_some() { 0 } else { self.rate.nanos_to_send(size) };
         let exit = self.propagate(
             replay.as_mut().map_or(start.saturating_add(sending), |replay| replay.send(size)),
@@ -223,7 +234,7 @@ impl Pipe {
     }
 
     /// When a packet leaves the delay line, if the transmitter is done with it at `sent`.
-    #[inline]
+    #[inline(always)]
     fn propagate(&mut self, sent: u64, sending: u64) -> Time {
         self.free_at = sent;
         let jitter = if self.spread == 0 { 0 } else { self.rng.random_range(0..=self.spread) };
@@ -246,11 +257,7 @@ impl Pipe {
     }
 
     /// Finds room for a packet that must wait from `now` until `start`.
-    #[inline]
     fn enqueue(&mut self, now: u64, start: u64, size: u16) -> Result<(), DropCause> {
-        if start <= now {
-            return Ok(());
-        }
         self.forget_started(now);
         if self.waiting_bytes + u64::from(size) > self.room {
             return Err(DropCause::Queue);
