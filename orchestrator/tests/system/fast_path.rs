@@ -1,6 +1,6 @@
 //! Aggregates and sending threads change what a run costs, and nothing that it measures.
 
-use crate::support::{Lab, Run, assert_within};
+use crate::support::{Lab, Run, assert_within, skip};
 
 /// The sender's own link is unlimited, so it hands over aggregates, which the next link must take apart.
 const STREAM: &str = r#"
@@ -45,6 +45,52 @@ fn assert_agree(one: &Run, other: &Run) {
 fn results_agree_with_aggregates_on_and_off() {
     let on = Lab::new().pass(STREAM);
     assert_agree(&on, &Lab::new().with_env("TESTBED_NO_AGGREGATES", "1").pass(STREAM));
+}
+
+/// The sink reads nothing until a flood has overfilled its socket, so it also shows how much room each took.
+#[test]
+fn a_flood_of_datagrams_arrives_the_same_in_trains_and_one_by_one() {
+    let floods = r#"
+nodes:
+  sink:
+    ready: { port: 9 }
+    complete: exit
+    run: |
+      python3 -c 'import socket
+      bell, full = socket.socket(type=socket.SOCK_DGRAM), socket.socket(type=socket.SOCK_DGRAM)
+      full.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 100000)
+      full.bind(("", 10)); full.setblocking(False); bell.bind(("", 9))
+      for size in 64, 1400:
+        (_, source), held = bell.recvfrom(1), 0
+        try:
+          while True:
+            assert full.recv(2000) == held.to_bytes(size, "big")
+            held += 1
+        except BlockingIOError: print(held)
+        bell.sendto(b"", source)
+      print(open("/sys/class/net/eth0/statistics/rx_packets").read())'
+  source:
+    link: { delay: 5ms }
+    after: [sink]
+    run: |
+      python3 -c 'import socket
+      s, sink = socket.socket(type=socket.SOCK_DGRAM), socket.gethostbyname("sink")
+      for size in 64, 1400:
+        s.setsockopt(socket.SOL_UDP, 103, size)  # UDP_SEGMENT
+        for n in range(0, 400, 20): s.sendto(b"".join(k.to_bytes(size, "big") for k in range(n, n + 20)), (sink, 10))
+        s.sendto(b"", (sink, 9)); s.recv(1)'
+measure: [sink]
+stop: { when: complete, timeout: 60s }"#;
+    let [on, off] = [false, true].map(|is_off| {
+        let lab = if is_off { Lab::new().with_env("TESTBED_NO_AGGREGATES", "1") } else { Lab::new() };
+        let run = lab.pass(floods);
+        assert_eq!((run.pipe("router", "sink", "packets"), run.figure("fidelity.host_drops")), (802.0, 0.0));
+        run.log("sink").split_whitespace().map(|number| number.parse().unwrap()).collect::<Vec<u32>>()
+    });
+    assert!(on[..2] == off[..2] && (1..400).contains(&on[0]), "{on:?} {off:?}");
+    if on[2] == off[2] {
+        skip!("this kernel takes no trains");
+    }
 }
 
 #[test]

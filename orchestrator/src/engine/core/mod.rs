@@ -52,10 +52,18 @@ pub struct Blueprint {
     pub graph: Graph,
     seed: u64,
     tolerance: Tolerance,
-    /// By node: how many addresses it has, and what stands in front of it.
-    hosts: Vec<(u32, Option<Gateway>)>,
+    /// By node.
+    hosts: Vec<HostSpec>,
     has_ipv6: bool,
     has_aggregates: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct HostSpec {
+    addresses: u32,
+    gateway: Option<Gateway>,
+    /// Only a privileged program could tell a train from its datagrams.
+    takes_trains: bool,
 }
 
 impl Blueprint {
@@ -67,7 +75,11 @@ impl Blueprint {
             hosts: plan
                 .graph
                 .nodes()
-                .map(|node| (plan.group_of(node).addresses, plan.gateway_of(node)))
+                .map(|node| HostSpec {
+                    addresses: plan.group_of(node).addresses,
+                    gateway: plan.gateway_of(node),
+                    takes_trains: sends_aggregates(plan, node) && !plan.group_of(node).privileged,
+                })
                 .collect(),
             has_ipv6: plan.scenario.network.ip.has_v6(),
             has_aggregates: plan.graph.nodes().any(|node| sends_aggregates(plan, node)),

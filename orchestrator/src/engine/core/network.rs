@@ -19,6 +19,7 @@ const AMPLE_TTL: u8 = 64;
 
 struct Host {
     addresses: u32,
+    takes_trains: bool,
     nat: Option<Box<Nat>>,
     /// The last packet that it sent in fragments to a shared NAT, and the node that the first one named.
     fragmenting: Option<(u16, NodeId)>,
@@ -38,9 +39,10 @@ impl Network {
     pub fn new(blueprint: &Blueprint, routes: Routes, capture: Option<Capture>) -> Self {
         let mut emulator = Emulator::new(&blueprint.graph, routes, blueprint.seed);
         blueprint.graph.nodes().for_each(|node| emulator.set_online(node, false));
-        let hosts = blueprint.graph.nodes().zip(&blueprint.hosts).map(|(node, (addresses, gateway))| Host {
-            addresses: *addresses,
-            nat: gateway.clone().map(|gateway| Box::new(Nat::new(gateway, node, blueprint.seed))),
+        let hosts = blueprint.graph.nodes().zip(&blueprint.hosts).map(|(node, spec)| Host {
+            addresses: spec.addresses,
+            takes_trains: spec.takes_trains,
+            nat: spec.gateway.clone().map(|gateway| Box::new(Nat::new(gateway, node, blueprint.seed))),
             fragmenting: None,
         });
         Self {
@@ -198,6 +200,10 @@ impl Network {
     #[inline]
     pub fn is_untouched(&self, packet: &Packet<Slot>) -> bool {
         !packet.is_corrupted && self.hosts[packet.to.index()].nat.is_none()
+    }
+
+    pub fn takes_trains(&self, node: NodeId) -> bool {
+        self.hosts[node.index()].takes_trains
     }
 
     /// Appends to `out` what a node gets of a run of segments, and says whether it gets anything.

@@ -13,6 +13,7 @@ use super::audit::Tally;
 use super::intake::Intake;
 use super::network::Network;
 use super::pool::Slot;
+use crate::engine::packet::train;
 use crate::engine::socket::{BATCH, Transmitter};
 use crate::host::{Clock, Result, Step};
 
@@ -20,10 +21,18 @@ use crate::host::{Clock, Result, Step};
 const WORTH_A_THREAD: usize = 4;
 /// The batches that may wait for one thread before the core waits too.
 const BACKLOG: usize = 64;
+/// Fewer datagrams than this are no flood, and go one by one.
+const SHORTEST_TRAIN: usize = 8;
+
+struct Letter {
+    port: u32,
+    bytes: Range<usize>,
+    may_join_train: bool,
+}
 
 #[derive(Default)]
 struct Batch {
-    frames: Vec<(u32, Range<usize>)>,
+    frames: Vec<Letter>,
     bytes: Vec<u8>,
     /// When each packet set out, and when it was due.
     times: Vec<(Time, Time)>,
@@ -31,15 +40,49 @@ struct Batch {
     left: Time,
 }
 
-impl Batch {
-    fn send(&mut self, socket: &Transmitter, clock: &Clock) {
-        for frames in self.frames.chunks(BATCH) {
-            self.refused +=
-                socket.send(frames.iter().map(|(port, bytes)| (*port, &self.bytes[bytes.clone()])));
-        }
-        self.left = clock.now();
+/// One thread's means to send.
+struct Sender {
+    socket: Transmitter,
+    clock: Clock,
+    /// Room to couple a train in, until the kernel refuses one, as older ones do.
+    train: Option<Vec<u8>>,
+}
+
+impl Sender {
+    fn new(intake: &Intake, clock: &Clock) -> Result<Self> {
+        Ok(Self { socket: intake.transmitter()?, clock: clock.clone(), train: Some(Vec::new()) })
     }
 
+    fn send(&mut self, batch: &mut Batch) {
+        let Batch { frames, bytes, refused, left, .. } = batch;
+        let bytes_of = |letter: &Letter| &bytes[letter.bytes.clone()];
+        let mut send_each = |letters: &[Letter]| {
+            for letters in letters.chunks(BATCH) {
+                *refused += self.socket.send(letters.iter().map(|letter| (letter.port, bytes_of(letter))));
+            }
+        };
+        let is_coupled = |first: &Letter, next: &Letter| {
+            first.port == next.port
+                && first.may_join_train
+                && train::can_follow(bytes_of(first), bytes_of(next))
+        };
+        let (mut sent, mut seen) = (0, 0);
+        for run in frames.chunk_by(is_coupled).flat_map(|run| run.chunks(BATCH)) {
+            if let Some(train) = self.train.as_mut().filter(|_| run.len() >= SHORTEST_TRAIN) {
+                send_each(&frames[sent..seen]);
+                train::couple(run.iter().map(bytes_of), train);
+                let has_gone = self.socket.send(std::iter::once((run[0].port, &train[..]))) == 0;
+                self.train.take_if(|_| !has_gone);
+                sent = if has_gone { seen + run.len() } else { seen };
+            }
+            seen += run.len();
+        }
+        send_each(&frames[sent..]);
+        *left = self.clock.now();
+    }
+}
+
+impl Batch {
     /// Counts what was sent, and leaves the batch empty.
     fn settle(&mut self, tally: &mut Tally) {
         tally.host_drops += std::mem::take(&mut self.refused);
@@ -56,8 +99,7 @@ struct Helper {
 }
 
 pub(super) struct Outbox {
-    socket: Transmitter,
-    clock: Clock,
+    sender: Sender,
     /// A port always takes the same lane, which keeps its packets in order.
     lanes: Vec<(Batch, Option<Helper>)>,
     spare: Vec<Batch>,
@@ -67,10 +109,10 @@ impl Outbox {
     pub fn new(intake: &Intake, clock: &Clock, threads: usize) -> Result<Self> {
         let helper = |_| {
             let ((work, batches), (finished, done)) = (mpsc::sync_channel::<Batch>(BACKLOG), mpsc::channel());
-            let (socket, clock) = (intake.transmitter()?, clock.clone());
+            let mut sender = Sender::new(intake, clock)?;
             let serve = move || {
                 batches.into_iter().try_for_each(|mut batch| {
-                    batch.send(&socket, &clock);
+                    sender.send(&mut batch);
                     finished.send(batch).ok()
                 })
             };
@@ -85,7 +127,7 @@ impl Outbox {
         } else {
             (0..threads).map(helper).collect::<Result<_>>()?
         };
-        Ok(Self { socket: intake.transmitter()?, clock: clock.clone(), lanes, spare: Vec::new() })
+        Ok(Self { sender: Sender::new(intake, clock)?, lanes, spare: Vec::new() })
     }
 
     /// Adds a run of segments, as one frame.
@@ -94,7 +136,8 @@ impl Outbox {
         let batch = &mut self.lanes[lane].0;
         let start = batch.bytes.len();
         if network.write(run, &mut batch.bytes) {
-            batch.frames.push((port, start..batch.bytes.len()));
+            let may_join_train = network.takes_trains(run[0].to);
+            batch.frames.push(Letter { port, bytes: start..batch.bytes.len(), may_join_train });
             batch.times.extend(run.iter().map(|packet| (packet.sent, packet.due)));
         }
     }
@@ -117,7 +160,7 @@ impl Outbox {
                     helper.work.send(full).expect("a helper lasts as long as its channel");
                 }
                 _ => {
-                    batch.send(&self.socket, &self.clock);
+                    self.sender.send(batch);
                     batch.settle(tally);
                 }
             }

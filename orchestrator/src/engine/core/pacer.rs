@@ -107,7 +107,7 @@ impl Pacer {
         self.spin_credit = (self.spin_credit + passed / SPIN_SHARE).min(SPIN_RESERVE);
         self.wake_credit = (self.wake_credit + passed).min(self.nap * WAKE_RESERVE);
         let is_hard_pressed = is_crowded && self.wake_credit < self.nap * WAKE_RESERVE / 2;
-        if is_hard_pressed && until - now < self.nap {
+        if is_hard_pressed && (until - now < self.nap || has_work()) {
             // Naps earn no credit, so that it returns only once the load has gone.
             self.wake_credit = self.wake_credit.saturating_sub(passed.min(2 * self.nap));
             return self.sleep(self.nap, doorbell, std::iter::empty());
@@ -115,7 +115,7 @@ impl Pacer {
         let may_spin = is_exact && self.may_spin && !is_hard_pressed && self.spin_credit >= SPIN;
         let margin = if may_spin { SPIN } else { Duration::ZERO };
         self.wake_credit = self.wake_credit.saturating_sub(if may_spin { self.nap / 2 } else { self.nap });
-        if until - now > margin {
+        if until - now > margin && !has_work() {
             return self.sleep(until - now - margin, doorbell, sources);
         }
         while monotonic() < until && !has_work() {

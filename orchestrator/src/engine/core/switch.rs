@@ -83,18 +83,20 @@ impl Switch {
             expected = now;
             pacer.guard();
             // The model may not run past a packet that is still in the ring.
-            let horizon = if self.take_in() { now } else { self.entered };
+            let has_all = self.take_in();
+            let horizon = if has_all { now } else { self.entered };
             if let Some(trunk) = &mut self.trunk {
                 trunk.receive(&mut self.network, now)?;
             }
-            let is_idle = self.send_out(horizon) && !self.intake.has_arrival();
+            // Frames that have come since do not count. To chase each would keep the thread busy at any load.
+            let has_caught_up = self.send_out(horizon) && has_all;
             if let Some(trunk) = &mut self.trunk {
                 trunk.send(&mut self.network, now);
             }
             match jobs.try_recv() {
                 Ok(job) => job(&mut self),
                 Err(TryRecvError::Disconnected) => return Ok(()),
-                Err(TryRecvError::Empty) if is_idle => {
+                Err(TryRecvError::Empty) if has_caught_up => {
                     let event = self.network.emulator.next_event().filter(|&event| event < now + HEARTBEAT);
                     expected = event.unwrap_or(now + HEARTBEAT);
                     let wait = Wait {

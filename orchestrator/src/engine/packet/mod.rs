@@ -5,6 +5,7 @@ mod ip;
 pub mod router;
 #[cfg(test)]
 pub mod tests;
+pub mod train;
 
 use std::ops::Range;
 

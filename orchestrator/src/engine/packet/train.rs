@@ -1,0 +1,47 @@
+//! Trains: datagrams of one flow and size, handed to a node's kernel as one frame that it takes apart again.
+
+use super::checksum::pseudo_header;
+use super::ip::{UDP, seal_header};
+use super::{IP, NEEDS_CHECKSUM, VIRTIO_HEADER};
+
+/// The virtio header's word for a frame that holds several datagrams.
+const SEGMENTED_UDP: u8 = 5;
+const BODY: usize = IP + 20;
+const PAYLOAD: usize = BODY + 8;
+
+/// Whether a frame is a whole datagram over IPv4, with a payload, that no one has touched since it was sent.
+fn is_plain_datagram(frame: &[u8]) -> bool {
+    let word = |at: usize| usize::from(u16::from_be_bytes([frame[at], frame[at + 1]]));
+    frame.len() > PAYLOAD
+        && (frame[0], frame[1], frame[IP], frame[IP + 9]) == (NEEDS_CHECKSUM, 0, 0x45, UDP)
+        && word(IP + 6) & 0x3fff == 0
+        && (word(IP + 2), word(BODY + 4)) == (frame.len() - IP, frame.len() - BODY)
+}
+
+/// Whether two frames are datagrams that differ only in payload and identifier.
+pub fn can_follow(first: &[u8], next: &[u8]) -> bool {
+    first.len() == next.len()
+        && is_plain_datagram(first)
+        && [0..IP + 4, IP + 6..IP + 10, IP + 12..PAYLOAD]
+            .into_iter()
+            .all(|part| first[part.clone()] == next[part])
+}
+
+/// Makes `train` of frames that can each follow the last.
+pub fn couple<'a>(mut frames: impl Iterator<Item = &'a [u8]>, train: &mut Vec<u8>) {
+    train.clear();
+    let Some(first) = frames.next() else { return };
+    train.extend_from_slice(first);
+    frames.for_each(|frame| train.extend_from_slice(&frame[PAYLOAD..]));
+
+    let end = train.len();
+    train[1] = SEGMENTED_UDP;
+    // With all of it called header, each datagram is copied out and takes its usual room in the socket's buffer.
+    let [header, each] = [end - VIRTIO_HEADER, first.len() - PAYLOAD].map(|size| (size as u16).to_ne_bytes());
+    train[2..6].copy_from_slice([header, each].as_flattened());
+    train[IP + 2..][..2].copy_from_slice(&((end - IP) as u16).to_be_bytes());
+    let begun = pseudo_header(&train[IP + 12..BODY], UDP, end - BODY);
+    train[BODY + 4..PAYLOAD]
+        .copy_from_slice([(end - BODY) as u16, begun].map(u16::to_be_bytes).as_flattened());
+    seal_header(&mut train[IP..]);
+}
