@@ -32,6 +32,10 @@ pub(super) struct Segment {
 }
 
 impl Segment {
+    pub fn is_fin(self) -> bool {
+        self.payload == 0
+    }
+
     fn end(self) -> u64 {
         self.offset + u64::from(self.payload.max(1))
     }
@@ -190,6 +194,11 @@ impl Flow {
         self.lost.extend(self.in_flight.drain(..));
         self.lost.make_contiguous().sort_by_key(|segment| segment.offset);
         self.transmit(now).filter(|_| self.timeouts <= RETRIES)
+    }
+
+    /// Whether `segment` is the next that the receiver needs, and fills no gap.
+    pub fn is_in_order(&self, segment: Segment) -> bool {
+        segment.offset == self.received && self.out_of_order.is_empty()
     }
 
     /// The receiver's side. Says whether the unbroken prefix has grown.

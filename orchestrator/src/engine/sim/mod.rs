@@ -1,6 +1,9 @@
 //! The `sim` engine: the reference protocols' state machines in one process, in virtual time.
 
+mod acks;
 mod flow;
+#[cfg(test)]
+mod tests;
 mod transport;
 
 use std::cmp::Reverse;

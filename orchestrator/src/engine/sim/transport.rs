@@ -8,6 +8,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 use testbed_emulator::{Emulator, Fate, NodeId, Time};
 
+use super::acks::Acks;
 use super::flow::{Arrival, FIRST_TIMEOUT, Flow, Segment};
 use crate::engine::Drops;
 use crate::metrics::Traffic;
@@ -45,7 +46,8 @@ enum Signal {
     SynAck(Time),
     /// The last of the handshake, which has no part to play here but to take up room.
     Opened,
-    Data(Segment),
+    /// With the acknowledgement that it carries.
+    Data(Segment, Option<Segment>),
     Ack(Segment),
     Reset,
 }
@@ -91,8 +93,15 @@ struct End {
     state: State,
     /// What this end sends.
     flow: Flow,
+    acks: Acks,
     /// The time of this end's entry in the heap of timers.
     alarm: Option<Time>,
+}
+
+impl End {
+    fn data(&mut self, segment: Segment, now: Time) -> Signal {
+        Signal::Data(segment, self.acks.on_send(segment, now))
+    }
 }
 
 pub(super) struct Transport {
@@ -140,7 +149,7 @@ impl Transport {
         let Some(ends) = self.connections.get(&socket.connection()) else { return };
         let (headers, payload) = match signal {
             Signal::Syn(_) | Signal::SynAck(_) => (SYN_HEADERS, 0),
-            Signal::Data(segment) => (HEADERS, segment.payload),
+            Signal::Data(segment, _) => (HEADERS, segment.payload),
             Signal::Opened | Signal::Ack(_) | Signal::Reset => (HEADERS, 0),
         };
         let (from, to) = (ends[socket.side()].node, ends[socket.other().side()].node);
@@ -168,7 +177,8 @@ impl Transport {
 
     pub fn connect(&mut self, from: NodeId, to: NodeId) -> Socket {
         self.connections_made += 1;
-        let end = |node, state| End { node, state, flow: Flow::default(), alarm: None };
+        let end =
+            |node, state| End { node, state, flow: Flow::default(), acks: Acks::default(), alarm: None };
         self.connections.insert(self.connections_made, [end(from, State::Calling(0)), end(to, State::Gone)]);
         let socket = Socket(self.connections_made << 1);
         self.on_timeout(socket);
@@ -220,18 +230,20 @@ impl Transport {
     /// Sends what the window allows, and sees to the timer.
     fn pump(&mut self, socket: Socket) {
         let now = self.now;
-        while let Some(segment) = self
+        while let Some(signal) = self
             .end(socket)
             .filter(|end| matches!(end.state, State::Open | State::Closing))
-            .and_then(|end| end.flow.transmit(now))
+            .and_then(|end| end.flow.transmit(now).map(|segment| end.data(segment, now)))
         {
-            self.signal(socket, Signal::Data(segment));
+            self.signal(socket, signal);
+        }
+        if let Some(segment) = self.end(socket).and_then(|end| end.acks.take_overdue(now)) {
+            self.signal(socket, Signal::Ack(segment));
         }
         let Some(end) = self.end(socket) else { return };
+        let deadline = end.flow.deadline.into_iter().chain(end.acks.deadline()).min();
         // A deadline that has moved later keeps its entry, which sets another when it comes up.
-        if let Some(deadline) =
-            end.flow.deadline.filter(|&deadline| end.alarm.is_none_or(|alarm| deadline < alarm))
-        {
+        if let Some(deadline) = deadline.filter(|&deadline| end.alarm.is_none_or(|alarm| deadline < alarm)) {
             end.alarm = Some(deadline);
             self.timers.push(Reverse((deadline, socket)));
         }
@@ -271,7 +283,7 @@ impl Transport {
                     (State::Calling(sent + 1), Some(now + FIRST_TIMEOUT * (1 << sent)));
                 (sent <= SYN_RETRIES).then_some(Signal::Syn(now))
             }
-            _ => end.flow.on_timeout(now).map(Signal::Data),
+            _ => end.flow.on_timeout(now).map(|segment| end.data(segment, now)),
         };
         match signal {
             Some(signal) => self.signal(socket, signal),
@@ -291,7 +303,7 @@ impl Transport {
                 }
             }
             Content::Tcp(socket, signal) => {
-                let expects_answer = matches!(signal, Signal::Syn(_) | Signal::SynAck(_) | Signal::Data(_));
+                let expects_answer = matches!(signal, Signal::Syn(_) | Signal::SynAck(_) | Signal::Data(..));
                 if self.on_signal(node, from, socket, signal).is_none() && expects_answer {
                     self.emit(node, from, RESET_HEADERS, 0, Content::Tcp(socket.other(), Signal::Reset));
                 }
@@ -304,6 +316,11 @@ impl Transport {
     fn on_signal(&mut self, node: NodeId, from: NodeId, socket: Socket, signal: Signal) -> Option<()> {
         let (now, is_listening) = (self.now, self.listening[node.index()]);
         let end = &mut self.connections.get_mut(&socket.connection())?[socket.side()];
+        if let (Signal::Data(_, Some(segment)) | Signal::Ack(segment), State::Open | State::Closing) =
+            (&signal, end.state)
+        {
+            end.flow.on_ack(*segment, now);
+        }
         match (signal, end.state) {
             (Signal::Syn(sent), State::Gone | State::Listening) if is_listening => {
                 end.state = State::Listening;
@@ -316,20 +333,17 @@ impl Transport {
                 end.flow.measure(now - sent);
                 self.signal(socket, Signal::Opened);
             }
-            (Signal::Data(segment), State::Listening) if is_listening => {
+            (Signal::Data(segment, _), State::Listening) if is_listening => {
                 end.state = State::Open;
                 self.happenings.push_back((node, Happening::Accepted(socket, from)));
                 self.on_data(node, socket, segment);
             }
-            (Signal::Data(segment), State::Closing) if segment.payload > 0 => {
+            (Signal::Data(segment, _), State::Closing) if segment.payload > 0 => {
                 self.forget(socket);
                 return None;
             }
-            (Signal::Data(segment), State::Open | State::Closing) => self.on_data(node, socket, segment),
-            (Signal::Ack(segment), State::Open | State::Closing) => {
-                end.flow.on_ack(segment, now);
-                self.forget_if_finished(socket);
-            }
+            (Signal::Data(segment, _), State::Open | State::Closing) => self.on_data(node, socket, segment),
+            (Signal::Ack(_), State::Open | State::Closing) => self.forget_if_finished(socket),
             (Signal::Reset, _) => self.fail(socket),
             (_, State::Gone | State::Listening) => return None,
             _ => {}
@@ -338,9 +352,10 @@ impl Transport {
     }
 
     fn on_data(&mut self, node: NodeId, socket: Socket, segment: Segment) {
-        self.signal(socket, Signal::Ack(segment));
         let Some(ends) = self.connections.get_mut(&socket.connection()) else { return };
         let is_open = ends[socket.side()].state == State::Open;
+        let may_wait = is_open && ends[socket.other().side()].flow.is_in_order(segment);
+        let acks_at_once = ends[socket.side()].acks.on_arrival(segment, may_wait, self.now);
         let flow = &mut ends[socket.other().side()].flow;
         if flow.receive(segment) && is_open {
             let heard = self.happenings.len();
@@ -358,6 +373,9 @@ impl Transport {
             if self.happenings.len() == heard {
                 self.happenings.push_back((node, Happening::Progress(socket)));
             }
+        }
+        if acks_at_once {
+            self.signal(socket, Signal::Ack(segment));
         }
         self.forget_if_finished(socket);
     }
