@@ -14,13 +14,13 @@ experiments:
     engine: sim
     matrix: { target: [339ms, 382ms, 452ms] }
     quick: *quick
-    plots: [{ y: metrics.first_on_target_s.max, title: Time to meet the target (figure 4) }, { y: metrics.tree_height_ms.max }]
+    plots: [{ y: metrics.last_off_target_s.max, title: Time to meet the target (figure 4) }, { y: metrics.tree_height_ms.max }]
   subset:
     scenario: ../topologies/saro.yaml
     engine: sim
     matrix: { subset: [5, 15, 24] }
     quick: *quick
-    plots: [{ y: metrics.first_on_target_s.max, title: Time to meet 382 ms (figure 5) }, { y: metrics.control_bytes.mean }]
+    plots: [{ y: metrics.last_off_target_s.max, title: Time to meet 382 ms (figure 5) }, { y: metrics.control_bytes.mean }]
   perturbed:
     scenario: scenarios/saro-perturbed.yaml
     engine: sim
@@ -36,12 +36,12 @@ claims:
   - name: After 40 epochs of 25, nodes know 63.7% of 1,000 peers, as with uniform draws
     that: uniformity[duration=425s].metrics.peers_learned.mean between 615 and 660
   - { name: After 360 they know all, that: "uniformity[duration=3625s].metrics.peers_learned.mean > 995" }
-  - { name: 452 ms is met within 220 s, that: "target[target=452ms].metrics.first_on_target_s.max <= 220s" }
-  - { name: 382 ms is met within 220 s, that: "target[target=382ms].metrics.first_on_target_s.max <= 220s" }
-  - { name: 339 ms is met within 220 s, that: "target[target=339ms].metrics.first_on_target_s.max <= 220s" }
+  - { name: 452 ms is met within 220 s, that: "target[target=452ms].metrics.last_off_target_s.max <= 220s" }
+  - { name: 382 ms is met within 220 s, that: "target[target=382ms].metrics.last_off_target_s.max <= 220s" }
+  - { name: 339 ms is met within 220 s, that: "target[target=339ms].metrics.last_off_target_s.max <= 220s" }
   - name: Subsets of 24 converge sooner than subsets of 5
-    that: subset[subset=24].metrics.first_on_target_s.max < subset[subset=5].metrics.first_on_target_s.max
+    that: subset[subset=24].metrics.last_off_target_s.max < subset[subset=5].metrics.last_off_target_s.max
   - name: They cost up to 2,300 bytes a second
     that: subset[subset=24].metrics.control_bytes.mean / subset[subset=24].duration_s <= 2300
-  - { name: All are on target 180 s after the links have slowed, that: "perturbed.metrics.on_target_since_s.max <= 680s" }
+  - { name: All are on target 180 s after the links have slowed, that: "perturbed.metrics.last_off_target_s.max <= 680s" }
   - { name: A 256 kbit/s stream flows, that: "stream.coverage > 99%" }

@@ -1,6 +1,6 @@
 # SARO's convergence experiment (Kostić et al., section 4.2): 1,000 nodes join a tree at random over 20
 # seconds, on 20,000 routers, and improve it. Near the end the root sends a short stream down it.
-# See metrics.tree_height_ms and metrics.first_on_target_s in the summary.
+# See metrics.tree_height_ms and metrics.last_off_target_s.max in the summary.
 params:
   nodes: 1000
   target: 382ms

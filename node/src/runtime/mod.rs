@@ -78,6 +78,7 @@ pub fn run(options: &Options) -> Result<(), RuntimeError> {
         listener,
         datagrams,
         streams,
+        buffer: vec![0; 1 << 16],
         started: Instant::now(),
     }
     .run()
@@ -94,6 +95,8 @@ struct Runtime {
     listener: TcpListener,
     datagrams: UdpSocket,
     streams: HashMap<Conn, Stream>,
+    /// For every read. Clearing one each time would cost more than the read, and empty the processor's cache.
+    buffer: Vec<u8>,
     started: Instant,
 }
 
@@ -149,14 +152,13 @@ impl Runtime {
     }
 
     fn receive_datagrams(&mut self) -> Result<(), RuntimeError> {
-        let mut buffer = [0; 1 << 16];
         loop {
-            let (length, address) = match self.datagrams.recv_from(&mut buffer) {
+            let (length, address) = match self.datagrams.recv_from(&mut self.buffer) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(()),
                 received => received.map_err(failed_to("receive a datagram"))?,
             };
             if let Some(peer) = self.peer_at(address) {
-                self.node.handle(self.now(), Input::Datagram(peer, &buffer[..length]));
+                self.node.handle(self.now(), Input::Datagram(peer, &self.buffer[..length]));
             }
         }
     }
@@ -176,7 +178,7 @@ impl Runtime {
     fn serve(&mut self, conn: Conn) {
         let now = self.now();
         let Some(stream) = self.streams.get_mut(&conn) else { return };
-        let read = stream.read(|message| match message {
+        let read = stream.read(&mut self.buffer, |message| match message {
             Some(bytes) => self.node.handle(now, Input::Message(conn, bytes)),
             None => self.node.handle(now, Input::Progress(conn)),
         });

@@ -41,10 +41,9 @@ impl Stream {
 
     /// Hands over each message that has arrived, and `None` for a part of one. The end of the
     /// stream is an error like any other.
-    pub fn read(&mut self, mut receive: impl FnMut(Option<&[u8]>)) -> io::Result<()> {
-        let mut buffer = [0; 16 * 1024];
+    pub fn read(&mut self, buffer: &mut [u8], mut receive: impl FnMut(Option<&[u8]>)) -> io::Result<()> {
         loop {
-            match self.socket.read(&mut buffer) {
+            match self.socket.read(buffer) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
                 Ok(length) => self.inbox.push(&buffer[..length], &mut receive)?,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),

@@ -10,9 +10,10 @@ use super::ransub::{Flavour, Subset, compact};
 use super::{Collect, Cx, Distribute, Message, Phase, Saro, Timer, root};
 use crate::{Conn, PeerId};
 
-/// The parts of an epoch: probes start until the first, and a node decides at the second.
-const PROBING: f64 = 0.4;
-const DECISION: f64 = 0.5;
+/// In parts of an epoch: the soonest that a node decides, and the time that its last probe and its move may take.
+const EARLIEST_DECISION: f64 = 0.5;
+const LAST_PROBE: f64 = 0.1;
+const MOVE: f64 = 0.15;
 /// The root waits for its children until this part, and each level a little less, so that one
 /// failure does not cascade up the tree.
 const COLLECTION: f64 = 0.95;
@@ -88,21 +89,29 @@ impl Saro {
         self.schedule(cx, distribute.depth);
     }
 
+    /// All nodes probe in the same part of an epoch, so each decides as late as lets its Collect reach the root
+    /// in time. That spreads the load.
     fn schedule(&mut self, cx: &mut Cx, depth: u32) {
+        let epoch = self.options.epoch;
+        let deadline = (COLLECTION - SLACK_PER_LEVEL * f64::from(depth)).max(EARLIEST_DECISION + MOVE);
+        let round_trip =
+            self.standing.map_or(epoch, |standing| 2 * Duration::from_micros(standing.root_delay_us.into()));
+        let decision =
+            (deadline.min(COLLECTION - round_trip.div_duration_f64(epoch)) - MOVE).max(EARLIEST_DECISION);
+
         let mut targets =
             if self.options.flavour == Flavour::Ordered { self.subset.clone() } else { Vec::new() };
         targets.extend(self.parent.map(|(parent, _)| parent));
         targets.sort_unstable();
         targets.dedup();
         for peer in targets {
-            let start = self.options.epoch.mul_f64(PROBING * cx.rng.random::<f64>());
+            let start = epoch.mul_f64((decision - LAST_PROBE) * cx.rng.random::<f64>());
             (0..TRAIN).for_each(|number| {
                 cx.set_timer(start + self.probe_spacing() * number.into(), Timer::Probe(self.epoch, peer))
             });
         }
-        let deadline = (COLLECTION - SLACK_PER_LEVEL * f64::from(depth)).max(DECISION + 0.15);
-        cx.set_timer(self.options.epoch.mul_f64(DECISION), Timer::Decide(self.epoch));
-        cx.set_timer(self.options.epoch.mul_f64(deadline), Timer::CollectDeadline(self.epoch));
+        cx.set_timer(epoch.mul_f64(decision), Timer::Decide(self.epoch));
+        cx.set_timer(epoch.mul_f64(deadline), Timer::CollectDeadline(self.epoch));
     }
 
     pub(super) fn probe(&mut self, cx: &mut Cx, peer: PeerId) {
@@ -180,9 +189,7 @@ impl Saro {
             &mut cx.rng,
         );
         self.wean(cx);
-        self.standing
-            .into_iter()
-            .for_each(|standing| cx.gauge("root_delay_ms", f64::from(standing.root_delay_us) / 1e3));
+        self.report_standing(cx);
         match self.parent {
             Some((_, conn)) => cx.send(
                 conn,
@@ -207,6 +214,18 @@ impl Saro {
         {
             cx.count("weans", 1);
             cx.send(conn, &Message::Wean);
+        }
+    }
+
+    /// The greatest `last_off_target_s` of all nodes is when the tree converged, to within an epoch.
+    fn report_standing(&self, cx: &mut Cx) {
+        let delay_us = self.standing.map(|standing| standing.root_delay_us);
+        delay_us.into_iter().for_each(|delay| cx.gauge("root_delay_ms", f64::from(delay) / 1e3));
+        if delay_us.is_none_or(|delay| delay > self.target_us()) {
+            // By the root's clock, which the epochs count off.
+            let time =
+                self.options.epoch.saturating_mul(self.epoch).saturating_add(cx.now - self.last_distribute);
+            cx.gauge("last_off_target_s", time.as_secs_f64());
         }
     }
 

@@ -45,6 +45,16 @@ fn the_tree_improves_and_never_has_a_loop_or_too_many_children() {
 }
 
 #[test]
+fn nodes_say_when_they_were_last_off_target() {
+    let [never_met, always_met] = ["1us", "1m"].map(|target| {
+        let mut world = World::<Saro>::new(21, &format!("saro --delay-target {target}"), "", 1);
+        world.run_for(seconds(69));
+        world.total("last_off_target_s") / 20.0
+    });
+    assert!((65.0..69.0).contains(&never_met) && always_met == 0.0, "{never_met} {always_met}");
+}
+
+#[test]
 fn a_stream_flows_while_nodes_move() {
     let mut world = World::<Saro>::new(
         60,
