@@ -8,6 +8,7 @@ mod schedule;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
@@ -22,7 +23,7 @@ pub use self::churn::model_trace;
 use self::names::Names;
 pub use self::schedule::{Act, Fault, FaultId, Step};
 use crate::input::Result;
-use crate::scenario::timeline::Outage;
+use crate::scenario::timeline::{Anchor, Outage};
 use crate::scenario::{Dice, Group, Layout, LinkSettings, PipeSettings, Scenario, Spread};
 use crate::topology::Topology;
 
@@ -127,6 +128,16 @@ impl Plan {
             }
         }
         peak
+    }
+
+    /// The nodes whose machines are built before the run's clock starts: those that are online then, and those
+    /// that join too soon after for it to be done in time.
+    pub fn first_machines(&self) -> BTreeSet<NodeId> {
+        let at_once =
+            self.schedule.iter().filter(|step| step.at.anchor == Anchor::Start && step.at.offset.is_zero());
+        let expected =
+            at_once.flat_map(|step| if let Act::Prepare(nodes) = &step.act { &nodes[..] } else { &[] });
+        self.graph.nodes().filter(|&node| self.node(node).online_at_start).chain(expected.copied()).collect()
     }
 
     fn check_routes(&self) -> Result<()> {

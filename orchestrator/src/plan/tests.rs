@@ -95,3 +95,13 @@ fn addresses_and_nodes_map_both_ways() {
         [None; 3]
     );
 }
+
+#[test]
+fn nodes_that_join_in_the_first_moments_are_built_beforehand() {
+    let text = "nodes:
+  steady: {}
+  soon: { count: 2, churn: { model: flash, at: 100ms, over: 1s } }
+  later: { count: 2, churn: { model: flash, at: 5s, over: 1s } }
+stop: { after: 10s }";
+    assert_eq!(Vec::from_iter(plan(text).first_machines()), [0, 1, 2].map(NodeId));
+}

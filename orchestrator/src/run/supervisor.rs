@@ -115,14 +115,14 @@ pub(super) async fn supervise<'a>(
     Ok(outcome)
 }
 
-/// Boots and plugs in the nodes that are online at the start.
+/// Boots the first machines, and plugs in those that are online at the start.
 async fn boot(
     plan: &Plan,
     machines: &mut Machines<'_>,
     reports: &mut mpsc::Receiver<Heard>,
     setting: &mut Setting<'_>,
 ) -> Result<()> {
-    let nodes: Vec<_> = plan.graph.nodes().filter(|&node| plan.node(node).online_at_start).collect();
+    let nodes = Vec::from_iter(plan.first_machines());
     let (mut asked, mut booted) = (0, 0);
     while booted < nodes.len() {
         while asked < nodes.len().min(booted + BOOT_WINDOW) {
@@ -133,7 +133,7 @@ async fn boot(
         match machines.interpret(reports.recv().await.expect("the machines hold a sender"))? {
             Some((_, _, Notice::Broken(error))) => return Err(error),
             Some((node, _, Notice::Done)) => {
-                machines.set_plugged(node, true)?;
+                machines.set_plugged(node, plan.node(node).online_at_start)?;
                 booted += 1;
                 setting.progress.booting(booted, nodes.len());
             }

@@ -82,11 +82,12 @@ pub struct Director<'a, S> {
 }
 
 impl<'a, S: Stage> Director<'a, S> {
-    /// The nodes that are online at the start must have booted and be plugged in.
+    /// The plan's first machines must have booted, and those that are online at the start be plugged in.
     pub fn new(plan: &'a Plan, baseline: Routes, stage: S, journal: Journal) -> Self {
         let faults = Faults::new(plan.nodes.iter().map(|node| node.online_at_start));
+        let first_machines = plan.first_machines();
         let actor = |node| Actor {
-            has_machine: plan.node(node).online_at_start,
+            has_machine: first_machines.contains(&node),
             is_plugged: plan.node(node).online_at_start,
             is_ready: plan.group_of(node).run.is_none(),
             outage: faults.outage(node),
