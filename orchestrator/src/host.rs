@@ -1,6 +1,8 @@
-//! The machine that testbed runs on: its clock, and the errors that are its doing.
+//! The machine that testbed runs on: its clock, its files, and the errors that are its doing.
 
 use std::fmt::Display;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
@@ -104,9 +106,23 @@ pub fn read_number(path: &str) -> Option<u64> {
 }
 
 /// The number on the line that starts with `name`, in a file like `/proc/meminfo`.
-pub fn read_field(path: impl AsRef<std::path::Path>, name: &str) -> Option<u64> {
+pub fn read_field(path: impl AsRef<Path>, name: &str) -> Option<u64> {
     let text = std::fs::read_to_string(path).ok()?;
     text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
+}
+
+/// A name for an open file that holds no comma or colon, and still works once the root has changed.
+pub fn alias(file: &impl AsRawFd) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
+/// Removes whatever is at `path`, if anything is, and follows no link there.
+pub fn remove(path: &Path) -> std::io::Result<()> {
+    match path.symlink_metadata() {
+        Ok(facts) if facts.is_dir() => std::fs::remove_dir_all(path),
+        Ok(_) => std::fs::remove_file(path),
+        Err(_) => Ok(()),
+    }
 }
 
 pub fn kernel() -> String {

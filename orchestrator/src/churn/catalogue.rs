@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use sha1::{Digest, Sha1};
 
+use crate::report::hex;
 use crate::sandbox::Caller;
 
 /// No trace in the catalogue comes near this.
@@ -51,8 +52,7 @@ pub fn cached_path(name: &str) -> Option<PathBuf> {
 }
 
 fn blob_hash(content: &[u8]) -> String {
-    let hash = Sha1::new().chain_update(format!("blob {}\0", content.len())).chain_update(content).finalize();
-    hash.iter().map(|byte| format!("{byte:02x}")).collect()
+    hex(&Sha1::new().chain_update(format!("blob {}\0", content.len())).chain_update(content).finalize())
 }
 
 impl Entry<'_> {

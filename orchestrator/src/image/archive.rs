@@ -9,8 +9,8 @@ use flate2::bufread::MultiGzDecoder;
 use serde::Deserialize;
 
 use super::unpack::{MAX_BYTES, Tree};
+use crate::input::GZIP_MAGIC;
 
-const GZIP: [u8; 2] = [0x1f, 0x8b];
 const ZSTD: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 const MAX_JSON: u64 = 4_000_000;
 
@@ -35,7 +35,7 @@ struct Archive {
 
 fn unzipped<'a>(mut reader: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
     Ok(match reader.fill_buf()? {
-        start if start.starts_with(&GZIP) => Box::new(MultiGzDecoder::new(reader)),
+        start if start.starts_with(&GZIP_MAGIC) => Box::new(MultiGzDecoder::new(reader)),
         start if start.starts_with(&ZSTD) => {
             return Err(io::Error::other("it is compressed with zstd, and only gzip is read"));
         }
@@ -92,7 +92,7 @@ impl Archive {
 pub(super) fn unpack(path: &Path, folder: &Path, scratch: &Path) -> io::Result<Vec<u8>> {
     let mut file = File::open(path)?;
     let mut start = BufReader::new(&file);
-    if [&GZIP[..], &ZSTD]
+    if [&GZIP_MAGIC[..], &ZSTD]
         .into_iter()
         .any(|magic| start.fill_buf().is_ok_and(|bytes| bytes.starts_with(magic)))
     {

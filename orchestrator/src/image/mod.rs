@@ -15,6 +15,7 @@ use crate::churn::catalogue::cache_folder;
 use crate::host::Step;
 use crate::input::Problem;
 use crate::plan::Plan;
+use crate::report::hex;
 use crate::sandbox::Caller;
 use crate::scenario::{Group, Image, ImageSource, Words};
 
@@ -118,7 +119,7 @@ fn fetch(image: &Image, caller: &Caller) -> anyhow::Result<Unpacked> {
         ImageSource::Docker(name) => docker(image, &["image", "inspect", "--format", "{{.Id}}", name])?,
         ImageSource::Archive(path) => hash_file(path).map_err(unreadable)?,
     };
-    let key: String = Sha256::digest(&identity)[..16].iter().map(|byte| format!("{byte:02x}")).collect();
+    let key = hex(&Sha256::digest(&identity)[..16]);
     let (cache, step) = (cache_folder().join("images"), "write to the cache of images");
     let (folder, partial) = (cache.join(&key), cache.join(format!("{key}.partial")));
 

@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, Read};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Component, Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
@@ -15,6 +15,8 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
 use tar::{Archive, Entry, EntryType};
 use testbed_emulator::Bytes;
+
+use crate::host::{alias, remove};
 
 pub(super) const MAX_BYTES: Bytes = Bytes(20_000_000_000);
 const MAX_ENTRIES: u64 = 2_000_000;
@@ -34,7 +36,7 @@ struct Parent(OwnedFd);
 
 impl Parent {
     fn join(&self, name: impl AsRef<Path>) -> PathBuf {
-        Path::new(&format!("/proc/self/fd/{}", self.0.as_raw_fd())).join(name)
+        alias(&self.0).join(name)
     }
 }
 
@@ -52,14 +54,6 @@ fn tidy(path: &Path) -> io::Result<PathBuf> {
         Err(refusal(format!("it is more than {MAX_DEPTH} folders deep")))
     } else {
         Ok(tidy)
-    }
-}
-
-fn remove(path: &Path) -> io::Result<()> {
-    match path.symlink_metadata() {
-        Ok(facts) if facts.is_dir() => fs::remove_dir_all(path),
-        Ok(_) => fs::remove_file(path),
-        Err(_) => Ok(()),
     }
 }
 

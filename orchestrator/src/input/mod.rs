@@ -9,6 +9,6 @@ mod yaml;
 
 pub use fields::{Fields, FromYaml, Key, Section, Shape};
 pub use problem::{Place, Problem, Result, one_of};
-pub use source::Source;
+pub use source::{GZIP_MAGIC, Source};
 pub use table::{Row, Table, column, data_lines, number, time_unit};
 pub use yaml::{Value, Yaml};

@@ -12,7 +12,7 @@ use testbed_emulator::Bytes;
 
 use super::{Place, Problem, Result};
 
-const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
+pub const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
 /// The text of a file: unzipped, decoded, and with plain line ends.
 #[derive(Debug)]

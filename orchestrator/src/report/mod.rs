@@ -15,7 +15,7 @@ mod words;
 pub use self::export::{to_dot, to_graphml, to_yaml};
 pub use self::tables::{csv_text, links_csv, routers_csv};
 pub use self::text::summary_text;
-pub use self::words::{counted, duration, figure, percent, printable, some_of};
+pub use self::words::{counted, duration, figure, hex, percent, printable, some_of};
 use crate::host::Result;
 use crate::metrics::{Ledger, Summary};
 use crate::run::folder::{self, Folder};

@@ -1,5 +1,9 @@
 //! Numbers and names, written for people.
 
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 /// A time in the unit that suits it, to three figures or so.
 pub fn duration(seconds: f64) -> String {
     let (value, unit) = match seconds {

@@ -11,6 +11,7 @@ use crate::input::Shape::{Either, List, Map, Named, Scalar, Word};
 use crate::input::{Fields, Key, Problem, Result, Section, Source, Yaml, one_of};
 use crate::metrics::{FORMAT, check_path};
 use crate::plan::Plan;
+use crate::report::hex;
 use crate::run::program;
 use crate::sandbox::Caller;
 use crate::scenario::{MAX_FILE, Overrides, Scenario, Stop};
@@ -271,8 +272,7 @@ fn read_cell(
     let (engine, mut runs) = (scenario.engine.name(), Vec::new());
     for &seed in seeds {
         scenario.seed = seed;
-        let hash: String =
-            Sha256::digest(scenario.to_yaml())[..5].iter().map(|byte| format!("{byte:02x}")).collect();
+        let hash = hex(&Sha256::digest(scenario.to_yaml())[..5]);
         let stem = file.file_stem().unwrap_or_default().to_string_lossy();
         let mut arguments =
             vec![file.display().to_string(), format!("--seed={seed}"), format!("--engine={engine}")];

@@ -5,8 +5,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
-use super::root::alias;
-use crate::host::{Result, Step};
+use crate::host::{Result, Step, alias, remove};
 use crate::run::program::fill_text;
 use crate::sandbox::{Caller, Machine};
 
@@ -48,16 +47,8 @@ impl<'a> Folder<'a> {
 
     /// Makes it as it was at the start of the run.
     pub fn renew(&self, caller: &Caller) -> Result<()> {
-        let remove = |entry: io::Result<fs::DirEntry>| {
-            let entry = entry?;
-            if entry.file_type()?.is_dir() {
-                fs::remove_dir_all(entry.path())
-            } else {
-                fs::remove_file(entry.path())
-            }
-        };
         caller
-            .as_root(|| fs::read_dir(alias(&self.folder))?.try_for_each(remove))
+            .as_root(|| fs::read_dir(alias(&self.folder))?.try_for_each(|entry| remove(&entry?.path())))
             .step("empty its folder")?;
         self.furnish()
     }

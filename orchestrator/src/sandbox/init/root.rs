@@ -2,13 +2,12 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::unistd::pivot_root;
 
-use crate::host::{HostError, Result, Step};
+use crate::host::{HostError, Result, Step, alias};
 use crate::sandbox::keeper::mount_fresh;
 use crate::sandbox::message::{KeeperSetup, Machine, Root};
 
@@ -16,11 +15,6 @@ use crate::sandbox::message::{KeeperSetup, Machine, Root};
 const OLD_ROOT: &str = ".testbed-host";
 /// The host's, as the keeper has left them.
 const ALWAYS_BOUND: [&str; 4] = ["/dev", "/sys", "/etc/hosts", "/etc/resolv.conf"];
-
-/// A name for an open file that holds no comma or colon, and still works once the root has changed.
-pub(super) fn alias(file: &File) -> PathBuf {
-    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
-}
 
 pub(super) fn enter(root: &Root, machine: &Machine, setup: &KeeperSetup) -> Result<()> {
     let layer = setup.scratch.join("layers").join(&machine.name);
