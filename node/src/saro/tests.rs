@@ -46,7 +46,7 @@ fn the_tree_improves_and_never_has_a_loop_or_too_many_children() {
 
 #[test]
 fn nodes_say_when_they_were_last_off_target() {
-    let [never_met, always_met] = ["1us", "1m"].map(|target| {
+    let [never_met, always_met] = ["1ms", "1m"].map(|target| {
         let mut world = World::<Saro>::new(21, &format!("saro --delay-target {target}"), "", 1);
         world.run_for(seconds(69));
         world.total("last_off_target_s") / 20.0
