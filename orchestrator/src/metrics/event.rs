@@ -238,6 +238,9 @@ pub struct Usage {
     pub cpu_s: f64,
     /// How long it could have run, had there been a processor for it.
     pub cpu_wait_s: f64,
+    /// The part of that which fell between the same two samples as a delivery, and how many deliveries there were.
+    pub delivery_wait_s: f64,
+    pub deliveries: u64,
     pub peak_memory_bytes: u64,
 }
 

@@ -55,6 +55,8 @@ pub struct Fidelity {
     pub fault_lateness_ms: Quantiles,
     /// The largest share of its life that a node waited for a processor.
     pub cpu_wait_share: Option<f64>,
+    /// At most how long the median node waited for a processor around each of its deliveries.
+    pub delivery_wait_ms: Option<f64>,
     pub realtime: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cluster: Option<ClusterAudit>,
@@ -72,6 +74,12 @@ impl Fidelity {
                 (node.usage.cpu_wait_s / node.usage.alive_s, node.usage.cpu_wait_s, &facts.name)
             })
             .collect();
+        let delivery_waits = ledger
+            .nodes
+            .iter()
+            .map(|node| node.usage)
+            .filter(|usage| usage.deliveries > 0)
+            .map(|usage| Some(usage.delivery_wait_s * 1e3 / usage.deliveries as f64));
         let mut fidelity = Self {
             host_drops: audit.host_drops,
             lateness_us: timing.map(|timing| timing.lateness_us).unwrap_or_default(),
@@ -79,6 +87,7 @@ impl Fidelity {
             longest_stall_us: timing.map(|timing| timing.longest_stall_us),
             fault_lateness_ms: ledger.fault_lateness.iter().map(|late| Some(late.max(0.0) * 1e3)).collect(),
             cpu_wait_share: waits.iter().map(|wait| tidy(wait.0)).reduce(f64::max),
+            delivery_wait_ms: Quantiles::from_iter(delivery_waits).p50,
             realtime: timing.map(|timing| timing.realtime),
             cluster: audit.cluster.clone(),
             tolerance,
@@ -135,6 +144,18 @@ impl Fidelity {
         }
         reasons.extend(audit.caveats.iter().cloned());
         Self { reasons, ..fidelity }
+    }
+
+    /// Waits that are a small part of a node's life can all come just when items spread, and add up along a path.
+    /// The figure is only an upper bound, so it gives a warning and no verdict.
+    pub fn doubt_about(&self, completion_s: &Quantiles) -> Option<String> {
+        let (wait_s, median_s) = (self.delivery_wait_ms? / 1e3, completion_s.p50?);
+        (wait_s > self.tolerance.lateness_s.max(median_s * self.tolerance.transit_share)).then(|| {
+            format!(
+                "completion times may be too long: nodes waited up to {:.0} ms for a processor around each delivery; see whether they hold with fewer nodes or more cores",
+                wait_s * 1e3
+            )
+        })
     }
 }
 

@@ -202,6 +202,8 @@ impl Ledger {
                 total.alive_s += usage.alive_s;
                 total.cpu_s += usage.cpu_s;
                 total.cpu_wait_s += usage.cpu_wait_s;
+                total.delivery_wait_s += usage.delivery_wait_s;
+                total.deliveries += usage.deliveries;
                 total.peak_memory_bytes = total.peak_memory_bytes.max(usage.peak_memory_bytes);
             }),
             Event::Traffic(traffic) => {

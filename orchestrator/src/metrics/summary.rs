@@ -197,6 +197,7 @@ impl Summary {
             warnings: ledger.warnings.iter().cloned().chain(doubts(ledger)).collect(),
             expect: Vec::new(),
         };
+        summary.warnings.extend(summary.fidelity.doubt_about(&summary.completion_s));
         let values = summary.to_value();
         summary.expect = header.expect.iter().map(|rule| Rule::check_text(rule, &values)).collect();
         summary.passed = matches!(summary.end, Some(Ending::Complete | Ending::Elapsed | Ending::Stopped))

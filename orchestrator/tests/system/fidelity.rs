@@ -67,6 +67,36 @@ fn nodes_that_starve_for_cpu_degrade_the_run() {
 }
 
 #[test]
+fn a_wait_for_processors_just_when_an_item_spreads_gives_a_warning() {
+    let lab = Lab::alone();
+    lab.write(
+        "peer.py",
+        r#"import socket, time
+s = socket.socket(type=socket.SOCK_DGRAM); s.bind(("", 9))
+print('{"event":"ready"}', flush=True)
+s.recv(1); done = time.process_time() + 0.05
+while time.process_time() < done: pass
+print('{"event":"deliver","id":"m"}', flush=True); time.sleep(60)"#,
+    );
+    lab.write(
+        "source.py",
+        r#"import os, socket
+print('{"event":"publish","id":"m"}', flush=True)
+for line in open(os.environ["TESTBED_PEERS"]): socket.socket(type=socket.SOCK_DGRAM).sendto(b"", (line.split()[1], 9))"#,
+    );
+    let count = 4 * std::thread::available_parallelism().unwrap().get();
+    let scenario = format!(
+        "nodes:
+  peers: {{ count: {count}, run: python3 $TESTBED_DIR/peer.py }}
+  source: {{ after: [peers], run: python3 $TESTBED_DIR/source.py }}
+stop: {{ when: complete, timeout: 50s }}"
+    );
+    let run = lab.up(&scenario, &[]);
+    run.said.expect(0, &["completion times may be too long"]);
+    assert!(run.figure("fidelity.delivery_wait_ms") > 25.0);
+}
+
+#[test]
 fn spinning_ends_with_the_run() {
     let lab = Lab::alone();
     let running = lab.start("nodes: { a: { run: sleep 9 } }\nstop: { after: 2s }", &["--spin"]);

@@ -326,7 +326,7 @@ impl<'a> Init<'a> {
     /// Reports the conditions that are now met.
     fn check(&mut self, at: Time, mut is_met: impl FnMut(&mut Probe) -> bool) -> Result<()> {
         let met: Vec<_> = self.probes.extract_if(.., |probe| is_met(probe)).collect();
-        met.into_iter().try_for_each(|probe| self.tell_at(at, Notice::Said(probe.into_saying())))
+        met.into_iter().try_for_each(|probe| self.pass_on(at, Notice::Said(probe.into_saying())))
     }
 
     /// With `to_the_end`, a last line that lacks its line end counts too.
@@ -343,7 +343,21 @@ impl<'a> Init<'a> {
             );
         });
         read.step("write its log")?;
-        notices.into_iter().try_for_each(|notice| self.tell_at(now, notice))
+        notices.into_iter().try_for_each(|notice| self.pass_on(now, notice))
+    }
+
+    /// Tells the supervisor, and then the meter, what the program has done.
+    fn pass_on(&mut self, at: Time, notice: Notice) -> Result<()> {
+        let note: Option<fn(&mut Meter)> = match notice {
+            Notice::Said(Saying::Deliver { .. }) => Some(Meter::note_delivery),
+            Notice::Said(Saying::Ready) if self.machine.ready != Condition::Start => {
+                Some(Meter::note_readiness)
+            }
+            _ => None,
+        };
+        self.tell_at(at, notice)?;
+        note.into_iter().zip(&mut self.meter).for_each(|(note, meter)| note(meter));
+        Ok(())
     }
 }
 

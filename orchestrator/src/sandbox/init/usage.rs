@@ -23,6 +23,7 @@ pub(super) struct Meter {
     /// The longest wait of any thread since the last sample. Threads wait side by side, so adding
     /// their waits up would overstate the delay.
     longest_wait: u64,
+    has_delivered: bool,
     usage: Usage,
     is_closed: bool,
     throttled_before_s: f64,
@@ -53,6 +54,7 @@ impl Meter {
             next_sample: started + period,
             threads: HashMap::new(),
             longest_wait: 0,
+            has_delivered: false,
             usage: Usage::default(),
             is_closed: false,
             throttled_before_s: throttled_s,
@@ -77,6 +79,20 @@ impl Meter {
         self.end_period();
     }
 
+    pub fn note_delivery(&mut self) {
+        if !self.is_closed {
+            self.has_delivered = true;
+            self.usage.deliveries += 1;
+        }
+    }
+
+    /// Keeps the wait of starting up apart from that of the first delivery.
+    pub fn note_readiness(&mut self) {
+        if !self.is_closed {
+            self.sample_all();
+        }
+    }
+
     /// Takes a last look at a process that has ended.
     pub fn sample_last(&mut self, process: Pid) {
         if !self.is_closed {
@@ -94,7 +110,11 @@ impl Meter {
 
     fn end_period(&mut self) {
         let now = monotonic();
-        self.usage.cpu_wait_s += std::mem::take(&mut self.longest_wait) as f64 / 1e9;
+        let wait_s = std::mem::take(&mut self.longest_wait) as f64 / 1e9;
+        self.usage.cpu_wait_s += wait_s;
+        if std::mem::take(&mut self.has_delivered) {
+            self.usage.delivery_wait_s += wait_s;
+        }
         self.usage.alive_s = (now - self.started).as_secs_f64();
         self.next_sample = now + self.period;
     }
@@ -111,6 +131,7 @@ impl Meter {
         self.close();
         // Waiting that the scenario asked for is no fault of the host's.
         self.usage.cpu_wait_s = (self.usage.cpu_wait_s - (throttled_s - self.throttled_before_s)).max(0.0);
+        self.usage.delivery_wait_s = self.usage.delivery_wait_s.min(self.usage.cpu_wait_s);
         self.usage
     }
 }
