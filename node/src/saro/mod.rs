@@ -253,6 +253,8 @@ impl Protocol for Saro {
         self.started = cx.now;
         if cx.me == root(cx) {
             self.standing = Some(Standing { root_delay_us: 0, has_bandwidth: true });
+            // So that the figure is there even if no node is ever off target.
+            cx.gauge("last_off_target_s", 0.0);
             cx.set_timer(self.options.epoch, Timer::NewEpoch);
             cx.ready();
         } else {
