@@ -63,34 +63,42 @@ nodes:
   peers: {{ count: 1500, run: [sleep, 99], churn: {{ trace: {trace:?}, from: {FROM}s, speed: {SPEED}, for: {}s }} }}
 stop: {{ after: {}s }}", SECONDS * SPEED, SECONDS + 1.0);
 
-    Lab::alone().best_of_three(&scenario, |run| {
-        let mut seen: HashMap<_, Vec<_>> = HashMap::new();
-        for (kind, event) in ["join", "leave"]
-            .into_iter()
-            .flat_map(|kind| run.events(kind).into_iter().map(move |event| (kind, event)))
-        {
-            seen.entry(event["node"].as_str().unwrap().to_owned())
-                .or_default()
-                .push((event["t"].as_f64().unwrap(), kind));
-        }
-        let mut lateness = Vec::new();
-        for node in run.table("nodes.csv") {
-            let changes =
-                times(hosts[&*node["trace_host"]]).into_iter().zip(["join", "leave"].into_iter().cycle());
-            let planned: Vec<_> = changes.filter(|&(time, _)| time > 0.0 && time < SECONDS).collect();
-            let mut happened = seen.remove(&node["name"]).unwrap_or_default();
-            happened.sort_by(|a, b| a.0.total_cmp(&b.0));
-            assert!(
-                planned.iter().map(|change| change.1).eq(happened.iter().map(|change| change.1)),
-                "{planned:?} but {happened:?}"
-            );
-            lateness.extend(planned.iter().zip(happened).map(|(planned, happened)| happened.0 - planned.0));
-        }
-        lateness.sort_by(f64::total_cmp);
-        assert!(run.figure("churn.mean_online") > 500.0 && lateness.len() > 100);
-        assert!(lateness[0] > -1e-5);
-        assert_within("the 99th percentile of lateness", lateness[lateness.len() * 99 / 100], 0.0, 0.05);
-    });
+    let run = Lab::alone().pass(&scenario);
+    let mut seen: HashMap<_, Vec<_>> = HashMap::new();
+    for (kind, event) in ["join", "leave"]
+        .into_iter()
+        .flat_map(|kind| run.events(kind).into_iter().map(move |event| (kind, event)))
+    {
+        seen.entry(event["node"].as_str().unwrap().to_owned())
+            .or_default()
+            .push((event["t"].as_f64().unwrap(), kind));
+    }
+    let mut lateness = Vec::new();
+    for node in run.table("nodes.csv") {
+        let changes =
+            times(hosts[&*node["trace_host"]]).into_iter().zip(["join", "leave"].into_iter().cycle());
+        let planned: Vec<_> = changes.filter(|&(time, _)| time > 0.0 && time < SECONDS).collect();
+        let mut happened = seen.remove(&node["name"]).unwrap_or_default();
+        happened.sort_by(|a, b| a.0.total_cmp(&b.0));
+        assert!(
+            planned.iter().map(|change| change.1).eq(happened.iter().map(|change| change.1)),
+            "{planned:?} but {happened:?}"
+        );
+        lateness.extend(planned.iter().zip(happened).map(|(planned, happened)| happened.0 - planned.0));
+    }
+    lateness.sort_by(f64::total_cmp);
+    assert!(run.figure("churn.mean_online") > 500.0 && lateness.len() > 100);
+    assert!(lateness[0] > -1e-5);
+    // Dozens join at once, so how late they are depends on the machine. The run must own up to it.
+    let (worst_ms, p99_ms) =
+        (lateness[lateness.len() - 1] * 1e3, run.figure("fidelity.fault_lateness_ms.p99"));
+    assert_within(
+        "the reported lateness",
+        run.figure("fidelity.fault_lateness_ms.max"),
+        worst_ms - 0.1,
+        worst_ms + 0.1,
+    );
+    assert_eq!(p99_ms > 50.0, run.said.out.contains("faults were applied late"), "{p99_ms}");
 }
 
 #[test]
