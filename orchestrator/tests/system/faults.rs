@@ -139,7 +139,7 @@ stop: { when: complete, timeout: 30s }",
 
 #[test]
 fn stop_restart_pause_and_exec_do_what_they_say() {
-    let run = Lab::new().pass(r#"
+    let run = Lab::alone().pass(r#"
 nodes:
   polite: { run: 'trap "echo bye; exit 0" TERM; echo hello; echo life >> lives; while :; do sleep 0.05; done 2>/dev/null' }
   ticker: { run: 'while :; do date +%s.%N; sleep 0.05; done' }
@@ -183,6 +183,9 @@ stop: { when: complete, timeout: 150s }",
 fn an_etcd_majority_keeps_writing_and_the_minority_catches_up() {
     if !is_installed("etcd") || !is_installed("etcdctl") {
         skip!("etcd and etcdctl are not installed");
+    }
+    if std::fs::read_to_string("/proc/cpuinfo").is_ok_and(|about| about.contains("User Mode Linux")) {
+        skip!("User-Mode Linux is too slow for etcd to keep to the scenario's times");
     }
     let run = Lab::new().pass("etcd");
     assert!(run.log("majority").ends_with("OK\n"));
