@@ -121,11 +121,15 @@ impl<P: Protocol> World<P> {
 
     /// The sum over nodes of a metric's last value.
     pub fn total(&mut self, name: &'static str) -> f64 {
+        self.last_values(name).sum()
+    }
+
+    pub fn last_values(&mut self, name: &'static str) -> impl Iterator<Item = f64> {
         for id in 0..self.nodes.len() as u32 {
             self.nodes[id as usize].iter_mut().for_each(|node| node.handle(self.now, Input::Ending));
             self.drain(id);
         }
-        self.metrics.range((name, 0)..=(name, u32::MAX)).map(|(_, value)| value).sum()
+        self.metrics.range((name, 0)..=(name, u32::MAX)).map(|(_, &value)| value)
     }
 
     pub fn run_for(&mut self, time: Duration) {

@@ -52,15 +52,16 @@ impl Saro {
     }
 
     pub(super) fn on_distribute(&mut self, cx: &mut Cx, distribute: Distribute) {
-        self.last_distribute = cx.now;
+        self.parent_heard = cx.now;
         // A node that has just moved can get an epoch twice. Its Collect is on its way, or has gone.
         if distribute.epoch == self.epoch {
             return;
         }
         // A move that is still unanswered was safe only in the last epoch's order.
         self.request.take().into_iter().for_each(|request| cx.close(request.conn));
-        (self.epoch, self.tree_height_us, self.phase, self.probes) =
-            (distribute.epoch, distribute.tree_height_us, Phase::Probing, Probes::default());
+        (self.epoch, self.epoch_began) = (distribute.epoch, cx.now);
+        (self.tree_height_us, self.phase, self.probes) =
+            (distribute.tree_height_us, Phase::Probing, Probes::default());
         if distribute.reshuffle {
             self.children.shuffle(&mut cx.rng);
         }
@@ -224,7 +225,7 @@ impl Saro {
         if delay_us.is_none_or(|delay| delay > self.target_us()) {
             // By the root's clock, which the epochs count off.
             let time =
-                self.options.epoch.saturating_mul(self.epoch).saturating_add(cx.now - self.last_distribute);
+                self.options.epoch.saturating_mul(self.epoch).saturating_add(cx.now - self.epoch_began);
             cx.gauge("last_off_target_s", time.as_secs_f64());
         }
     }

@@ -89,7 +89,7 @@ impl Saro {
             cx.set_timer(HANDOVER, Timer::Close(old));
             cx.count("moves", 1);
         }
-        (self.last_distribute, self.weaned_until) = (cx.now, None);
+        (self.parent_heard, self.weaned_until) = (cx.now, None);
         self.link_us = self.probes.delay_us(parent).unwrap_or(self.link_us);
         self.set_standing(
             cx,

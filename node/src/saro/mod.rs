@@ -147,8 +147,11 @@ pub(crate) struct Saro {
     standing: Option<Standing>,
     link_us: u32,
     epoch: u32,
+    /// When its Distribute came.
+    epoch_began: Time,
     phase: Phase,
-    last_distribute: Time,
+    /// When the parent last showed that it is alive.
+    parent_heard: Time,
     tree_height_us: u32,
     /// This epoch's subset.
     subset: Vec<PeerId>,
@@ -229,8 +232,9 @@ impl Protocol for Saro {
             standing: None,
             link_us: 0,
             epoch: 0,
+            epoch_began: Time::ZERO,
             phase: Phase::Resting,
-            last_distribute: Time::ZERO,
+            parent_heard: Time::ZERO,
             tree_height_us: 0,
             subset: Vec::new(),
             fallbacks: Vec::new(),
@@ -325,7 +329,7 @@ impl Protocol for Saro {
             Timer::WatchParent => {
                 // A node that is cut off further up hears so, and leaves the repair to the subtree's top.
                 let patience = self.options.epoch * if self.standing.is_some() { 5 } else { 10 } / 2;
-                if self.parent.is_some() && cx.now - self.last_distribute > patience {
+                if self.parent.is_some() && cx.now - self.parent_heard > patience {
                     self.lose_parent(cx);
                 }
                 cx.set_timer(self.options.epoch / 4, Timer::WatchParent);

@@ -55,6 +55,16 @@ fn nodes_say_when_they_were_last_off_target() {
 }
 
 #[test]
+fn a_move_does_not_make_that_time_earlier() {
+    let mut world = World::<Saro>::new(61, "saro --degree 4 --delay-target 1ms", "", 1);
+    world.run_for(Duration::from_millis(29_900));
+    assert!(world.total("moves") > 0.0);
+    // The first is the root. No other node of so shallow a tree reports before 6.5 s of the epoch have gone.
+    let times: Vec<_> = world.last_values("last_off_target_s").skip(1).collect();
+    assert!(times.len() == 60 && times.iter().all(|time| (26.5..29.9).contains(time)), "{times:?}");
+}
+
+#[test]
 fn a_stream_flows_while_nodes_move() {
     let mut world = World::<Saro>::new(
         60,
