@@ -1,29 +1,15 @@
 //! Aggregates and sending threads change what a run costs, and nothing that it measures.
 
+use crate::conformance::stream;
 use crate::support::{Lab, Run, assert_within, skip};
 
 /// The sender's own link is unlimited, so it hands over aggregates, which the next link must take apart.
-const STREAM: &str = r#"
-network:
+fn send_through_bottleneck(lab: &Lab) -> Run {
+    let network = "network:
   routers: [west, east]
-  links: [{ between: [west, east], rate: 50mbit, delay: 2ms, queue: 8MB, forward: { loss: 0.2% } }]
-nodes:
-  server:
-    at: east
-    ready: { port: 9000 }
-    complete: exit
-    run: |
-      python3 -c 'import random, socket
-      got = socket.create_server(("", 9000)).accept()[0].makefile("rb").read()
-      exit(got != random.Random(1).randbytes(10**7))'
-  client:
-    at: west
-    after: [server]
-    run: |
-      python3 -c 'import random, socket
-      socket.create_connection(("server", 9000)).sendall(random.Random(1).randbytes(10**7))'
-measure: [server]
-stop: { when: complete, timeout: 60s }"#;
+  links: [{ between: [west, east], rate: 50mbit, delay: 2ms, queue: 8MB, forward: { loss: 0.2% } }]";
+    lab.pass(&stream(network, "at: east", "at: west"))
+}
 
 fn assert_agree(one: &Run, other: &Run) {
     // The seed decides which of a pipe's packets are lost, so as many packets lose as many.
@@ -43,8 +29,8 @@ fn assert_agree(one: &Run, other: &Run) {
 
 #[test]
 fn results_agree_with_aggregates_on_and_off() {
-    let on = Lab::new().pass(STREAM);
-    assert_agree(&on, &Lab::new().with_env("TESTBED_NO_AGGREGATES", "1").pass(STREAM));
+    let on = send_through_bottleneck(&Lab::new());
+    assert_agree(&on, &send_through_bottleneck(&Lab::new().with_env("TESTBED_NO_AGGREGATES", "1")));
 }
 
 /// The sink reads nothing until a flood has overfilled its socket, so it also shows how much room each took.
@@ -120,8 +106,8 @@ nodes:
 measure: [sink]
 tolerance: { lateness: 1s }
 stop: { when: complete, timeout: 60s }"#;
-    let alone = Lab::new().with_env("TESTBED_IO_THREADS", "0").pass(STREAM);
+    let alone = send_through_bottleneck(&Lab::new().with_env("TESTBED_IO_THREADS", "0"));
     let lab = Lab::new().with_env("TESTBED_IO_THREADS", "3");
-    assert_agree(&alone, &lab.pass(STREAM));
+    assert_agree(&alone, &send_through_bottleneck(&lab));
     assert_eq!(lab.pass(bursts).pipe("router", "sink-3", "packets"), 2000.0);
 }

@@ -211,15 +211,17 @@ impl Lab {
     }
 
     /// Runs a scenario until `judge` is content. Noise on the machine only ever makes a run slower,
-    /// so one good run in three shows what the engine does.
-    pub fn best_of_three(&self, scenario: &str, judge: impl Fn(&Run) + std::panic::RefUnwindSafe) {
-        for _ in 0..2 {
-            let run = self.pass(scenario);
-            if std::panic::catch_unwind(|| judge(&run)).is_ok() {
-                return;
-            }
+    /// so one good run in three shows what the engine does. The later two have the machine to themselves.
+    pub fn best_of_three(self, scenario: &str, judge: impl Fn(&Run) + std::panic::RefUnwindSafe) {
+        let is_good = |run: Run| std::panic::catch_unwind(|| judge(&run)).is_ok();
+        if is_good(self.pass(scenario)) {
+            return;
         }
-        judge(&self.pass(scenario));
+        drop(self);
+        let lab = Self::alone();
+        if !is_good(lab.pass(scenario)) {
+            judge(&lab.pass(scenario));
+        }
     }
 }
 
