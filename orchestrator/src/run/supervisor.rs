@@ -133,7 +133,9 @@ async fn boot(
         match machines.interpret(reports.recv().await.expect("the machines hold a sender"))? {
             Some((_, _, Notice::Broken(error))) => return Err(error),
             Some((node, _, Notice::Done)) => {
-                machines.set_plugged(node, plan.node(node).online_at_start)?;
+                if plan.node(node).online_at_start {
+                    machines.set_plugged(node, true)?;
+                }
                 booted += 1;
                 setting.progress.booting(booted, nodes.len());
             }

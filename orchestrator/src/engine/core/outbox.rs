@@ -61,8 +61,10 @@ impl Sender {
                 *refused += self.socket.send(letters.iter().map(|letter| (letter.port, bytes_of(letter))));
             }
         };
+        let takes_trains = self.train.is_some();
         let is_coupled = |first: &Letter, next: &Letter| {
-            first.port == next.port
+            takes_trains
+                && first.port == next.port
                 && first.may_join_train
                 && train::can_follow(bytes_of(first), bytes_of(next))
         };

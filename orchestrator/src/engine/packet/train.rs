@@ -1,7 +1,7 @@
 //! Trains: datagrams of one flow and size, handed to a node's kernel as one frame that it takes apart again.
 
 use super::checksum::pseudo_header;
-use super::ip::{UDP, seal_header};
+use super::ip::{Ip, UDP, seal_header, word};
 use super::{IP, NEEDS_CHECKSUM, VIRTIO_HEADER};
 
 /// The virtio header's word for a frame that holds several datagrams.
@@ -11,11 +11,12 @@ const PAYLOAD: usize = BODY + 8;
 
 /// Whether a frame is a whole datagram over IPv4, with a payload, that no one has touched since it was sent.
 fn is_plain_datagram(frame: &[u8]) -> bool {
-    let word = |at: usize| usize::from(u16::from_be_bytes([frame[at], frame[at + 1]]));
+    let runs_to_the_end = |field, from| word(frame, field).map(usize::from) == Some(frame.len() - from);
     frame.len() > PAYLOAD
         && (frame[0], frame[1], frame[IP], frame[IP + 9]) == (NEEDS_CHECKSUM, 0, 0x45, UDP)
-        && word(IP + 6) & 0x3fff == 0
-        && (word(IP + 2), word(BODY + 4)) == (frame.len() - IP, frame.len() - BODY)
+        && Ip::new(&frame[IP..]).is_some_and(|ip| ip.fragment_id().is_none())
+        && runs_to_the_end(IP + 2, IP)
+        && runs_to_the_end(BODY + 4, BODY)
 }
 
 /// Whether two frames are datagrams that differ only in payload and identifier.

@@ -338,7 +338,7 @@ impl Transport {
                 self.happenings.push_back((node, Happening::Accepted(socket, from)));
                 self.on_data(node, socket, segment);
             }
-            (Signal::Data(segment, _), State::Closing) if segment.payload > 0 => {
+            (Signal::Data(segment, _), State::Closing) if !segment.is_fin() => {
                 self.forget(socket);
                 return None;
             }

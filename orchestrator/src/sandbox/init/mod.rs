@@ -348,15 +348,14 @@ impl<'a> Init<'a> {
 
     /// Tells the supervisor, and then the meter, what the program has done.
     fn pass_on(&mut self, at: Time, notice: Notice) -> Result<()> {
-        let note: Option<fn(&mut Meter)> = match notice {
-            Notice::Said(Saying::Deliver { .. }) => Some(Meter::note_delivery),
-            Notice::Said(Saying::Ready) if self.machine.ready != Condition::Start => {
-                Some(Meter::note_readiness)
-            }
-            _ => None,
-        };
+        let is_delivery = matches!(notice, Notice::Said(Saying::Deliver { .. }));
+        let is_readiness = notice == Notice::Said(Saying::Ready) && self.machine.ready != Condition::Start;
         self.tell_at(at, notice)?;
-        note.into_iter().zip(&mut self.meter).for_each(|(note, meter)| note(meter));
+        match &mut self.meter {
+            Some(meter) if is_delivery => meter.note_delivery(),
+            Some(meter) if is_readiness => meter.note_readiness(),
+            _ => {}
+        }
         Ok(())
     }
 }
