@@ -18,6 +18,8 @@ type Port = u16;
 const NO_PORT: Port = Port::MAX;
 /// Searching fewer exits than this is not worth a thread.
 const EXITS_PER_THREAD: usize = 1_000_000;
+/// A search may pass through a byway once for each of its links.
+const MOST_BYWAY_LINKS: usize = 8;
 /// Ten hours: more than any delay that a detour could save.
 const HOP_PENALTY: u64 = 36_000_000_000_000;
 
@@ -66,6 +68,8 @@ struct Exit {
     /// The port and delay of the way back, since a search runs outwards from the destination.
     back_port: Port,
     back_delay: u64,
+    /// `to` has few links, and none to another such place, so a search can pass through it without queueing it.
+    is_to_byway: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -174,6 +178,11 @@ impl Map {
         for (port, (pipe, _)) in live.iter().flat_map(|&router| (0..).zip(live_exits(router))) {
             port_of[pipe.index()] = port;
         }
+        let mut is_byway = vec![false; live.len()];
+        for (place, &router) in live.iter().enumerate().rev() {
+            is_byway[place] = live_exits(router).count() <= MOST_BYWAY_LINKS
+                && live_exits(router).all(|(_, to)| !is_byway[to as usize]);
+        }
         let (mut first_exit, mut exits) = (vec![0], Vec::new());
         for &router in &live {
             exits.extend(live_exits(router).map(|(pipe, to)| Exit {
@@ -186,6 +195,7 @@ impl Map {
                     } else {
                         0
                     }),
+                is_to_byway: is_byway[to as usize],
             }));
             first_exit.push(exits.len() as u32);
         }
@@ -226,7 +236,8 @@ impl Map {
         best[root as usize] = 0;
         // A cost is the delay and then the hops, with room below them for the place that the frontier adds.
         let mut frontier = BinaryHeap::from([Reverse(u128::from(root))]);
-        while let Some(Reverse(entry)) = frontier.pop() {
+        let mut byways = Vec::new();
+        while let Some(Reverse(entry)) = byways.pop().or_else(|| frontier.pop()) {
             let (place, so_far) = (entry as u32 as usize, entry >> 32 << 32);
             if so_far > best[place] {
                 continue;
@@ -239,7 +250,8 @@ impl Map {
                 }
                 if cost < best[next] {
                     (best[next], ports[next]) = (cost, exit.back_port);
-                    frontier.push(Reverse(cost | u128::from(exit.to)));
+                    let entry = Reverse(cost | u128::from(exit.to));
+                    if exit.is_to_byway { byways.push(entry) } else { frontier.push(entry) }
                 } else {
                     ports[next] = ports[next].min(exit.back_port);
                 }

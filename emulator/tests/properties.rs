@@ -88,13 +88,14 @@ fn sending_time(spec: &PipeSpec, bytes: u64) -> Duration {
     Duration::from_nanos(spec.rate.bits_per_second().map_or(0, |rate| bytes * 8_000_000_000 / rate))
 }
 
-/// The least delay from `from` to every router, by Bellman and Ford's method.
-fn distances(graph: &Graph, from: RouterId, shut: &[LinkId]) -> Vec<Option<Duration>> {
+/// The least delay and then hops from `from` to every router, by Bellman and Ford's method.
+fn distances(graph: &Graph, from: RouterId, shut: &[LinkId]) -> Vec<Option<(Duration, u32)>> {
     let mut best = vec![None; graph.routers().len()];
-    best[from.index()] = Some(Duration::ZERO);
+    best[from.index()] = Some((Duration::ZERO, 0));
     for router in graph.routers().flat_map(|_| graph.routers()) {
         for (pipe, next) in graph.neighbours(router).filter(|(pipe, _)| !shut.contains(&pipe.link())) {
-            let through = best[router.index()].map(|delay| delay + graph.spec(pipe).delay);
+            let through =
+                best[router.index()].map(|(delay, hops)| (delay + graph.spec(pipe).delay, hops + 1));
             best[next.index()] = best[next.index()].into_iter().chain(through).min();
         }
     }
@@ -221,7 +222,23 @@ proptest! {
             // A router's only link stays on the route when shut: there is no way around it.
             let path = routes.path(&graph, from, to).filter(|path| path.iter().all(|pipe| !shut.contains(&pipe.link())));
             let delay = path.map(|path| path[1..path.len() - 1].iter().filter(|&&pipe| graph.head(pipe) != graph.tail(pipe)).map(|&pipe| graph.spec(pipe).delay).sum());
-            prop_assert_eq!(delay, distances(&graph, graph.router_of(from), &shut)[graph.router_of(to).index()]);
+            prop_assert_eq!(delay, distances(&graph, graph.router_of(from), &shut)[graph.router_of(to).index()].map(|(delay, _)| delay));
+        }
+    }
+
+    #[test]
+    fn a_tie_goes_to_fewer_hops_and_then_to_the_first_link(graph in any_graph()) {
+        let (from, to) = (NodeId(0), NodeId(1));
+        let (mut at, goal) = (graph.router_of(from), graph.router_of(to));
+        let path = Routes::single(&graph, from, to).filter(|_| at != goal).unwrap_or_default();
+        for &taken in path.iter().skip(1).take(path.len().saturating_sub(2)) {
+            let ways = graph.neighbours(at).filter_map(|(pipe, next)| {
+                let (delay, hops) = distances(&graph, next, &[])[goal.index()]?;
+                Some((delay + graph.spec(pipe).delay, hops, pipe, next))
+            });
+            let (.., best, next) = ways.min().unwrap();
+            prop_assert_eq!(taken, best);
+            at = next;
         }
     }
 }
