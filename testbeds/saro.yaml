@@ -30,8 +30,9 @@ experiments:
     scenario: ../topologies/saro.yaml
     engine: sim
     set: { size: 8kB, interval: 250ms, items: 80, warmup: 150s, duration: 200s }
+    matrix: { degree: [3, 10] }
     quick: { nodes: 60 }
-    plots: [{ y: coverage, title: A 256 kbit/s stream }]
+    plots: [{ y: coverage, title: A 256 kbit/s stream }, { y: drops.queue }]
 claims:
   - name: After 40 epochs of 25, nodes know 63.7% of 1,000 peers, as with uniform draws
     that: uniformity[duration=425s].metrics.peers_learned.mean between 615 and 660
@@ -44,4 +45,4 @@ claims:
   - name: They cost up to 2,300 bytes a second
     that: subset[subset=24].metrics.control_bytes.mean / subset[subset=24].duration_s <= 2300
   - { name: All are on target 180 s after the links have slowed, that: "perturbed.metrics.last_off_target_s.max <= 680s" }
-  - { name: A 256 kbit/s stream flows, that: "stream.coverage > 99%" }
+  - { name: A 256 kbit/s stream flows, that: "stream[degree=10].coverage > 99%" }

@@ -4,6 +4,7 @@
 params:
   nodes: 1000
   target: 382ms
+  degree: 10
   subset: 15
   flavour: ordered
   duration: 300s
@@ -21,11 +22,11 @@ nodes:
   root:
     link: { rate: 1mbit..10mbit }
     run: >-
-      testbed-node saro --delay-target $target --subset $subset --flavour $flavour --no-save
+      testbed-node saro --delay-target $target --degree $degree --subset $subset --flavour $flavour --no-save
       --publish $size --count $items --interval $interval --warmup $warmup
   peers:
     count: $nodes
     link: { rate: 1mbit..10mbit }
-    run: testbed-node saro --delay-target $target --subset $subset --flavour $flavour --no-save
+    run: testbed-node saro --delay-target $target --degree $degree --subset $subset --flavour $flavour --no-save
     churn: { model: flash, over: 20s }
 stop: { after: $duration }
