@@ -135,21 +135,22 @@ fn scale() {
 
 fn packet_rate() {
     println!("rate: 64-byte datagrams among 1,000 nodes on 20,000 routers");
-
-    for rate in [15, 30, 45, 60, 120] {
+    let is_faithful = |rate: &u32| {
         let scenario = format!(
             "{INET}\nnodes: {{ n: {{ count: 1000, run: [{PROGRAM:?}, load, chatter, {rate}] }} }}\nstop: {{ after: 15s }}"
         );
-        let Some(run) = summary(&scenario) else { return show("a run", None, "") };
-        let fidelity = &run["fidelity"];
-        println!(
-            "  {rate:3},000 a second: {} with p99 lateness {} µs {}",
-            fidelity["verdict"], fidelity["lateness_us"]["p99"], fidelity["reasons"]
-        );
-        if fidelity["verdict"] != "faithful" {
-            return;
-        }
-    }
+        let run = |_: &usize| {
+            let fidelity = &summary(&scenario).expect("the run should end as planned")["fidelity"];
+            println!(
+                "  {rate:3},000 a second: {} with p99 lateness {} µs {}",
+                fidelity["verdict"], fidelity["lateness_us"]["p99"], fidelity["reasons"]
+            );
+            fidelity["verdict"] == "faithful"
+        };
+        (0..ROUNDS).filter(run).count() > ROUNDS / 2
+    };
+    let best = [15, 30, 45, 60, 90, 120].into_iter().take_while(is_faithful).last();
+    show("the most that is faithful in most rounds", best.map(f64::from), "thousand packets/s");
 }
 
 pub fn measure_all() {
