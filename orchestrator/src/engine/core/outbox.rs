@@ -13,7 +13,7 @@ use super::audit::Tally;
 use super::intake::Intake;
 use super::network::Network;
 use super::pool::Slot;
-use crate::engine::packet::train;
+use crate::engine::packet::{MTU, train};
 use crate::engine::socket::{BATCH, Transmitter};
 use crate::host::{Clock, Result, Step};
 
@@ -23,6 +23,7 @@ const WORTH_A_THREAD: usize = 4;
 const BACKLOG: usize = 64;
 /// Fewer datagrams than this are no flood, and go one by one.
 const SHORTEST_TRAIN: usize = 8;
+const _: () = assert!(BATCH * MTU <= u16::MAX as usize, "the longest train must fit in one IP packet");
 
 struct Letter {
     port: u32,

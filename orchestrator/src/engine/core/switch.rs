@@ -17,13 +17,13 @@ use super::outbox::Outbox;
 use super::pacer::{Pacer, Wait};
 use super::pool::Slot;
 use super::trunk::Trunk;
+use crate::engine::packet::MTU;
 use crate::engine::socket::BATCH;
 use crate::host::{Clock, Result, Step, read_clock};
 
 /// The most bytes taken in, and packets sent out, before the other side has its turn. A frame counts as at
 /// least a full packet.
-const INTAKE: usize = 128 * FULL_PACKET;
-const FULL_PACKET: usize = 1500;
+const INTAKE: usize = 128 * MTU;
 const OUTPUT: usize = 256;
 /// Segments of an aggregate that the model delivers this close together stay one frame, as through a network
 /// card's receive offload. A full packet takes longer at 1 Gbit/s, so none that has crossed such a link does.
@@ -135,7 +135,7 @@ impl Switch {
                 arrival.bytes.len()
             })
         {
-            taken += length.max(FULL_PACKET);
+            taken += length.max(MTU);
         }
         self.traffic.write(network.tally.traffic);
         taken < INTAKE

@@ -19,7 +19,7 @@ pub const VIRTIO_HEADER: usize = 10;
 const ETHERNET_HEADER: usize = 14;
 /// Where the IP packet starts.
 pub const IP: usize = VIRTIO_HEADER + ETHERNET_HEADER;
-const MTU: usize = 1500;
+pub(super) const MTU: usize = 1500;
 pub const LONGEST_FRAME: usize = IP + MTU;
 
 const NEEDS_CHECKSUM: u8 = 1;
