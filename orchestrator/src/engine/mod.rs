@@ -2,6 +2,7 @@
 
 pub mod core;
 mod features;
+pub mod huge_pages;
 mod netem;
 mod packet;
 pub mod sim;

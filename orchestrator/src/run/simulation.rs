@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use testbed_emulator::{Routes, Time};
@@ -9,10 +10,14 @@ use testbed_emulator::{Routes, Time};
 use super::director::{Director, Stage};
 use super::journal::{Journal, TrafficLog};
 use super::{Outcome, Setting, TICK, header, load};
+use crate::engine::huge_pages;
 use crate::engine::sim::Simulator;
 use crate::host::{HostError, Result, Step};
 use crate::metrics::{Ending, Event};
 use crate::plan::Plan;
+
+/// The nodes' memory grows as they run, so it is moved to huge pages this often, in real time.
+const GATHERING: Duration = Duration::from_secs(1);
 
 pub(super) fn simulate(plan: &Plan, setting: &mut Setting<'_>) -> Result<Outcome> {
     let interrupted = Arc::new(AtomicBool::new(false));
@@ -25,7 +30,7 @@ pub(super) fn simulate(plan: &Plan, setting: &mut Setting<'_>) -> Result<Outcome
     let mut director = Director::new(plan, routes, simulator, Journal::create(setting.folder, header(plan))?);
     setting.progress.network_is_up(&director.journal.ledger);
 
-    let (mut traffic, mut next_tick) = (TrafficLog::default(), Time::ZERO);
+    let (mut traffic, mut next_tick, mut gathered) = (TrafficLog::default(), Time::ZERO, Instant::now());
     let hear_all = |director: &mut Director<'_, Simulator<'_>>, traffic: &mut TrafficLog| {
         while let Some((node, notice)) = director.stage.notices.pop_front() {
             let now = director.stage.now();
@@ -50,6 +55,10 @@ pub(super) fn simulate(plan: &Plan, setting: &mut Setting<'_>) -> Result<Outcome
             director.review()?;
             director.journal.flush()?;
             setting.progress.update(&director);
+            if gathered.elapsed() > GATHERING {
+                huge_pages::gather();
+                gathered = Instant::now();
+            }
             if interrupted.load(Ordering::Relaxed) {
                 director.end(Ending::Interrupted);
             }

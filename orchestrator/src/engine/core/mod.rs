@@ -33,7 +33,7 @@ use self::outbox::Outbox;
 use self::pacer::Pacer;
 use self::switch::Switch;
 pub use self::trunk::Trunk;
-use super::{Change, Engine, PipeTotals, sends_aggregates};
+use super::{Change, Engine, PipeTotals, huge_pages, sends_aggregates};
 use crate::host::{Clock, HostError, Result, Step, cpus};
 use crate::metrics::{Audit, Tolerance, Traffic};
 use crate::plan::Plan;
@@ -127,6 +127,7 @@ impl Core {
         let Fittings { capture, trunk, clock } = fittings;
         let mut network = Network::new(blueprint, routes, capture);
         trunk.iter().for_each(|trunk| network.emulator.disown(trunk.foreign_pipes()));
+        huge_pages::gather();
         let intake = Intake::open(sandbox, blueprint.has_ipv6, blueprint.has_aggregates)?;
         let traffic = Arc::default();
         let switch = Switch {
