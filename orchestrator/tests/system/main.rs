@@ -20,6 +20,7 @@ mod nodes;
 mod reports;
 mod sim;
 mod slurm;
+mod stored;
 mod studies;
 mod support;
 mod tutorial;
