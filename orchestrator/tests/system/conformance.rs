@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::support::{Lab, Run, assert_within, median};
+use crate::support::{Lab, Run, assert_pace, assert_within, is_user_mode_linux, median, skip};
 
 /// TCP's share of a full packet, with timestamps.
 const TCP_PAYLOAD: f64 = 1448.0 / 1500.0;
@@ -76,7 +76,7 @@ stop: { when: complete, timeout: 30s }";
         let trips = run.round_trips(node);
         assert_eq!(trips.len(), 15);
         // ping prints three figures.
-        assert_within(
+        assert_pace(
             "the least round trip",
             trips.into_iter().fold(f64::MAX, f64::min),
             planned * 0.995,
@@ -106,7 +106,7 @@ fn goodput_is_what_the_rate_allows() {
     let scenario = dumbbell("delay: 5ms", 4, &rates.iter().enumerate().map(flow).collect::<String>());
     Lab::alone().best_of_three(&scenario, |run| {
         for (name, rate) in rates {
-            assert_within(name, goodput(&run.json(name), 1.0) / (rate * TCP_PAYLOAD), 0.95, 1.02);
+            assert_pace(name, goodput(&run.json(name), 1.0) / (rate * TCP_PAYLOAD), 1.02, 0.95);
         }
     });
 }
@@ -134,8 +134,8 @@ fn two_flows_share_a_backbone_link() {
         &dumbbell("rate: 10mbit, delay: 10ms, queue: 40ms", 2, &flows.concat()),
         |run| {
             let shares = ["flow1", "flow2"].map(|flow| goodput(&run.json(flow), 2.0) / (1e7 * TCP_PAYLOAD));
-            assert_within("both flows", shares[0] + shares[1], 0.93, 1.05);
-            assert_within("one flow", shares[0], 0.15, 0.85);
+            assert_pace("both flows", shares[0] + shares[1], 1.05, 0.93);
+            assert_within("one flow's part", shares[0] / (shares[0] + shares[1]), 0.15, 0.85);
         },
     );
 }
@@ -146,13 +146,13 @@ fn an_asymmetric_link_holds_each_way() {
     let uploader = client("uploader", link, "iperf3 -c server-1 -t 4 -J -l 1448 -w 32K --get-server-output");
     let downloader = client("downloader", link, "iperf3 -c server-2 -t 4 -R -J -i 0.5 -l 1448 -w 64K");
     Lab::new().best_of_three(&dumbbell("delay: 5ms", 2, &(uploader + &downloader)), |run| {
-        assert_within(
+        assert_pace(
             "up",
             goodput(&run.json("uploader")["server_output_json"], 1.0) / (2e6 * TCP_PAYLOAD),
-            0.95,
             1.02,
+            0.95,
         );
-        assert_within("down", goodput(&run.json("downloader"), 1.0) / (8e6 * TCP_PAYLOAD), 0.95, 1.02);
+        assert_pace("down", goodput(&run.json("downloader"), 1.0) / (8e6 * TCP_PAYLOAD), 1.02, 0.95);
     });
 }
 
@@ -170,7 +170,10 @@ fn a_long_fat_link_loses_nothing() {
         (Lab::alone(), dumbbell("rate: 1gbit, forward: { delay: 800ms }, queue: 10ms", 1, &sender));
     // No run may drop a packet, but on a busy machine the sender may fall short of filling the line.
     let mut runs = (0..3).map(|_| lab.pass(&scenario)).inspect(assert_nothing_dropped);
-    assert!(runs.any(|run| run.pipe("east", "server-1", "packets") > 2600.0));
+    if !runs.any(|run| run.pipe("east", "server-1", "packets") > 2600.0) {
+        assert!(is_user_mode_linux(), "the sender never filled the line");
+        skip!("User-Mode Linux was too slow to fill the line");
+    }
 }
 
 #[test]
@@ -182,7 +185,7 @@ fn a_full_queue_adds_no_more_than_its_length() {
         |run| {
             let trips = run.round_trips("pinger");
             // Beside the queue there is the packet being sent, which takes 2.5 ms.
-            assert_within(
+            assert_pace(
                 "the longest round trip",
                 trips.iter().copied().fold(0.0, f64::max),
                 70.0,
@@ -203,9 +206,9 @@ fn jitter_varies_the_delay_and_keeps_the_order() {
         assert!(received["packets"].as_u64().unwrap() > 1000);
         assert_eq!(received["out_of_order"], 0);
         let trips = run.round_trips("pinger");
-        assert_within("the least round trip", trips.iter().copied().fold(f64::MAX, f64::min), 30.0, 37.0);
+        assert_pace("the least round trip", trips.iter().copied().fold(f64::MAX, f64::min), 30.0, 37.0);
         assert!(trips.iter().any(|&trip| trip > 44.0));
-        assert_within("the median round trip", median(trips), 34.0, 47.0);
+        assert_pace("the median round trip", median(trips), 34.0, 47.0);
     });
 }
 

@@ -1,6 +1,6 @@
 //! Faults as real programs see them. `TESTBED_TEST_ENGINE` chooses the engine.
 
-use crate::support::{Lab, assert_within, is_installed, skip};
+use crate::support::{Lab, assert_within, is_installed, is_user_mode_linux, skip};
 
 const SERVER: &str = "import socket
 s = socket.create_server(('', 80))
@@ -189,7 +189,7 @@ fn an_etcd_majority_keeps_writing_and_the_minority_catches_up() {
     if !is_installed("etcd") || !is_installed("etcdctl") {
         skip!("etcd and etcdctl are not installed");
     }
-    if std::fs::read_to_string("/proc/cpuinfo").is_ok_and(|about| about.contains("User Mode Linux")) {
+    if is_user_mode_linux() {
         skip!("User-Mode Linux is too slow for etcd to keep to the scenario's times");
     }
     let run = Lab::new().pass("etcd");

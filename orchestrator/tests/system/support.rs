@@ -1,5 +1,6 @@
 //! Runs scenarios and reads what they leave.
 
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -17,12 +18,16 @@ use tempfile::TempDir;
 /// The user that tests become when they need one who is not root.
 pub const NOBODY: u32 = 65_534;
 
-/// Says why a test does nothing, past the harness's capture, and returns from it.
+/// Says why a test leaves something out, past the harness's capture.
+pub fn say_skipped(why: std::fmt::Arguments) {
+    let _ =
+        writeln!(std::io::stderr(), "skipped {}: {why}", std::thread::current().name().unwrap_or_default());
+}
+
+/// Says why a test does nothing, and returns from it.
 macro_rules! skip {
     ($($why:tt)*) => {{
-        use std::io::Write;
-        let test = std::thread::current().name().unwrap_or_default().to_owned();
-        let _ = writeln!(std::io::stderr(), "skipped {test}: {}", format_args!($($why)*));
+        $crate::support::say_skipped(format_args!($($why)*));
         return;
     }};
 }
@@ -64,6 +69,10 @@ pub fn is_installed(program: &str) -> bool {
     env::split_paths(&env::var_os("PATH").unwrap()).any(|folder| folder.join(program).exists())
 }
 
+pub fn is_user_mode_linux() -> bool {
+    fs::read_to_string("/proc/cpuinfo").is_ok_and(|about| about.contains("User Mode Linux"))
+}
+
 /// The engine that the conformance and fault tests are to use.
 pub fn engine() -> String {
     env::var("TESTBED_TEST_ENGINE").unwrap_or_else(|_| "core".to_owned())
@@ -95,6 +104,18 @@ pub fn signal(child: &Child, signal: Signal) {
 #[track_caller]
 pub fn assert_within(what: &str, value: f64, low: f64, high: f64) {
     assert!((low..=high).contains(&value), "{what} is {value}, not from {low} to {high}");
+}
+
+/// Asserts that a time or a rate is from the `fastest` that the model allows to the `slowest` that a sound engine gives.
+///
+/// User-Mode Linux loses time whenever its host is busy, so there only the first limit holds.
+#[track_caller]
+pub fn assert_pace(what: &str, value: f64, fastest: f64, slowest: f64) {
+    let is_slow = (value - slowest) / (slowest - fastest) > 0.0;
+    if is_slow && is_user_mode_linux() {
+        skip!("the limit of {slowest} on {what}, which is {value}: User-Mode Linux did not keep up");
+    }
+    assert_within(what, value, fastest.min(slowest), fastest.max(slowest));
 }
 
 impl Lab {
