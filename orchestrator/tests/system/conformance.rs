@@ -135,7 +135,7 @@ fn two_flows_share_a_backbone_link() {
         |run| {
             let shares = ["flow1", "flow2"].map(|flow| goodput(&run.json(flow), 2.0) / (1e7 * TCP_PAYLOAD));
             assert_pace("both flows", shares[0] + shares[1], 1.05, 0.93);
-            assert_within("one flow's part", shares[0] / (shares[0] + shares[1]), 0.15, 0.85);
+            assert_within("one flow", shares[0], 0.15, 0.85);
         },
     );
 }

@@ -1,6 +1,5 @@
 //! Runs scenarios and reads what they leave.
 
-use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -18,16 +17,12 @@ use tempfile::TempDir;
 /// The user that tests become when they need one who is not root.
 pub const NOBODY: u32 = 65_534;
 
-/// Says why a test leaves something out, past the harness's capture.
-pub fn say_skipped(why: std::fmt::Arguments) {
-    let _ =
-        writeln!(std::io::stderr(), "skipped {}: {why}", std::thread::current().name().unwrap_or_default());
-}
-
-/// Says why a test does nothing, and returns from it.
+/// Says why a test does nothing, past the harness's capture, and returns from it.
 macro_rules! skip {
     ($($why:tt)*) => {{
-        $crate::support::say_skipped(format_args!($($why)*));
+        use std::io::Write;
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        let _ = writeln!(std::io::stderr(), "skipped {test}: {}", format_args!($($why)*));
         return;
     }};
 }
