@@ -55,6 +55,12 @@ pub(crate) fn hash(peer: PeerId) -> f64 {
     (x ^ (x >> 31)) as f64 / u64::MAX as f64
 }
 
+fn ask_to_join<P: Protocol<Message: From<Message>>>(cx: &mut Context<P>) {
+    if let Some(contact) = cx.roster.contact(cx.me, &mut cx.rng) {
+        cx.tell(contact, &Message::Join.into());
+    }
+}
+
 impl Cyclon {
     #[cfg(test)]
     pub fn peers(&self) -> impl ExactSizeIterator<Item = PeerId> {
@@ -72,7 +78,19 @@ impl Cyclon {
             .map_or(self.lowest.len() as f64, |last| (LOWEST - 1) as f64 / hash(last.peer))
     }
 
-    /// To be called at the start, and then once a [`PERIOD`].
+    /// Bootstrap nodes begin with one another in view. Each would otherwise gather its own newcomers,
+    /// and a group that is large enough to stop asking might never meet the rest.
+    pub fn start<P: Protocol<Message: From<Message>>>(&mut self, cx: &mut Context<P>) {
+        self.note_hashes(&[Entry { peer: cx.me, age: 0 }]);
+        if cx.roster.bootstrap.contains(&cx.me) {
+            let others = cx.roster.bootstrap.iter().filter(|&&peer| cx.is_other_member(peer));
+            self.view = others.map(|&peer| Entry { peer, age: 0 }).collect();
+            self.view.shuffle(&mut cx.rng);
+        }
+        ask_to_join(cx);
+    }
+
+    /// To be called once a [`PERIOD`].
     pub fn tick<P: Protocol<Message: From<Message>>>(&mut self, cx: &mut Context<P>) {
         self.view
             .iter_mut()
@@ -80,10 +98,8 @@ impl Cyclon {
             .for_each(|entry| entry.age = entry.age.saturating_add(1));
         let me = Entry { peer: cx.me, age: 0 };
         self.note_hashes(&[me]);
-        if self.view.len() < SHUFFLE.min(cx.roster.members.len() / 2).max(1)
-            && let Some(contact) = cx.roster.contact(cx.me, &mut cx.rng)
-        {
-            cx.tell(contact, &Message::Join.into());
+        if self.view.len() < SHUFFLE.min(cx.roster.members.len() / 2).max(1) {
+            ask_to_join(cx);
         }
         // The oldest leaves the view for good, which is how the dead are forgotten.
         let Some((oldest, _)) = self.view.iter().enumerate().max_by_key(|(_, entry)| entry.age) else {

@@ -7,6 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Parser;
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom;
 use testbed_emulator::Time;
 
 use crate::node::{Driver, Machine, Protocol, Setting};
@@ -48,6 +51,24 @@ pub(crate) struct World<P: Protocol> {
 
 impl<P: Protocol> World<P> {
     pub fn new(nodes: u32, arguments: &str, publishing: &str, seed: u64) -> Self {
+        let mut world = Self::unstarted(nodes, arguments, publishing, seed);
+        (0..nodes).for_each(|node| world.start(node));
+        world
+    }
+
+    /// Starts the nodes a `gap` apart, in random order. What is sent to one that has yet to start is lost.
+    pub fn staggered(nodes: u32, arguments: &str, gap: Duration, seed: u64) -> Self {
+        let mut world = Self::unstarted(nodes, arguments, "", seed);
+        let mut order: Vec<_> = (0..nodes).collect();
+        order.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(seed));
+        for node in order {
+            world.start(node);
+            world.run_for(gap);
+        }
+        world
+    }
+
+    fn unstarted(nodes: u32, arguments: &str, publishing: &str, seed: u64) -> Self {
         let parse =
             |extra| Options::parse_from(format!("testbed-node {arguments} {extra}").split_whitespace());
         let peer = |n| Peer {
@@ -58,7 +79,7 @@ impl<P: Protocol> World<P> {
         };
         let options = [parse(""), parse(publishing)];
         let roster = Roster::new(&(0..nodes).map(peer).collect::<Vec<_>>(), &options[0]).unwrap();
-        let mut world = Self {
+        Self {
             now: Time::ZERO,
             seed,
             roster: Arc::new(roster),
@@ -72,9 +93,7 @@ impl<P: Protocol> World<P> {
             remotes: BTreeMap::new(),
             deliveries: 0,
             metrics: BTreeMap::new(),
-        };
-        (0..nodes).for_each(|node| world.start(node));
-        world
+        }
     }
 
     pub fn start(&mut self, node: u32) {

@@ -105,7 +105,7 @@ impl Protocol for Plumtree {
     }
 
     fn start(&mut self, cx: &mut Context<Self>) {
-        self.cyclon.tick(cx);
+        self.cyclon.start(cx);
         cx.set_timer_within(cyclon::PERIOD, Timer::Heartbeat);
     }
 

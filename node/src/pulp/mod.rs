@@ -194,8 +194,7 @@ impl Protocol for Pulp {
     }
 
     fn start(&mut self, cx: &mut Context<Self>) {
-        // The first call sends only the request to join, as the view is empty.
-        self.cyclon.tick(cx);
+        self.cyclon.start(cx);
         cx.set_timer_within(cyclon::PERIOD, Timer::Shuffle);
         cx.set_timer_within(ADJUST_PERIOD, Timer::Adjust);
         if self.options.phases != Phases::PushOnly {

@@ -1,3 +1,5 @@
+use std::collections::BTreeSet;
+
 use super::*;
 use crate::harness::{World, seconds};
 
@@ -53,4 +55,25 @@ fn cyclon_forgets_the_dead() {
     world.run_for(seconds(300));
     assert_eq!(dead_entries(&world), 0);
     assert!(world.nodes().all(|(_, pulp)| pulp.cyclon.peers().len() >= 20));
+}
+
+/// How many nodes the first can reach by following views.
+fn reach(world: &World<Pulp>) -> usize {
+    let views: BTreeMap<_, _> = world.nodes().collect();
+    let (mut reached, mut frontier) = (BTreeSet::from([PeerId(0)]), vec![PeerId(0)]);
+    while let Some(node) = frontier.pop() {
+        frontier.extend(views[&node].cyclon.peers().filter(|&peer| reached.insert(peer)));
+    }
+    reached.len()
+}
+
+#[test]
+fn cyclon_forms_one_overlay_whoever_starts_first() {
+    let is_split = |&(nodes, seed): &(u32, u64)| {
+        let mut world = World::<Pulp>::staggered(nodes, "pulp", Duration::from_millis(seed % 4 * 20), seed);
+        world.run_for(seconds(40));
+        reach(&world) < nodes as usize
+    };
+    let cases = [4, 12, 30, 60].into_iter().flat_map(|nodes| (0..100).map(move |seed| (nodes, seed)));
+    assert_eq!(cases.filter(is_split).collect::<Vec<_>>(), []);
 }

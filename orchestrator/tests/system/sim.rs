@@ -50,7 +50,7 @@ fn other_programs_are_refused() {
 #[test]
 fn each_papers_scenario_delivers_on_both_engines() {
     let scenarios: [(&str, &[&str]); 5] = [
-        ("pulp", &["nodes=30", "messages=5", "interval=1s", "warmup=12s"]),
+        ("pulp", &["nodes=30", "messages=5", "interval=1s", "warmup=12s", "timeout=3m"]),
         ("saro", &["nodes=30", "items=3", "warmup=25s", "duration=32s"]),
         ("crp", &["nodes=30", "items=5", "warmup=45s", "duration=50s"]),
         ("crp", &["nodes=30", "items=3", "warmup=25s", "duration=32s", "interval=1s", "protocol=plumtree"]),
