@@ -5,7 +5,8 @@ use std::process::Command;
 
 use crate::support::{Lab, assert_within, output_of};
 
-/// Three routers in a row, with a narrow link before the last.
+/// Three routers in a row, with a narrow link before the last. There are two servers, since iperf3
+/// resets a client that comes just as the one before it leaves.
 fn row(ip: &str, run: &str) -> String {
     format!(
         "network:
@@ -16,7 +17,8 @@ fn row(ip: &str, run: &str) -> String {
     - {{ between: [middle, east], delay: 10ms, mtu: 1300, capture: true }}
 nodes:
   server: {{ at: east, run: iperf3 -s, ready: {{ port: 5201 }} }}
-  client: {{ at: west, capture: true, after: [server], run: '{run}', complete: exit }}
+  second: {{ at: east, run: iperf3 -s, ready: {{ port: 5201 }} }}
+  client: {{ at: west, capture: true, after: [server, second], run: '{run}', complete: exit }}
 stop: {{ when: complete, timeout: 60s }}"
     )
 }
@@ -49,7 +51,7 @@ fn tcp_finds_the_mtu_and_tshark_counts_what_links_csv_does() {
     // The ping may be fragmented, and must be.
     let run = lab.pass(&row(
         "dual",
-        "ping -4 -c1 -M dont -s 1400 server && iperf3 -4 -c server -n 2M && iperf3 -6 -c server -n 1M",
+        "ping -4 -c1 -M dont -s 1400 server && iperf3 -4 -c server -n 2M && iperf3 -6 -c second -n 1M",
     ));
     assert!(run.pipe("middle", "east", "drop_too_big") >= 2.0);
     let mut tshark = Command::new("tshark");
