@@ -1,5 +1,8 @@
 //! The Internet checksum (RFC 1071).
 
+/// Where a TCP header has it.
+pub const IN_TCP: usize = 16;
+
 fn fold(mut sum: u32) -> u16 {
     while sum > 0xffff {
         sum = (sum >> 16) + (sum & 0xffff);
@@ -29,9 +32,17 @@ pub fn seal(pseudo_header: u16, bytes: &mut [u8], at: usize) {
     bytes[at..at + 2].copy_from_slice(&sum.to_be_bytes());
 }
 
-/// Mends a checksum for a change from `old` to `new` in what it covers (RFC 1624).
-pub fn adjust(sum: &mut [u8], old: &[u8], new: &[u8]) {
-    let without = fold(u32::from(!u16::from_be_bytes([sum[0], sum[1]])) + u32::from(!add(0, old)));
-    let mended = Some(checksum(without, new)).filter(|&sum| sum != 0).unwrap_or(0xffff);
-    sum.copy_from_slice(&mended.to_be_bytes());
+/// Writes `sum` at `at` in a transport's header. Zero is written as all ones, since to UDP it would mean
+/// that there is no checksum. TCP's stays zero: tshark calls the other form bad.
+pub fn store(header: &mut [u8], at: usize, sum: u16) {
+    let sum = if sum == 0 && at != IN_TCP { 0xffff } else { sum };
+    header[at..at + 2].copy_from_slice(&sum.to_be_bytes());
+}
+
+/// Mends the checksum at `at` in a transport's header for a change from `old` to `new` in what it covers
+/// (RFC 1624).
+pub fn adjust(header: &mut [u8], at: usize, old: &[u8], new: &[u8]) {
+    let sum = u16::from_be_bytes([header[at], header[at + 1]]);
+    let without = fold(u32::from(!sum) + u32::from(!add(0, old)));
+    store(header, at, checksum(without, new));
 }

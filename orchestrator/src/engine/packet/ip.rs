@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::checksum::{adjust, seal};
+use super::checksum::{IN_TCP, adjust, seal};
 
 pub const ICMP: u8 = 1;
 pub const TCP: u8 = 6;
@@ -177,14 +177,14 @@ pub fn rewrite(packet: &mut [u8], side: Side, address: Ipv4Addr, port: u16) {
     let Body { protocol, is_later_fragment, .. } = ip.body();
     let (header, body) = packet.split_at_mut(ipv4_header_length(packet));
     let sum_offset = match protocol {
-        TCP => 16,
+        TCP => IN_TCP,
         UDP if word(body, 6) != Some(0) => 6,
         ICMP => 2,
         _ => usize::MAX - 2,
     };
     let mend = |body: &mut [u8], old: &[u8], new: &[u8]| {
-        if let Some(sum) = body.get_mut(sum_offset..sum_offset + 2).filter(|_| !is_later_fragment) {
-            adjust(sum, old, new);
+        if !is_later_fragment && body.len() >= sum_offset + 2 {
+            adjust(body, sum_offset, old, new);
         }
     };
     let field = &mut header[12 + side as usize * 4..][..4];

@@ -9,7 +9,7 @@ pub mod train;
 
 use std::ops::Range;
 
-use self::checksum::{checksum, pseudo_header};
+use self::checksum::{IN_TCP, checksum, pseudo_header, store};
 pub use self::ip::{Ip, Side, TCP, rewrite};
 use crate::sandbox::netlink::{GATEWAY_MAC, NODE_MAC};
 
@@ -110,7 +110,7 @@ fn fit_headers(frame: &mut [u8], headers: usize, segment: usize, segments: Range
         tcp[13] &= !FIN_AND_PUSH;
     }
     let begun = pseudo_header(&ip[12..], TCP, tcp.len());
-    tcp[16..18].copy_from_slice(&begun.to_be_bytes());
+    tcp[IN_TCP..][..2].copy_from_slice(&begun.to_be_bytes());
 }
 
 /// Computes the checksum that the sender left unfinished, if it did. The frame must be one packet.
@@ -120,9 +120,7 @@ pub fn finish_checksum(frame: &mut [u8]) {
         && let Some(covered) =
             frame.get_mut(VIRTIO_HEADER + start..).filter(|covered| covered.len() >= offset + 2)
     {
-        // To UDP, zero would mean that there is no checksum.
-        let sum = Some(checksum(0, covered)).filter(|&sum| sum != 0).unwrap_or(0xffff);
-        covered[offset..offset + 2].copy_from_slice(&sum.to_be_bytes());
+        store(covered, offset, checksum(0, covered));
     }
     frame[..VIRTIO_HEADER].fill(0);
 }

@@ -43,6 +43,27 @@ fn has_good_checksums(packet: &[u8]) -> bool {
     checksum(0, &packet[..20]) == 0 && checksum(begun, &packet[20..]) == 0
 }
 
+/// Every source port is tried, so that every sum comes up, both when finished and when mended by a NAT.
+#[test]
+fn a_checksum_of_zero_stays_zero_in_tcp_and_is_all_ones_in_udp() {
+    let end = |port| SocketAddrV4::new(Ipv4Addr::LOCALHOST, port);
+    let segment = |port| {
+        let mut frame = aggregate([end(port), end(1)], b"", 1460);
+        finish_checksum(&mut frame);
+        frame
+    };
+    let (first_segment, first_datagram) = (segment(1), datagram(end(1), end(1), b""));
+    for port in 0..=u16::MAX {
+        let sent = [segment(port), datagram(end(port), end(1), b"")];
+        assert_ne!(sent[0][IP + 36..][..2], [0xff; 2]);
+        assert_ne!(sent[1][IP + 26..][..2], [0; 2]);
+        for (mut inside, sent) in [first_segment.clone(), first_datagram.clone()].into_iter().zip(sent) {
+            rewrite(&mut inside[IP..], Side::Source, Ipv4Addr::LOCALHOST, port);
+            assert!(inside == sent && has_good_checksums(&sent[IP..]), "port {port}");
+        }
+    }
+}
+
 fn bytes(lengths: Range<usize>) -> impl Strategy<Value = Vec<u8>> {
     prop::collection::vec(any::<u8>(), lengths)
 }
