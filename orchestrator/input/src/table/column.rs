@@ -5,14 +5,14 @@ use std::cell::Cell;
 use testbed_emulator::{Rate, parse_duration};
 
 use super::phrase::is_in;
-use super::unit::split_number;
+use super::unit::{is_prefix, split_number};
 use super::{Dimension, Header, Role, Row, Table, Unit, is_blank};
 use crate::{Problem, Result};
 
-/// Words by which a header can scale its unit.
+/// Words by which a header can scale its unit, beside the prefixes that are spelt out.
 const FACTORS: &str =
     "x k tens tenths hundreds hundredths thousand thousands thousandths million millions billion billions
-nano micro milli kilo mega giga half double log ln";
+half double log ln";
 
 /// What a number stands for that has no unit beside it.
 #[derive(Clone, Debug)]
@@ -47,7 +47,7 @@ impl Scale {
             Ok(number) => {
                 number == 0.0 || (number > 1.0 && number.log10().fract() == 0.0) || brackets.contains(*word)
             }
-            Err(_) => is_in(FACTORS, word),
+            Err(_) => is_in(FACTORS, word) || (word.len() > 2 && is_prefix(word)),
         };
         let last_unknown = unknown.last().filter(|&word| header.words.last() == Some(word));
         match (&header.unit, unknown.iter().find(is_factor), last_unknown) {

@@ -1,7 +1,7 @@
 //! The name of a column, taken apart into whole words and a unit.
 
 use super::phrase::is_in;
-use super::unit::Dimension;
+use super::unit::{Dimension, is_prefix};
 
 /// Longer text is a sentence, and no name.
 const LONGEST: usize = 120;
@@ -131,11 +131,10 @@ fn is_amount(text: &str) -> bool {
 
 /// Makes one token of `milli seconds` and `k bit`, whose second halves are units too.
 fn join_prefixes(tokens: &mut Vec<String>) {
-    const PREFIXES: &str = "nano micro milli kilo mega giga tera kibi mebi gibi tebi n u µ μ m k g ki mi gi";
     tokens.dedup_by(|rest, prefix| {
         let joined = format!("{prefix}{rest}");
-        let is_one = is_in(PREFIXES, &prefix.to_lowercase())
-            && (Dimension::is_any_unit(&joined) || is_amount(&joined));
+        let is_one =
+            is_prefix(&prefix.to_lowercase()) && (Dimension::is_any_unit(&joined) || is_amount(&joined));
         if is_one {
             *prefix = joined;
         }

@@ -60,6 +60,13 @@ const PREFIXES: Spellings = &[
     (1_099_511_627_776.0, "ti tebi"),
 ];
 
+/// Those that only times take, and that are part of their spellings.
+const SMALL_PREFIXES: &str = "n nano u µ μ micro milli";
+
+pub(super) fn is_prefix(word: &str) -> bool {
+    is_in(SMALL_PREFIXES, word) || PREFIXES.iter().any(|(_, names)| is_in(names, word))
+}
+
 /// Splits `12.5 ms` into its number and what follows.
 pub(super) fn split_number(text: &str) -> (&str, &str) {
     let is_exponent = |at: usize| {
