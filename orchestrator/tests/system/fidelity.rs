@@ -111,3 +111,21 @@ fn spinning_ends_with_the_run() {
     running.finish().passed();
     assert!(!spinner.exists());
 }
+
+#[test]
+fn a_flow_that_left_slow_start_counts_once_however_often_its_node_restarts() {
+    let scenario = "nodes:
+  server: { link: { rate: 5mbit, delay: 10ms }, run: iperf3 -s, ready: { port: 5201 } }
+  client:
+    after: [server]
+    run: 'test -e sent || iperf3 -c server -t 1 >/dev/null; touch sent; nstat -asz TcpExtTCPHystartDelayDetect; sleep 99'
+timeline:
+  - { at: 0s, name: sent, wait: { node: client, log: Hystart, timeout: 30s } }
+  - { at: sent, name: again, restart: client }
+stop: { after: again + 1s }";
+    let run = Lab::new().up(scenario, &[]).passed();
+    let by_kernel: u64 = run.log("client").split_whitespace().nth(2).unwrap().parse().unwrap();
+    let lives = run.events("usage").into_iter().filter(|usage| usage["node"] == "client");
+    let exits: Vec<_> = lives.map(|usage| usage["slow_start_exits"].as_u64().unwrap_or(0)).collect();
+    assert_eq!(exits, [by_kernel, 0]);
+}

@@ -1,6 +1,7 @@
 //! Whole messages, with descriptors, between processes.
 #![allow(unsafe_code)]
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
@@ -80,23 +81,32 @@ impl Channel {
     }
 
     fn receive_with<T: DeserializeOwned>(&self, flags: MsgFlags) -> Received<T> {
-        // Asking for the size first spares each of thousands of processes a buffer for the largest.
-        let peek =
-            || socket::recv(self.as_raw_fd(), &mut [], flags | MsgFlags::MSG_PEEK | MsgFlags::MSG_TRUNC);
-        // A peer that closed without reading everything is reported once, ahead of what it sent.
-        let size =
-            retry(|| peek().or_else(|error| if error == Errno::ECONNRESET { peek() } else { Err(error) }))?;
-        if size == 0 {
-            return Ok(None);
+        thread_local! {
+            /// An init inherits the keeper's, and comes to own no more of it than it has used.
+            static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; LONGEST_DATAGRAM]);
         }
-        let (mut bytes, mut control) = (vec![0; size], nix::cmsg_space!([RawFd; 4]));
-        let mut slices = [IoSliceMut::new(&mut bytes)];
-        let message = socket::recvmsg::<()>(
-            self.as_raw_fd(),
-            &mut slices,
-            Some(&mut control),
-            flags | MsgFlags::MSG_CMSG_CLOEXEC,
-        )?;
+        BUFFER.with_borrow_mut(|buffer| {
+            let mut receive = || self.receive_into(buffer, flags);
+            // A peer that closed without reading everything is reported once, ahead of what it sent.
+            let (length, mut fds) = retry(|| {
+                receive().or_else(|error| if error == Errno::ECONNRESET { receive() } else { Err(error) })
+            })?;
+            let message = match &buffer[..length] {
+                [] => return Ok(None),
+                IN_LAST_DESCRIPTOR => {
+                    serde_json::from_slice(&unwrap(&fds.pop().ok_or(io::ErrorKind::InvalidData)?.into())?)
+                }
+                bytes => serde_json::from_slice(bytes),
+            };
+            Ok(Some((message?, fds)))
+        })
+    }
+
+    /// Returns the message's length, and its descriptors.
+    fn receive_into(&self, buffer: &mut [u8], flags: MsgFlags) -> nix::Result<(usize, Vec<OwnedFd>)> {
+        let (mut slices, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!([RawFd; 4]));
+        let flags = flags | MsgFlags::MSG_CMSG_CLOEXEC;
+        let message = socket::recvmsg::<()>(self.as_raw_fd(), &mut slices, Some(&mut control), flags)?;
         let mut fds = Vec::new();
         for control in message.cmsgs()? {
             if let ControlMessageOwned::ScmRights(received) = control {
@@ -104,10 +114,7 @@ impl Channel {
                 fds.extend(received.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }));
             }
         }
-        if bytes == IN_LAST_DESCRIPTOR {
-            bytes = unwrap(&fds.pop().ok_or(io::ErrorKind::InvalidData)?.into())?;
-        }
-        Ok(Some((serde_json::from_slice(&bytes)?, fds)))
+        Ok((message.bytes, fds))
     }
 
     /// Lets the other end see the end of the channel, whoever else holds this one.

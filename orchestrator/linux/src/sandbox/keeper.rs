@@ -19,7 +19,7 @@ use nix::sys::wait::waitpid;
 use nix::unistd::{self, ForkResult};
 use tracing::debug;
 
-use super::init::{Kept, Legacy};
+use super::init::{Kept, Legacy, Rights};
 use super::leftovers::Leftovers;
 use super::message::{KeeperSetup, ToKeeper};
 use super::netlink::{LOOPBACK, Netlink, Prefix};
@@ -86,10 +86,12 @@ fn enter_namespaces(setup: &KeeperSetup) -> Result<Option<(Legacy<'_>, Vec<Owned
     debug!("keeper: mounted the files that nodes see");
     let services = set_up_hub(setup.site.zone.server).step("set up the name server")?;
     init::offload::prepare();
+    let rights = init::spawn::prepare().and_then(|()| Rights::for_all(setup.site.has_root_programs));
+    let rights = rights.step("prepare for the nodes' programs")?;
     // SAFETY: no handler is installed. Ignoring the signal has the kernel reap the inits.
     unsafe { signal(Signal::SIGCHLD, SigHandler::SigIgn) }.step("ignore SIGCHLD")?;
     let own_pids = File::open("/proc/self/ns/pid").step("open the PID namespace")?;
-    Ok(Some((Legacy { setup, leftovers, kept: Kept::by_all(setup), own_pids }, services)))
+    Ok(Some((Legacy { setup, leftovers, kept: Kept::by_all(setup), rights, own_pids }, services)))
 }
 
 /// Returns the name server's sockets, and the counts of the hub's interfaces.

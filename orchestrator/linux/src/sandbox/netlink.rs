@@ -93,7 +93,8 @@ pub struct Link {
 pub struct End<'a> {
     pub name: &'a str,
     pub index: u32,
-    pub mac: Option<Mac>,
+    pub mac: Mac,
+    pub mtu: Option<u32>,
 }
 
 pub struct Netlink(OwnedFd);
@@ -149,17 +150,20 @@ impl Netlink {
         Ok(read())
     }
 
-    /// Sends a message of type `kind`, and returns the type and body of each reply that comes
-    /// before its acknowledgement.
-    pub fn exchange(&self, kind: u16, flags: u16, body: &[u8]) -> io::Result<Vec<(u16, Vec<u8>)>> {
+    fn send(&self, kind: u16, flags: u16, body: &[u8]) -> nix::Result<()> {
         let mut bytes = vec![0; HEADER + body.len()];
         let mut request = NetlinkBuffer::new(&mut bytes);
         request.set_length((HEADER + body.len()) as u32);
         request.set_message_type(kind);
         request.set_flags(NLM_F_REQUEST | NLM_F_ACK | flags);
         request.payload_mut().copy_from_slice(body);
-        socket::send(self.0.as_raw_fd(), &bytes, MsgFlags::empty())?;
+        socket::send(self.0.as_raw_fd(), &bytes, MsgFlags::empty()).map(drop)
+    }
 
+    /// Sends a message of type `kind`, and returns the type and body of each reply that comes
+    /// before its acknowledgement.
+    pub fn exchange(&self, kind: u16, flags: u16, body: &[u8]) -> io::Result<Vec<(u16, Vec<u8>)>> {
+        self.send(kind, flags, body)?;
         let mut replies = Vec::new();
         loop {
             let bytes = self.receive()?;
@@ -167,24 +171,22 @@ impl Netlink {
             while !rest.is_empty() {
                 let reply = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
                 rest = rest.get((reply.length() as usize).next_multiple_of(4)..).unwrap_or_default();
-                match (
-                    reply.message_type(),
-                    reply.payload().first_chunk().map(|code| i32::from_ne_bytes(*code)),
-                ) {
-                    (NLMSG_ERROR | NLMSG_DONE, Some(code @ ..0)) => {
-                        return Err(io::Error::from_raw_os_error(-code));
-                    }
-                    (NLMSG_ERROR | NLMSG_DONE, _) => return Ok(replies),
-                    (kind, _) => replies.push((kind, reply.payload().to_vec())),
+                match reply.message_type() {
+                    NLMSG_ERROR | NLMSG_DONE => return outcome(reply.payload()).map(|()| replies),
+                    kind => replies.push((kind, reply.payload().to_vec())),
                 }
             }
         }
     }
 
+    /// For a request whose only reply is its acknowledgement.
     fn request(&self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
         let mut body = vec![0; NetlinkSerializable::buffer_len(&request)];
         request.serialize(&mut body);
-        self.exchange(NetlinkSerializable::message_type(&request), flags, &body).map(drop)
+        self.send(NetlinkSerializable::message_type(&request), flags, &body)?;
+        let mut start = [0; HEADER + size_of::<i32>()];
+        socket::recv(self.0.as_raw_fd(), &mut start, MsgFlags::empty())?;
+        outcome(&start[HEADER..])
     }
 
     fn create(&self, request: RouteNetlinkMessage) -> io::Result<()> {
@@ -198,11 +200,11 @@ impl Netlink {
                 LinkAttribute::NumTxQueues(1),
                 LinkAttribute::NumRxQueues(1),
                 LinkAttribute::GsoMaxSize(LARGEST_AGGREGATE),
+                LinkAttribute::Address(end.mac.into()),
             ];
-            let address = end.mac.map(|mac| LinkAttribute::Address(mac.into()));
             settings
                 .into_iter()
-                .chain(address)
+                .chain(end.mtu.map(LinkAttribute::Mtu))
                 .fold(link.name(end.name).index(end.index), LinkMessageBuilder::append_extra_attribute)
         }
         let far = describe(LinkMessageBuilder::<LinkUnspec>::new(), far)
@@ -227,10 +229,6 @@ impl Netlink {
             Err(error) if error.raw_os_error() != Some(libc::EAFNOSUPPORT) => Err(error),
             _ => Ok(()),
         }
-    }
-
-    pub fn set_mtu(&self, index: u32, mtu: u32) -> io::Result<()> {
-        self.request(RouteNetlinkMessage::SetLink(LinkUnspec::new_with_index(index).mtu(mtu).build()), 0)
     }
 
     /// It brings no route with it, since no address is ever resolved.
@@ -341,6 +339,13 @@ impl Netlink {
         let algorithm = route.congestion_control.map(|name| RouteMetric::CcAlgo(name.to_owned()));
         message.attributes.extend(algorithm.map(|algorithm| RouteAttribute::Metrics(vec![algorithm])));
         self.create(RouteNetlinkMessage::NewRoute(message))
+    }
+}
+
+fn outcome(acknowledgement: &[u8]) -> io::Result<()> {
+    match acknowledgement.first_chunk().map(|code| i32::from_ne_bytes(*code)) {
+        Some(code @ ..0) => Err(io::Error::from_raw_os_error(-code)),
+        _ => Ok(()),
     }
 }
 

@@ -52,7 +52,7 @@ pub(super) struct Fabric<'a> {
 
 /// Makes a veth pair that both namespaces can route over.
 pub(super) fn join(ends: [(&Namespace, &str, u32); 2]) -> Result<()> {
-    let [near, far] = ends.map(|(_, name, index)| End { name, index, mac: Some(GATEWAY_MAC) });
+    let [near, far] = ends.map(|(_, name, index)| End { name, index, mac: GATEWAY_MAC, mtu: None });
     let build = || {
         ends[0].0.netlink.add_veth(&near, &far, ends[1].0.handle.as_fd())?;
         ends[1].0.netlink.set_up(far.index)?;

@@ -1,8 +1,9 @@
 //! The variables that a node's programs start with.
 
 use std::env;
-use std::process::Command;
+use std::ffi::OsStr;
 
+use super::launch::Environment;
 use crate::sandbox::firmware::{HOME, PEERS, PROGRAMS};
 use crate::sandbox::{Caller, Machine};
 
@@ -30,35 +31,50 @@ const INSTALLED: [(&str, &str); 9] = [
     ("go", "GOPATH"),
 ];
 
-pub(super) fn set(command: &mut Command, machine: &Machine, caller: &Caller) {
+fn set(environment: &mut Environment, name: &str, value: impl AsRef<OsStr>) {
+    environment.insert(name.into(), value.as_ref().to_owned());
+}
+
+fn unset(environment: &mut Environment, names: &[&str]) {
+    environment.retain(|name, _| names.iter().all(|unwanted| name != *unwanted));
+}
+
+pub(super) fn of(machine: &Machine, caller: &Caller) -> Environment {
     let is_root_for_another = machine.privileged && caller.is_apart_from_root();
-    if machine.root.is_some() {
-        command.env_clear().envs(env::var_os("TERM").map(|kind| ("TERM", kind)));
-    } else {
+    let mut environment =
+        env::vars_os().filter(|(name, _)| machine.root.is_none() || name == "TERM").collect();
+    let it = &mut environment;
+    if machine.root.is_none() {
         let path = std::iter::once(PROGRAMS.into()).chain(caller.search_path(machine.privileged));
-        command.env("PATH", env::join_paths(path).unwrap_or_default());
+        set(it, "PATH", env::join_paths(path).unwrap_or_default());
         if is_root_for_another {
             // sudo can leave it the caller's, and many programs read settings there.
-            command.env("HOME", "/root");
+            set(it, "HOME", "/root");
         } else if let Some(name) = caller.name.as_ref().filter(|_| !machine.privileged) {
-            command.env("USER", name).env("LOGNAME", name).env("HOME", &caller.home);
+            set(it, "USER", name);
+            set(it, "LOGNAME", name);
+            set(it, "HOME", &caller.home);
         }
     }
-    command.env("HOSTNAME", &machine.name).env("PWD", machine.work_dir());
+    set(it, "HOSTNAME", &machine.name);
+    set(it, "PWD", machine.work_dir());
     if machine.private.is_some() {
-        command.env("HOME", HOME);
-        SHARED_PLACES.iter().for_each(|name| _ = command.env_remove(name));
+        set(it, "HOME", HOME);
+        unset(it, &SHARED_PLACES);
         let unsaid = INSTALLED.iter().filter(|(_, name)| !is_root_for_another && env::var_os(name).is_none());
-        command.envs(
-            unsaid.map(|(folder, name)| (name, caller.home.join(folder))).filter(|(_, path)| path.is_dir()),
-        );
+        let places = unsaid.map(|(folder, name)| (name, caller.home.join(folder)));
+        places.filter(|(_, path)| path.is_dir()).for_each(|(name, path)| set(it, name, path));
     }
     if machine.has_terminal {
         // What is written there goes to a log, where colours would be noise and nobody can page.
-        command.envs([("TERM", "dumb"), ("NO_COLOR", "1"), ("PAGER", "cat")]);
+        for (name, value) in [("TERM", "dumb"), ("NO_COLOR", "1"), ("PAGER", "cat")] {
+            set(it, name, value);
+        }
     }
-    command.envs(machine.env.iter().map(|(name, value)| (name, value)));
+    machine.env.iter().for_each(|(name, value)| set(it, name, value));
     if is_root_for_another && machine.root.is_none() {
-        command.env("TESTBED_PEERS", PEERS).env_remove("PWD");
+        set(it, "TESTBED_PEERS", PEERS);
+        unset(it, &["PWD"]);
     }
+    environment
 }

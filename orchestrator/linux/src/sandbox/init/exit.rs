@@ -1,4 +1,4 @@
-//! Learns how a child has ended. nix cannot tell of one that a real-time signal ended, having no names for those.
+//! How processes end. nix cannot tell of a child that a real-time signal ended, having no names for those.
 #![allow(unsafe_code)]
 
 use nix::errno::Errno;
@@ -29,4 +29,10 @@ pub(super) fn peek(flags: WaitPidFlag) -> nix::Result<Option<Exit>> {
 
 pub(super) fn collect(pid: Pid) -> nix::Result<()> {
     wait(libc::P_PID, pid.as_raw() as libc::id_t, WaitPidFlag::empty()).map(drop)
+}
+
+/// Ends the init without freeing anything. Most of its memory is the keeper's, and each page would have to be copied first.
+pub(super) fn now(status: i32) -> ! {
+    // SAFETY: the call takes only a number.
+    unsafe { libc::_exit(status) }
 }

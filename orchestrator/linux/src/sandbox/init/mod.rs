@@ -8,6 +8,7 @@ mod environment;
 mod exit;
 mod folder;
 mod forward;
+mod launch;
 mod log;
 mod machine;
 mod network;
@@ -15,8 +16,10 @@ pub(super) mod offload;
 mod output;
 mod patterns;
 mod probe;
+mod rights;
 mod root;
-mod spawn;
+mod signals;
+pub(super) mod spawn;
 mod storage;
 mod terminal;
 mod usage;
@@ -25,13 +28,12 @@ mod watch;
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::{AsFd, OwnedFd};
-use std::process;
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::signal::{SigSet, Signal, killpg};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::signal::{Signal, killpg};
+use nix::sys::signalfd::SignalFd;
 use nix::sys::wait::WaitPidFlag;
 use nix::unistd::Pid;
 use testbed_director::{Notice, Order};
@@ -45,6 +47,7 @@ use self::log::Log;
 use self::output::Output;
 use self::patterns::Matcher;
 use self::probe::{Probe, Purpose};
+pub(super) use self::rights::Rights;
 pub use self::root::IN_IMAGE;
 pub(super) use self::storage::Kept;
 pub use self::storage::scenario_in_node;
@@ -70,18 +73,19 @@ pub(super) struct Legacy<'a> {
     pub setup: &'a KeeperSetup,
     pub leftovers: Leftovers,
     pub kept: Kept,
+    pub rights: Rights,
     /// The keeper's PID namespace.
     pub own_pids: File,
 }
 
-/// It never returns to free what the keeper has made. That grows with the run, and each init would copy its every page.
 pub(super) fn main(channel: Channel, legacy: &Legacy<'_>) -> ! {
-    let Ok(Some((ToInit::Boot(machine), _))) = channel.receive() else { process::exit(1) };
+    let Ok(Some((ToInit::Boot(machine), _))) = channel.receive() else { exit::now(1) };
     let _span = debug_span!("init", node = machine.name).entered();
     report_panics(&channel, &machine.name);
-    let Err(error) = Init::boot(&channel, legacy, &machine).and_then(Init::run) else { process::exit(0) };
+    let Err(error) =
+        Init::boot(&channel, legacy, &machine).and_then(|mut init| init.run().map(|()| exit::now(0)));
     report_broken(&channel, HostError { what: format!("node {}: {error}", machine.name), ..error });
-    process::exit(1)
+    exit::now(1)
 }
 
 /// An init has no standard error that anyone reads.
@@ -107,11 +111,14 @@ pub(super) fn report_broken(channel: &Channel, error: HostError) {
 struct Init<'a> {
     channel: &'a Channel,
     setup: &'a KeeperSetup,
+    rights: &'a Rights,
     machine: &'a Machine,
     folder: Folder<'a>,
     confinement: Confinement,
     /// The kills by the memory limit that have been told of.
     kills: u64,
+    /// The same for TCP's exits from slow start, since the kernel's count outlasts a program.
+    slow_start_exits: u64,
     children: SignalFd,
     output: Output,
     /// Standard input for a program with a terminal. Nothing is ever written to it.
@@ -133,11 +140,11 @@ struct Init<'a> {
 }
 
 impl<'a> Init<'a> {
-    fn boot(channel: &'a Channel, legacy: &Legacy<'a>, machine: &'a Machine) -> Result<Self> {
-        let Legacy { setup, leftovers, kept, .. } = legacy;
+    fn boot(channel: &'a Channel, legacy: &'a Legacy<'a>, machine: &'a Machine) -> Result<Self> {
+        let Legacy { setup, leftovers, kept, rights, .. } = legacy;
         let confinement =
             leftovers.cgroups.confine(&machine.name, machine.quota).step("enforce its `limits`")?;
-        let children = watch_children().step("watch for exits")?;
+        let children = signals::watch_children().step("watch for exits")?;
         let cable = machine::build(machine, setup, &confinement)?;
         if machine.privileged {
             cable.maintain().step("watch its interface")?;
@@ -163,12 +170,14 @@ impl<'a> Init<'a> {
         let init = Self {
             channel,
             setup,
+            rights,
             machine,
             children,
             output,
             silence: has_terminal.then(io::pipe).transpose().step("connect its input")?,
             folder,
             kills: confinement.kills(),
+            slow_start_exits: 0,
             confinement,
             program: None,
             execs: Vec::new(),
@@ -194,7 +203,7 @@ impl<'a> Init<'a> {
         self.channel.send(&Report { at, notice }, &[]).step("reach the supervisor")
     }
 
-    fn run(mut self) -> Result<()> {
+    fn run(&mut self) -> Result<()> {
         loop {
             let [has_order, has_exit, has_output @ ..] = self.wait()?;
             if has_output.contains(&true) {
@@ -282,8 +291,8 @@ impl<'a> Init<'a> {
             Order::Start { fresh_folder } => return self.start(fresh_folder),
             Order::Kill => self.kill_all()?,
             Order::Stop => self.stop(STOP_GRACE)?,
-            Order::Pause => self.signal_all(Signal::SIGSTOP),
-            Order::Resume => self.signal_all(Signal::SIGCONT),
+            Order::Pause => signals::send_to_all(self.program, &[Signal::SIGSTOP]),
+            Order::Resume => signals::send_to_all(self.program, &[Signal::SIGCONT]),
             Order::Halt => {
                 self.halting = Some(LINGER);
                 return self.kill_all();
@@ -372,20 +381,20 @@ impl<'a> Init<'a> {
         self.kill_at = Some(HostTime::now() + grace);
         match self.program.zip(self.machine.root.as_ref()) {
             Some((program, root)) if root.is_entry_point => {
-                self.ask_to_stop(program, root);
+                signals::ask_to_stop(program, root);
                 // It sees to its own processes, but knows nothing of these.
                 self.execs.iter().for_each(|&(_, exec)| _ = killpg(exec, Signal::SIGTERM));
+                signals::send_to_all(self.program, &[Signal::SIGCONT]);
             }
-            _ => self.signal_all(Signal::SIGTERM),
+            _ => signals::send_to_all(self.program, &[Signal::SIGTERM, Signal::SIGCONT]),
         }
-        self.signal_all(Signal::SIGCONT);
         self.reap(WaitPidFlag::WNOHANG)
     }
 
     fn kill_all(&mut self) -> Result<()> {
         self.reap(WaitPidFlag::WNOHANG)?;
         self.begin_ending();
-        self.signal_all(Signal::SIGKILL);
+        signals::send_to_all(self.program, &[Signal::SIGKILL]);
         self.reap(WaitPidFlag::empty())
     }
 
@@ -445,16 +454,14 @@ impl<'a> Init<'a> {
         self.check(HostTime::now(), Probe::look)?;
         self.forget_program();
         if self.machine.usage_period.is_some() {
-            let log_wait_s = self.output.longest_wait.as_secs_f64();
-            self.tell(Notice::Usage(Usage { log_wait_s, ..meter.finish(self.confinement.throttled_s()) }))?;
+            let exits = usage::slow_start_exits().unwrap_or(0).saturating_sub(self.slow_start_exits);
+            self.slow_start_exits += exits;
+            self.tell(Notice::Usage(Usage {
+                slow_start_exits: exits,
+                log_wait_s: self.output.longest_wait.as_secs_f64(),
+                ..meter.finish(self.confinement.throttled_s())
+            }))?;
         }
         self.tell(Notice::Quiet)
     }
-}
-
-fn watch_children() -> nix::Result<SignalFd> {
-    spawn::restore_default(Signal::SIGCHLD)?;
-    let signals = SigSet::from(Signal::SIGCHLD);
-    signals.thread_block()?;
-    SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
 }

@@ -82,18 +82,18 @@ impl Cable {
     fn lay(&self) -> Result<()> {
         let Interface { mac, sends_aggregates, is_routed, .. } = self.interface;
         let namespace = File::open("/proc/self/ns/net").step("open its network namespace")?;
-        let near = End { name: &port_name(self.port), index: self.port, mac: Some(self.hub_mac()) };
-        let far = End { name: "eth0", index: ETH0, mac: Some(mac) };
+        let mtu = (!is_routed).then_some(LARGEST_MTU);
+        let near = End { name: &port_name(self.port), index: self.port, mac: self.hub_mac(), mtu };
+        let far = End { name: "eth0", index: ETH0, mac, mtu: None };
         let no_veth = |error: HostError| error.remedy("the kernel needs veth: try `sudo modprobe veth`");
         self.hub.add_veth(&near, &far, namespace.as_fd()).step("create a veth pair").map_err(no_veth)?;
         super::offload::switch_off(sends_aggregates).step("switch its offloads off")?;
         self.node.silence_ipv6(ETH0).step("set up its interface")?;
         if is_routed {
             // The hub's answer would come before `connect` can hear it, and the program would wait for a second.
-            self.node.refuse_tcp_by_default_route().step("add a routing rule")
-        } else {
-            self.hub.set_mtu(self.port, LARGEST_MTU).step("set up its cable")
+            self.node.refuse_tcp_by_default_route().step("add a routing rule")?;
         }
+        Ok(())
     }
 
     fn set_defaults(&self, is_privileged: bool) -> Result<()> {

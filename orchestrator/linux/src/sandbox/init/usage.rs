@@ -45,7 +45,7 @@ fn times(process: u32, thread: u32) -> Option<Times> {
 }
 
 /// How often TCP has left slow start for a growing delay, in the life of this machine.
-fn slow_start_exits() -> Option<u64> {
+pub(super) fn slow_start_exits() -> Option<u64> {
     let text = fs::read_to_string("/proc/net/netstat").ok()?;
     let mut rows = text.lines().map(str::split_whitespace);
     rows.next()?.zip(rows.next()?).find(|&(name, _)| name == "TCPHystartDelayDetect")?.1.parse().ok()
@@ -141,7 +141,7 @@ impl Meter {
         // Threads that waited side by side can be counted in different periods.
         self.usage.cpu_wait_s = unasked_s.clamp(0.0, self.usage.alive_s);
         self.usage.delivery_wait_s = self.usage.delivery_wait_s.min(self.usage.cpu_wait_s);
-        Usage { slow_start_exits: slow_start_exits().unwrap_or(0), ..self.usage }
+        self.usage
     }
 }
 
