@@ -7,6 +7,7 @@ mod description;
 mod interrupts;
 mod machines;
 mod supervisor;
+mod ticker;
 
 use std::path::Path;
 use std::pin::Pin;

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::time::Duration;
 
 use testbed_director::journal::{Journal, TrafficLog};
-use testbed_director::{Director, Notice, Order, Outcome, Stage, TICK, header, load};
+use testbed_director::{Director, Notice, Order, Outcome, Stage, header, load};
 use testbed_emulator::{Routes, Time};
 use testbed_model::plan::Plan;
 use testbed_results::metrics::{Ending, Event, Failure, Header, Traffic};
@@ -16,6 +16,7 @@ use super::alarm::Alarm;
 use super::backend::Received;
 use super::control::{Handler, Server};
 use super::machines::Machines;
+use super::ticker::Ticker;
 use super::{Interrupts, Setting};
 use crate::host::{self, HostError, Result, Step};
 use crate::patience;
@@ -23,8 +24,6 @@ use crate::sandbox::Channel;
 
 /// How often the engine's audit goes into the log, so that a killed run still has a verdict.
 const AUDIT_PERIOD: Duration = Duration::from_secs(2);
-/// On a virtual clock, how often the supervisor looks at a run in which nothing happens.
-const IDLE_TICK: Duration = Duration::from_secs(1);
 /// How many machines may be booting at once during set-up.
 const BOOT_WINDOW: usize = 16;
 /// How long set-up waits for a word from any machine that is booting.
@@ -129,38 +128,35 @@ async fn boot(
 
 impl Supervisor<'_> {
     async fn run(&mut self, server: &mut Server, setting: &mut Setting<'_>) -> Result<()> {
-        let (mut alarm, may_idle) =
-            (Alarm::new().step("make a timer")?, self.director.plan.scenario.runs_in_guest());
-        let (mut next_tick, mut is_idle, mut has_news) = (Time::ZERO, false, true);
+        let mut alarm = Alarm::new().step("make a timer")?;
+        let mut ticker = Ticker::new(self.director.plan.scenario.runs_in_guest());
         loop {
             let now = self.director.stage.now();
-            has_news |= self.director.deadline().is_some_and(|deadline| deadline <= now);
+            if self.director.deadline().is_some_and(|deadline| deadline <= now) {
+                ticker.note_news();
+            }
             self.director.keep_time()?;
-            if now >= next_tick || (is_idle && has_news) {
-                let has_traffic = self.tick(now)?;
-                is_idle = !std::mem::take(&mut has_news) && !has_traffic && may_idle;
-                next_tick = now + if is_idle { IDLE_TICK } else { TICK };
+            if ticker.is_due(now) {
+                ticker.tick(now, self.tick(now)?);
                 setting.observer.update(&self.director);
             }
             if self.director.ending().is_some() {
                 return Ok(());
             }
             self.director.stage.flush()?;
-            let wake = self
-                .director
-                .stage
-                .host_time(self.director.deadline().map_or(next_tick, |deadline| deadline.min(next_tick)));
+            let wake = self.director.deadline().map_or(ticker.next, |deadline| deadline.min(ticker.next));
+            let wake = self.director.stage.host_time(wake);
             let engine = self.director.stage.backend.engine();
-            has_news |= tokio::select! {
+            tokio::select! {
                 () = self.interrupts.next() => {
                     self.director.end(Ending::Interrupted);
-                    true
+                    ticker.note_news();
                 }
-                call = server.next() => self.handler.answer(call, &mut self.director).map(|()| true)?,
-                Some(received) = self.reports.recv() => self.hear(received).map(|()| true)?,
-                () = poll_fn(|context| engine.poll_traffic(context)), if is_idle => true,
-                rang = alarm.wait_until(wake) => rang.map(|()| false).step("wait")?,
-            };
+                call = server.next() => self.handler.answer(call, &mut self.director).map(|()| ticker.note_news())?,
+                Some(received) = self.reports.recv() => self.hear(received).map(|()| ticker.note_news())?,
+                () = poll_fn(|context| engine.poll_traffic(context)), if ticker.is_idle => ticker.note_traffic(),
+                rang = alarm.wait_until(wake) => rang.step("wait")?,
+            }
         }
     }
 
