@@ -215,6 +215,15 @@ proptest! {
         }
     }
 
+    #[test]
+    fn no_packet_arrives_within_the_least_transit((graph, packets) in any_traffic(), seed: u64) {
+        let (network, outcomes) = run(&graph, &packets, seed);
+        for outcome in delivered(&outcomes) {
+            let Packet { at, size, .. } = packets[outcome.payload];
+            prop_assert!(outcome.at >= at + network.least_transit(size) * 2);
+        }
+    }
+
     /// An MTU takes a pipe off the quick way from one to the next.
     #[test]
     fn an_mtu_that_no_packet_reaches_changes_nothing((graph, packets) in any_traffic(), seed: u64) {

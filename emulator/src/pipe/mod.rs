@@ -175,11 +175,20 @@ impl Pipe {
         Duration::from_nanos(self.shortest)
     }
 
+    fn follows_trace(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| extras.replay.is_some())
+    }
+
+    /// No packet of this size gets through quicker.
+    pub(crate) fn least_transit(&self, size: u16) -> Duration {
+        let sending = if self.follows_trace() { 0 } else { self.rate.nanos_to_send(size) };
+        Duration::from_nanos(sending.saturating_add(self.shortest))
+    }
+
     /// No packet that enters at `now` or later leaves before this.
     pub(crate) fn earliest_exit(&self, now: Time, size: u16) -> Time {
-        let follows_trace = self.extras.as_ref().is_some_and(|extras| extras.replay.is_some());
-        let sent = self.free_at.max(now.as_nanos()).saturating_add(self.rate.nanos_to_send(size));
-        (if follows_trace { now } else { Time::from_nanos(sent) }) + self.least_delay()
+        let start = if self.follows_trace() { now } else { now.max(Time::from_nanos(self.free_at)) };
+        start + self.least_transit(size)
     }
 
     /// Whether the next packet is to enter twice.

@@ -1,5 +1,7 @@
 //! How long the schedule may be left alone, for a caller to whom waking costs more than a hop.
 
+use std::time::Duration;
+
 use super::Emulator;
 use crate::edge::Edge;
 use crate::traffic::Traveller;
@@ -17,6 +19,13 @@ impl<P: Clone> Emulator<P> {
             return self.next_event();
         }
         calendar.least::<FORESEEN>(|turn| earliest_end(&traffic[turn.ticket], edges, routes))
+    }
+
+    /// Until the network is changed, a packet of at least `size` bytes brings nothing to any node sooner than this after it was
+    /// sent, not even a router's answer.
+    pub fn least_transit(&self, size: u16) -> Duration {
+        let access = self.uplinks.iter().flat_map(|uplink| [*uplink, uplink.reverse()]);
+        access.map(|pipe| self.edges[pipe.index()].pipe.least_transit(size)).min().unwrap_or_default()
     }
 }
 

@@ -7,15 +7,17 @@
 #include <linux/mm.h>
 #include <linux/ptrace.h>
 #include <linux/signal.h>
+#include <as-layout.h>
 #include <kern_util.h>
+#include <os.h>
 #include <testbed.h>
 
 #define STOPPED_BY(signal) ((signal) << 8 | 0x7f)
 /* A wrong guess allocates a private page before its time, so in a larger area it could cost much memory. */
 #define LARGEST_WRITABLE (8 << 20)
 /* How many pages are mapped together. Those that are written to may have to be copied, or made. */
-#define FREE_PAGES 64
-#define COPIED_PAGES 16
+#define FREE_PAGES 256
+#define COPIED_PAGES 8
 #define NEW_PAGES 4
 
 /* The last fault that was guessed at, and the pages around it. */
@@ -90,4 +92,11 @@ void fault_handle_waiting(void)
 		    handle_page_fault(page, 0, ours.is_write, true, &code))
 			return;
 	}
+}
+
+/* A child starts with every page marked unused, and each would be mapped only to fault. */
+int testbed_map(struct mm_id *process, unsigned long address, unsigned long length, int rights, int file,
+		unsigned long long offset)
+{
+	return rights & UM_PROT_READ ? map(process, address, length, rights, file, offset) : unmap(process, address, length);
 }

@@ -9,8 +9,6 @@
 #include <linux/sched/rt.h>
 #include <linux/sched/signal.h>
 #include <linux/sched/stat.h>
-#include <linux/socket.h>
-#include <linux/syscalls.h>
 #include <linux/timekeeping.h>
 #include <linux/timer.h>
 #include <linux/utsname.h>
@@ -46,8 +44,6 @@ static union {
 /* After so many polls in a row, each further one takes so long. */
 #define FREE_POLLS 1000
 #define POLL_US 20
-/* A system call of our own, which no node can make. engine/socket.rs has the other side. */
-#define SEND_AND_WAIT 0x7e57
 
 static u64 interleaving;
 
@@ -56,6 +52,12 @@ ssize_t testbed_getrandom(void *bytes, size_t length, unsigned int flags)
 {
 	memset(bytes, 0, length);
 	return length;
+}
+
+/* For names that come from a program. The real one would pad each to 4,096 bytes, one by one. */
+char *testbed_strncpy(char *to, const char *from, size_t room)
+{
+	return memcpy(to, from, min(strnlen(from, room) + 1, room));
 }
 
 /* Shows the host the time, and tells the first process when the host has left a message for it. */
@@ -122,19 +124,6 @@ static void slow_polling(long call)
 	task->sleeps = current->nvcsw;
 }
 
-/* The core sends and then waits for nearly every packet, and entering the kernel costs more than either. */
-static void send_and_wait(struct uml_pt_regs *call)
-{
-	long count = UPT_SYSCALL_ARG3(call);
-	long sent = sys_sendmmsg(UPT_SYSCALL_ARG1(call), (void __user *)UPT_SYSCALL_ARG2(call), count, MSG_DONTWAIT);
-
-	if (sent == count)
-		sys_ppoll((void __user *)UPT_SYSCALL_ARG4(call), UPT_SYSCALL_ARG5(call),
-			  (void __user *)UPT_SYSCALL_ARG6(call), NULL, 0);
-	UPT_SYSCALL_NR(call) = SEND_AND_WAIT;
-	PT_REGS_SET_SYSCALL_RETURN(&current->thread.regs, sent);
-}
-
 void testbed_handle_syscall(struct uml_pt_regs *registers)
 {
 	long call = PT_SYSCALL_NR(registers->gp);
@@ -142,7 +131,7 @@ void testbed_handle_syscall(struct uml_pt_regs *registers)
 	if (!is_incidental(call))
 		clock_charge_readings();
 	if (call == SEND_AND_WAIT && task_active_pid_ns(current) == &init_pid_ns)
-		send_and_wait(registers);
+		core_send_and_wait(registers);
 	else
 		handle_syscall(registers);
 }
@@ -155,6 +144,7 @@ void testbed_interrupt_end(void)
 	long call = syscall_get_nr(current, &current->thread.regs);
 
 	fault_handle_waiting();
+	core_wake_if_crowded();
 	exchange();
 	slow_polling(call);
 	if (preemptions != preempted) {

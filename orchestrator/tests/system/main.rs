@@ -23,6 +23,7 @@ mod networks;
 mod nodes;
 mod privilege;
 mod reports;
+mod shortcuts;
 mod sim;
 mod slurm;
 mod steps;

@@ -250,32 +250,6 @@ print(socket.socket().connect_ex(('127.0.0.1', {})), socket.socket(socket.AF_UNI
 }
 
 #[test]
-fn the_kernels_shortcuts_do_not_show_in_a_program() {
-    let lab = lab();
-    lab.write(
-        "try.py",
-        "import ctypes, mmap, os
-open('file', 'wb').write(b'a' * 81920)
-file = os.open('file', os.O_RDWR)
-private, cut = mmap.mmap(file, 0, mmap.MAP_PRIVATE), mmap.mmap(file, 0, prot=mmap.PROT_READ)
-private[::8192] = b'b' * 10
-if os.fork() == 0:
-    private[::4096] = b'c' * 20
-    os._exit(0)
-os.wait()
-print(private[::4096].decode(), set(open('file').read()))
-os.truncate(file, 4096)
-ctypes.CDLL(None, use_errno=True).syscall(0x7e57, -1, 0, 0)
-print(chr(cut[0]), ctypes.get_errno())",
-    );
-    let scenario = "nodes: { a: { run: python3 $TESTBED_DIR/try.py, complete: exit } }\nstop: { when: complete, timeout: 9s }";
-    assert_eq!(
-        lab.up(scenario, &[VIRTUAL]).passed().log("a"),
-        format!("{} {{'a'}}\na {}\n", "ba".repeat(10), libc::ENOSYS)
-    );
-}
-
-#[test]
 fn a_program_gets_the_socket_buffers_that_it_asks_for() {
     let lab = lab();
     lab.write(

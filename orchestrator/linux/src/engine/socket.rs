@@ -285,7 +285,7 @@ impl Transmitter {
         })
     }
 
-    /// `call` gets so many messages, which are valid until it returns, and says how many have gone.
+    /// `call` gets so many messages, which are valid until it returns, and says how many have gone. It is made even for none.
     fn send_with<'a>(
         &self,
         frames: impl Iterator<Item = (u32, &'a [u8])>,
@@ -307,7 +307,7 @@ impl Transmitter {
             count += 1;
         }
         let (mut next, mut refused) = (0, 0);
-        while next < count {
+        loop {
             let rest = &mut messages[next..count];
             let sent = call(self.0.as_raw_fd(), rest.as_mut_ptr(), rest.len());
             // The call stops at the first frame that fails. That one is not tried again: the kernel
@@ -315,7 +315,9 @@ impl Transmitter {
             let sent = sent.max(0) as usize;
             let failed = usize::from(sent < rest.len());
             (next, refused) = (next + sent + failed, refused + failed as u64);
+            if next == count {
+                return refused;
+            }
         }
-        refused
     }
 }

@@ -5,22 +5,23 @@ use testbed_input::words::hex;
 
 pub(super) const CONFIG: &str = include_str!("../../kernel/config");
 /// Each with its place in the kernel's tree.
-pub(super) const SOURCES: [(&str, &str); 8] = [
+pub(super) const SOURCES: [(&str, &str); 9] = [
     ("arch/um/include/shared/testbed.h", include_str!("../../kernel/testbed.h")),
     ("arch/um/kernel/testbed.c", include_str!("../../kernel/testbed.c")),
     ("arch/um/kernel/testbed-clock.c", include_str!("../../kernel/clock.c")),
     ("arch/um/include/shared/testbed-clock.h", include_str!("../../kernel/clock.h")),
     ("arch/um/kernel/testbed-registers.c", include_str!("../../kernel/registers.c")),
+    ("arch/um/kernel/testbed-core.c", include_str!("../../kernel/core.c")),
     ("arch/um/kernel/testbed-faults.c", include_str!("../../kernel/faults.c")),
     ("arch/um/kernel/testbed-rdtsc.c", include_str!("../../kernel/rdtsc.c")),
     ("arch/x86/um/vdso/um_vdso.c", include_str!("../../kernel/vdso.c")),
 ];
 /// What is appended to the kernel's makefiles. The sources in kernel/ say why.
-pub(super) const RULES: [(&str, &str); 6] = [
-    (
-        "arch/um/kernel",
-        "obj-y += testbed.o testbed-clock.o testbed-registers.o testbed-faults.o testbed-rdtsc.o",
-    ),
+pub(super) const RULES: [(&str, &str); 9] = [
+    ("arch/um/kernel", "obj-y += testbed.o $(patsubst %,testbed-%.o,clock core faults rdtsc registers)"),
+    ("arch/um/kernel", "CFLAGS_tlb.o += -Dmap=testbed_map"),
+    ("arch/um/kernel/skas", "CFLAGS_stub.o += -mno-sse"),
+    ("arch/um/kernel/skas", "CFLAGS_uaccess.o += -Dstrncpy=testbed_strncpy"),
     ("arch/um/os-Linux", "CFLAGS_util.o += -Dgetrandom=testbed_getrandom"),
     (
         "arch/um/os-Linux/skas",

@@ -28,6 +28,9 @@ const AMPLE_TTL: u8 = 64;
 /// be ignored until TCP tries again.
 const REFUSAL: Duration = Duration::from_millis(1);
 
+/// An IP header alone.
+const SMALLEST_PACKET: u16 = 20;
+
 /// With the traffic and the drops, these account for every packet.
 #[derive(Default)]
 struct Books {
@@ -210,6 +213,11 @@ impl Forwarder {
     pub fn next_event(&mut self, is_lazy: bool) -> Option<Time> {
         let event = if is_lazy { self.emulator.next_deadline() } else { self.emulator.next_event() };
         self.refusals.front().map(|refusal| refusal.due).into_iter().chain(event).min()
+    }
+
+    /// For so long after a node has sent a frame, nothing is due because of it.
+    pub fn least_reaction(&self) -> Duration {
+        self.emulator.least_transit(SMALLEST_PACKET).min(REFUSAL)
     }
 
     /// Moves packets along, no further than `horizon`, until one reaches its node's door.

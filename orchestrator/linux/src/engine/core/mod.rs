@@ -38,7 +38,7 @@ use self::directory::Directory;
 use self::forwarder::Forwarder;
 use self::intake::Intake;
 use self::outbox::Outbox;
-use self::pacer::Pacer;
+use self::pacer::{Pacer, take_priority};
 use self::switch::Switch;
 pub use self::tunnel::{SILENCE, Tunnel};
 use super::cables::Cables;
@@ -133,7 +133,7 @@ impl Core {
         huge_pages::gather();
         let intake = Intake::open(sandbox, config.has_aggregates)?;
         let traffic = Arc::default();
-        let switch = Switch {
+        let mut switch = Switch {
             forwarder,
             outbox: Outbox::new(&intake, &clock, io_threads()?)?,
             intake,
@@ -144,6 +144,7 @@ impl Core {
             ports: vec![None; config.directory.hosts.len()],
             entered: Time::ZERO,
             due: Vec::new(),
+            least_reaction: None,
         };
         let doorbell = Arc::new(
             EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK).step("create an eventfd")?,
@@ -153,7 +154,11 @@ impl Core {
             config.tolerance.lateness_s.min(Tolerance::default().lateness_s) * NAP_SHARE,
         );
         let is_virtual = config.is_virtual;
-        let run = move || switch.run(Pacer::new(nap, is_virtual), &inbox, &bell);
+        let run = move || {
+            let is_realtime = take_priority();
+            switch.forwarder.statistics.is_realtime = is_realtime;
+            switch.run((!is_virtual).then(|| Pacer::new(nap, is_realtime)), &inbox, &bell)
+        };
         let thread = thread::Builder::new().name("core".into()).spawn(run).step("start the core")?;
         Ok(Self {
             jobs: Some(jobs),

@@ -146,12 +146,12 @@ impl Outbox {
         }
     }
 
-    /// Whether there is something to send, and so little that one plain call will do.
+    /// Whether there is so little to send that one plain call will do.
     pub fn has_few(&self) -> bool {
-        matches!(&self.queues[..], [(batch, None)] if (1..FEWEST_MERGED).contains(&batch.frames.len()))
+        matches!(&self.queues[..], [(batch, None)] if batch.frames.len() < FEWEST_MERGED)
     }
 
-    /// Like [`Self::flush`], for a guest that [`Self::has_few`].
+    /// Like [`Self::flush`], for a guest that [`Self::has_few`] or has just flushed.
     pub fn flush_and_wait(&mut self, statistics: &mut Statistics, wait: ThenWait<'_, '_>) {
         let batch = &mut self.queues[0].0;
         batch.left = self.sender.clock.now();

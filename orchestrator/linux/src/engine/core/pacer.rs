@@ -27,23 +27,16 @@ const REALTIME_PRIORITY: u32 = 1;
 /// preempt the others when it wakes.
 const SHORT_SLICE_NS: u64 = 100_000;
 
-/// The longest sleep, so that a stall shows even while no packet is on its way.
-const HEARTBEAT: Duration = Duration::from_millis(50);
-
 pub(super) struct Wait {
     pub until: HostTime,
     /// A packet is due then.
     pub is_exact: bool,
     /// Many packets are on their way, so that it pays to deal with several at once.
     pub is_crowded: bool,
-    /// A recent reading of the clock.
-    pub now: HostTime,
 }
 
 pub(super) struct Pacer {
-    pub may_be_realtime: bool,
-    /// On a virtual clock timers are exact and work takes no time, so there is nothing to do but sleep, as seldom as may be.
-    pub is_virtual: bool,
+    may_be_realtime: bool,
     is_realtime: bool,
     may_spin: bool,
     spin_credit: Duration,
@@ -73,19 +66,23 @@ fn schedule(realtime: bool) -> bool {
     unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) == 0 }
 }
 
+/// Takes the best priority that the calling thread may have, and says whether that is real-time.
+pub(super) fn take_priority() -> bool {
+    // The default slack of 50 µs only makes timers late.
+    let _ = nix::sys::prctl::set_timerslack(1);
+    let is_realtime = schedule(true);
+    if !is_realtime {
+        schedule(false);
+    }
+    is_realtime
+}
+
 impl Pacer {
-    /// Takes the best priority that the calling thread may have.
-    pub fn new(nap: Duration, is_virtual: bool) -> Self {
-        // The default slack of 50 µs only makes timers late.
-        let _ = nix::sys::prctl::set_timerslack(1);
-        let is_realtime = schedule(true);
-        if !is_realtime {
-            schedule(false);
-        }
+    /// `is_realtime` is what [`take_priority`] has said.
+    pub fn new(nap: Duration, is_realtime: bool) -> Self {
         let now = HostTime::now();
         Self {
             may_be_realtime: is_realtime,
-            is_virtual,
             is_realtime,
             may_spin: cpus() > 1 && std::env::var_os(NO_SPIN).is_none(),
             spin_credit: SPIN_RESERVE,
@@ -97,17 +94,13 @@ impl Pacer {
         }
     }
 
-    pub fn longest_sleep(&self) -> Duration {
-        if self.is_virtual { Duration::from_secs(3600) } else { HEARTBEAT }
-    }
-
     pub fn note_delivery(&mut self) {
         self.owes_a_pause = true;
     }
 
     /// Called on every turn of the loop.
     pub fn guard(&mut self) {
-        if self.is_realtime && !self.is_virtual && HostTime::now() - self.last_sleep > LONGEST_SPRINT {
+        if self.is_realtime && HostTime::now() - self.last_sleep > LONGEST_SPRINT {
             self.is_realtime = !schedule(false);
         }
     }
@@ -116,14 +109,11 @@ impl Pacer {
     /// return early. Says whether the bell rang.
     pub fn wait<'a>(
         &mut self,
-        Wait { until, is_exact, is_crowded, now }: Wait,
+        Wait { until, is_exact, is_crowded }: Wait,
         doorbell: BorrowedFd<'a>,
         sources: impl Iterator<Item = BorrowedFd<'a>>,
         has_work: impl Fn() -> bool,
     ) -> Result<bool> {
-        if self.is_virtual {
-            return sleep(until - now, doorbell, sources);
-        }
         let now = HostTime::now();
         let passed = now - std::mem::replace(&mut self.last_wait, now);
         self.spin_credit = (self.spin_credit + passed / SPIN_SHARE).min(SPIN_RESERVE);
@@ -157,9 +147,13 @@ impl Pacer {
         if self.may_be_realtime && !self.is_realtime {
             self.is_realtime = schedule(true);
         }
-        let rang = sleep(time, doorbell, sources);
+        let mut fds = watching(doorbell, sources);
+        let polled = ppoll(&mut fds, Some(time.into()), None);
         (self.last_sleep, self.owes_a_pause) = (HostTime::now(), false);
-        rang
+        match polled {
+            Ok(_) | Err(Errno::EINTR) => Ok(has_rung(&fds)),
+            Err(error) => Err(error).step("wait for packets"),
+        }
     }
 }
 
@@ -174,18 +168,6 @@ pub(super) fn has_rung(watched: &[PollFd<'_>]) -> bool {
     watched[0].any() == Some(true)
 }
 
-fn sleep<'a>(
-    time: Duration,
-    doorbell: BorrowedFd<'a>,
-    sources: impl Iterator<Item = BorrowedFd<'a>>,
-) -> Result<bool> {
-    let mut fds = watching(doorbell, sources);
-    match ppoll(&mut fds, Some(time.into()), None) {
-        Ok(_) | Err(Errno::EINTR) => Ok(has_rung(&fds)),
-        Err(error) => Err(error).step("wait for packets"),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::os::fd::AsFd;
@@ -195,10 +177,10 @@ mod tests {
     use super::*;
 
     fn sleeps_for_a_packet_that_is_almost_due(has_delivered: bool) -> bool {
-        let (mut pacer, doorbell) = (Pacer::new(Duration::ZERO, false), EventFd::new().unwrap());
+        let (mut pacer, doorbell) = (Pacer::new(Duration::ZERO, take_priority()), EventFd::new().unwrap());
         (pacer.may_spin, pacer.owes_a_pause) = (true, has_delivered);
         let (before, now) = (pacer.last_sleep, HostTime::now());
-        let wait = Wait { until: now + SPIN, is_exact: true, is_crowded: false, now };
+        let wait = Wait { until: now + SPIN, is_exact: true, is_crowded: false };
         pacer.wait(wait, doorbell.as_fd(), std::iter::empty(), || false).unwrap();
         pacer.last_sleep != before
     }

@@ -1,6 +1,6 @@
 //! The core's loop: take in what has arrived, send out what is due, wait.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::Duration;
@@ -30,6 +30,9 @@ const OUTPUT: usize = 256;
 const GAP: Duration = Duration::from_micros(10);
 /// With fewer packets on their way, each may be all that some program is waiting for.
 const CROWD: usize = 16;
+/// The longest sleep, so that a stall shows even while no packet is on its way.
+const HEARTBEAT: Duration = Duration::from_millis(50);
+const LONGEST_IN_GUEST: Duration = Duration::from_secs(3600);
 
 pub(super) struct Switch {
     pub forwarder: Forwarder,
@@ -45,6 +48,8 @@ pub(super) struct Switch {
     /// The entry time of the last packet taken in.
     pub entered: Time,
     pub due: Vec<Packet<Slot>>,
+    /// The forwarder's, unless the network may have changed since.
+    pub least_reaction: Option<Duration>,
 }
 
 fn is_joined(forwarder: &Forwarder, [first, next]: [&Packet<Slot>; 2]) -> bool {
@@ -71,15 +76,14 @@ impl Switch {
         Ok(self.forwarder.statistics.clone())
     }
 
-    /// Runs until the sender of `jobs` is dropped.
-    pub fn run(mut self, mut pacer: Pacer, jobs: &Receiver<Job>, doorbell: &EventFd) -> Result<()> {
-        self.forwarder.statistics.is_realtime = pacer.may_be_realtime;
+    /// Runs until the sender of `jobs` is dropped. A guest has no `pacer`: there timers are exact and work takes no time.
+    pub fn run(mut self, mut pacer: Option<Pacer>, jobs: &Receiver<Job>, doorbell: &EventFd) -> Result<()> {
         let mut expected = self.clock.now();
         loop {
             let now = self.clock.now();
             self.forwarder.statistics.stalled(now - expected);
             expected = now;
-            pacer.guard();
+            pacer.iter_mut().for_each(Pacer::guard);
             // The model may not run past a packet that is still in the ring.
             let has_all = self.take_in();
             let horizon = if has_all { now } else { self.entered };
@@ -87,38 +91,29 @@ impl Switch {
                 tunnel.receive(&mut self.forwarder, now)?;
             }
             // Frames that have come since do not count. To chase each would keep the thread busy at any load.
-            let has_caught_up = self.take_due(horizon, &mut pacer) && has_all;
+            let has_caught_up = self.take_due(horizon, pacer.as_mut()) && has_all;
             let job = jobs.try_recv();
-            // In a guest every system call is dear, so one sends and waits.
             let will_wait = has_caught_up && matches!(job, Err(TryRecvError::Empty));
-            let sends_as_it_waits = will_wait && pacer.is_virtual && self.outbox.has_few();
-            if !sends_as_it_waits {
+            // In a guest every system call is dear, so one sends and waits.
+            if !(will_wait && pacer.is_none() && self.outbox.has_few()) {
                 self.outbox.flush(&mut self.forwarder.statistics);
             }
             if let Some(tunnel) = &mut self.tunnel {
                 tunnel.send(&mut self.forwarder, now);
             }
             match job {
-                Ok(job) => job(&mut self),
+                Ok(job) => {
+                    job(&mut self);
+                    self.least_reaction = None;
+                }
                 Err(TryRecvError::Disconnected) => return Ok(()),
-                Err(TryRecvError::Empty) if has_caught_up => {
-                    let latest = now + pacer.longest_sleep();
-                    let event = self.forwarder.next_event(pacer.is_virtual).filter(|&event| event < latest);
+                Err(TryRecvError::Empty) if will_wait => {
+                    let latest = now + if pacer.is_some() { HEARTBEAT } else { LONGEST_IN_GUEST };
+                    let event = self.forwarder.next_event(pacer.is_none()).filter(|&event| event < latest);
                     expected = event.unwrap_or(latest);
-                    let wait = Wait {
-                        until: self.clock.to_local(expected),
-                        now: self.clock.to_local(now),
-                        is_exact: event.is_some(),
-                        is_crowded: self.forwarder.emulator.in_flight() >= CROWD,
-                    };
-                    let sources = self.intake.descriptors().chain(self.tunnel.as_ref().map(AsFd::as_fd));
-                    let rang = if sends_as_it_waits {
-                        let mut fds = watching(doorbell.as_fd(), sources);
-                        let wait = ThenWait { fds: &mut fds, time: (wait.until - wait.now).into() };
-                        self.outbox.flush_and_wait(&mut self.forwarder.statistics, wait);
-                        has_rung(&fds)
-                    } else {
-                        pacer.wait(wait, doorbell.as_fd(), sources, || self.intake.has_arrival())?
+                    let rang = match &mut pacer {
+                        Some(pacer) => self.wait(pacer, expected, event.is_some(), doorbell.as_fd())?,
+                        None => self.send_and_wait(expected - now, doorbell.as_fd()),
                     };
                     if rang {
                         doorbell.read().step("answer the supervisor")?;
@@ -127,6 +122,23 @@ impl Switch {
                 Err(TryRecvError::Empty) => {}
             }
         }
+    }
+
+    /// Says whether the bell rang.
+    fn wait(&self, pacer: &mut Pacer, until: Time, is_exact: bool, doorbell: BorrowedFd<'_>) -> Result<bool> {
+        let is_crowded = self.forwarder.emulator.in_flight() >= CROWD;
+        let wait = Wait { until: self.clock.to_local(until), is_exact, is_crowded };
+        let sources = self.intake.descriptors().chain(self.tunnel.as_ref().map(AsFd::as_fd));
+        pacer.wait(wait, doorbell, sources, || self.intake.has_arrival())
+    }
+
+    /// The same in a guest. A frame is stamped as it is sent, so it need not wake the core if nothing can come of it meanwhile.
+    fn send_and_wait(&mut self, time: Duration, doorbell: BorrowedFd<'_>) -> bool {
+        let Self { forwarder, intake, outbox, least_reaction, .. } = self;
+        let must_watch = time > *least_reaction.get_or_insert_with(|| forwarder.least_reaction());
+        let mut fds = watching(doorbell, intake.descriptors().filter(|_| must_watch));
+        outbox.flush_and_wait(&mut forwarder.statistics, ThenWait { fds: &mut fds, time: time.into() });
+        has_rung(&fds)
     }
 
     /// Gives the network the frames in the rings, and says whether that was all of them.
@@ -157,7 +169,7 @@ impl Switch {
     }
 
     /// Gives the outbox a batch of the packets that are due by `horizon`, and says whether that was all of them.
-    fn take_due(&mut self, horizon: Time, pacer: &mut Pacer) -> bool {
+    fn take_due(&mut self, horizon: Time, pacer: Option<&mut Pacer>) -> bool {
         let Self { forwarder, outbox, ports, due, .. } = self;
         let mut frames = 0;
         while frames < BATCH
@@ -167,9 +179,7 @@ impl Switch {
             frames += usize::from(due.last().is_none_or(|last| !is_joined(forwarder, [last, &packet])));
             due.push(packet);
         }
-        if frames > 0 {
-            pacer.note_delivery();
-        }
+        pacer.filter(|_| frames > 0).into_iter().for_each(Pacer::note_delivery);
         let is_all = frames < BATCH && due.len() < OUTPUT;
         // Each node's packets keep their order, and come to lie side by side.
         due.sort_by_key(|packet| packet.to);
