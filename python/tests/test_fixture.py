@@ -17,7 +17,11 @@ def test_a_test_that_passes_leaves_nothing(pytester: pytest.Pytester) -> None:
     assert not (pytester.path / "testbed-results").exists()
 
 
-@pytest.mark.parametrize("body", ["assert False", "os.kill(os.getpid(), 2); time.sleep(60)"])
+# A shell starts its background jobs with SIGINT ignored.
+INTERRUPT = "import signal; signal.signal(2, signal.default_int_handler); os.kill(os.getpid(), 2); time.sleep(60)"
+
+
+@pytest.mark.parametrize("body", ["assert False", INTERRUPT])
 def test_a_test_that_fails_or_is_interrupted_ends_its_run_and_keeps_the_folder(
     pytester: pytest.Pytester, body: str
 ) -> None:
