@@ -2,7 +2,6 @@
 //! than crashes, hold-ups and partitions.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -86,14 +85,10 @@ impl<P: Protocol> World<P> {
     fn unstarted(nodes: u32, arguments: &str, publishing: &str, seed: u64) -> Self {
         let parse =
             |extra| Options::parse_from(format!("testbed-node {arguments} {extra}").split_whitespace());
-        let peer = |n| Peer {
-            name: format!("n{n}"),
-            address: Ipv4Addr::from(n),
-            group: "all".into(),
-            domain: format!("d{:04}", n / 16),
-        };
+        let domains: Vec<_> = (0..nodes).map(|n| format!("d{:04}", n / 16)).collect();
+        let peers: Vec<_> = domains.iter().map(|domain| Peer { group: "all", domain }).collect();
         let options = [parse(""), parse(publishing)];
-        let (peers, common): (Vec<_>, &CommonOptions) = ((0..nodes).map(peer).collect(), &options[0].common);
+        let common: &CommonOptions = &options[0].common;
         let roster = Roster::of_groups(&peers, &common.groups, &common.workload.sources).unwrap();
         Self {
             now: Time::ZERO,

@@ -55,7 +55,7 @@ impl Options {
 
 impl Roster {
     /// Picks from `peers` the groups that `options` name.
-    pub fn new(peers: &[Peer], options: &Options) -> Result<Self, SetupError> {
+    pub fn new(peers: &[Peer<'_>], options: &Options) -> Result<Self, SetupError> {
         Self::of_groups(peers, &options.common.groups, &options.common.workload.sources)
     }
 }

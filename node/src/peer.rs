@@ -1,7 +1,5 @@
 //! The nodes of a scenario.
 
-use std::net::Ipv4Addr;
-
 use serde::{Deserialize, Serialize};
 
 /// A node's line in the peers file, from zero. Messages name nodes this way.
@@ -23,15 +21,11 @@ impl PeerId {
     }
 }
 
-/// One line of the peers file.
-#[derive(Clone, Debug)]
-pub struct Peer {
-    /// The host name.
-    pub name: String,
-    /// The address.
-    pub address: Ipv4Addr,
+/// What a line of the peers file says of a node's part in a protocol.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer<'a> {
     /// The group in the scenario.
-    pub group: String,
+    pub group: &'a str,
     /// The part of the network that the node is in.
-    pub domain: String,
+    pub domain: &'a str,
 }

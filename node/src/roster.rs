@@ -39,7 +39,11 @@ pub struct Roster {
 const MOST_BOOTSTRAP_NODES: usize = 10;
 
 impl Roster {
-    pub(crate) fn of_groups(peers: &[Peer], groups: &Groups, sources: &[String]) -> Result<Self, SetupError> {
+    pub(crate) fn of_groups(
+        peers: &[Peer<'_>],
+        groups: &Groups,
+        sources: &[String],
+    ) -> Result<Self, SetupError> {
         let in_groups = |groups: &[String]| {
             if let Some(unknown) = groups.iter().find(|group| peers.iter().all(|peer| peer.group != **group))
             {
@@ -47,7 +51,7 @@ impl Roster {
             }
             let numbered = (0..).map(PeerId).zip(peers);
             Ok(numbered
-                .filter(|(_, peer)| groups.contains(&peer.group))
+                .filter(|(_, peer)| groups.iter().any(|group| group == peer.group))
                 .map(|(id, _)| id)
                 .collect::<Vec<_>>())
         };
@@ -60,11 +64,13 @@ impl Roster {
             bootstrap = members.iter().copied().take((members.len() / 6).max(2)).collect();
         }
         bootstrap.truncate(MOST_BOOTSTRAP_NODES);
-        let mut names: Vec<_> = peers.iter().map(|peer| &peer.domain).collect();
+        let mut names: Vec<_> = peers.iter().map(|peer| peer.domain).collect();
+        // Neighbours mostly share one, so that little is left to sort.
+        names.dedup();
         names.sort_unstable();
         names.dedup();
         let domains =
-            peers.iter().map(|peer| names.partition_point(|&name| *name < peer.domain) as u32).collect();
+            peers.iter().map(|peer| names.partition_point(|&name| name < peer.domain) as u32).collect();
         Ok(Self {
             members,
             bootstrap,

@@ -1,7 +1,6 @@
 //! The node's side of its contract with testbed: the environment, the folder and standard output.
 
 use std::io::{self, Write};
-use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::{env, fs};
@@ -11,7 +10,7 @@ use serde_json::json;
 use crate::error::{RuntimeError, SetupError, failed_to};
 use crate::interface::Report;
 use crate::item::Item;
-use crate::peer::{Peer, PeerId};
+use crate::peer::PeerId;
 
 pub(super) struct Environment {
     pub me: PeerId,
@@ -39,23 +38,8 @@ impl Environment {
         })
     }
 
-    /// Each with its address in whichever version of IP the network has.
-    pub fn read_peers(&self) -> Result<(Vec<Peer>, Vec<IpAddr>), RuntimeError> {
-        let text = fs::read_to_string(&self.peers_file).map_err(failed_to("read TESTBED_PEERS"))?;
-        let parse = |line: &str| {
-            let mut fields = line.split('\t');
-            let mut next = || fields.next().map(str::to_owned);
-            let (name, address) = (next()?, next()?.parse().ok()?);
-            let ipv4 = match address {
-                IpAddr::V4(address) => address,
-                IpAddr::V6(address) => Ipv4Addr::from_bits(address.to_bits() as u32),
-            };
-            Some((Peer { name, address: ipv4, group: next()?, domain: next()? }, address))
-        };
-        let peer = |line| {
-            parse(line).ok_or_else(|| SetupError(format!("`{line}` in TESTBED_PEERS is not a peer")).into())
-        };
-        text.lines().map(peer).collect()
+    pub fn read_peers(&self) -> Result<String, RuntimeError> {
+        fs::read_to_string(&self.peers_file).map_err(failed_to("read TESTBED_PEERS"))
     }
 
     pub fn saved_items(&self) -> io::Result<Vec<Item>> {

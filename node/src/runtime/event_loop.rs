@@ -12,12 +12,12 @@ use signal_hook_mio::v1_0::Signals;
 use testbed_emulator::Time;
 
 use super::environment::Environment;
+use super::peers::{self, Addresses};
 use super::stream::Stream;
 use crate::error::{RuntimeError, failed_to};
 use crate::interface::{Conn, Input, Output};
 use crate::node::Node;
 use crate::options::Options;
-use crate::peer::PeerId;
 use crate::roster::Roster;
 
 /// The port that every protocol listens on.
@@ -30,16 +30,13 @@ const DATAGRAMS: Token = Token(usize::MAX - 2);
 /// Runs the protocol that `options` name, until SIGTERM.
 pub fn run(options: &Options) -> Result<(), RuntimeError> {
     let environment = Environment::read(options.saves_items())?;
-    let (peers, addresses) = environment.read_peers()?;
-    let roster = Arc::new(Roster::new(&peers, options)?);
-    drop(peers);
-    let any: IpAddr = if addresses.iter().any(IpAddr::is_ipv6) {
-        Ipv6Addr::UNSPECIFIED.into()
-    } else {
-        Ipv4Addr::UNSPECIFIED.into()
+    let (roster, addresses) = {
+        let text = environment.read_peers()?;
+        let (peers, addresses) = peers::parse(&text)?;
+        (Arc::new(Roster::new(&peers, options)?), addresses)
     };
-    let mut by_address: Vec<_> = addresses.iter().copied().zip((0..).map(PeerId)).collect();
-    by_address.sort_unstable();
+    let any: IpAddr =
+        if addresses.has_ipv6() { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
 
     let poll = Poll::new().map_err(failed_to("create a poller"))?;
     let mut listener = TcpListener::bind((any, PORT).into()).map_err(failed_to("listen"))?;
@@ -60,7 +57,6 @@ pub fn run(options: &Options) -> Result<(), RuntimeError> {
         node,
         environment,
         addresses,
-        by_address,
         poll,
         listener,
         datagrams,
@@ -74,10 +70,7 @@ pub fn run(options: &Options) -> Result<(), RuntimeError> {
 struct Runtime {
     node: Node,
     environment: Environment,
-    /// By peer.
-    addresses: Vec<IpAddr>,
-    /// Sorted.
-    by_address: Vec<(IpAddr, PeerId)>,
+    addresses: Addresses,
     poll: Poll,
     listener: TcpListener,
     datagrams: UdpSocket,
@@ -118,11 +111,6 @@ impl Runtime {
         }
     }
 
-    fn peer_at(&self, address: SocketAddr) -> Option<PeerId> {
-        let found = self.by_address.binary_search_by_key(&address.ip(), |&(known, _)| known);
-        found.ok().map(|index| self.by_address[index].1)
-    }
-
     fn accept(&mut self) -> Result<(), RuntimeError> {
         loop {
             let (socket, address) = match self.listener.accept() {
@@ -131,7 +119,7 @@ impl Runtime {
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
                 Err(error) => return Err(RuntimeError::Io("accept a connection", error)),
             };
-            if let Some(peer) = self.peer_at(address) {
+            if let Some(peer) = self.addresses.owner(address.ip()) {
                 let conn = self.node.accept(self.now(), peer);
                 self.adopt(conn, Ok(socket));
             }
@@ -144,7 +132,7 @@ impl Runtime {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(()),
                 received => received.map_err(failed_to("receive a datagram"))?,
             };
-            if let Some(peer) = self.peer_at(address) {
+            if let Some(peer) = self.addresses.owner(address.ip()) {
                 self.node.handle(self.now(), Input::Datagram(peer, &self.buffer[..length]));
             }
         }
@@ -178,7 +166,7 @@ impl Runtime {
         while let Some(output) = self.node.poll_output() {
             match output {
                 Output::Datagram(peer, message) => {
-                    match self.datagrams.send_to(&message, (self.addresses[peer.0 as usize], PORT).into()) {
+                    match self.datagrams.send_to(&message, (self.addresses.of(peer), PORT).into()) {
                         // A full buffer loses a datagram, as the network may.
                         Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
                             return Err(RuntimeError::Io("send a datagram", error));
@@ -187,7 +175,7 @@ impl Runtime {
                     }
                 }
                 Output::Connect(conn, peer) => {
-                    let address = SocketAddr::from((self.addresses[peer.0 as usize], PORT));
+                    let address = SocketAddr::from((self.addresses.of(peer), PORT));
                     self.adopt(conn, mio::net::TcpStream::connect(address));
                 }
                 Output::Send(conn, message) => {

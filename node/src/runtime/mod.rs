@@ -2,6 +2,7 @@
 
 mod environment;
 mod event_loop;
+mod peers;
 mod stream;
 
 pub use self::event_loop::run;

@@ -8,7 +8,6 @@ use testbed_model::command::{Command, Words};
 use testbed_model::fault::Fault;
 use testbed_model::feature::{Feature, Support};
 use testbed_model::plan::Plan;
-use testbed_model::plan::address::address_of;
 use testbed_model::scenario::{Condition, Stop};
 use testbed_node::{Options, Peer, Roster};
 use testbed_results::folder::Folder;
@@ -55,12 +54,7 @@ pub fn check(plan: &Plan) -> testbed_input::Result<()> {
 
 /// By group.
 pub(super) fn roles(plan: &Plan) -> testbed_input::Result<Vec<Option<Role>>> {
-    let peer = |node| Peer {
-        name: plan.node(node).name.clone(),
-        address: address_of(node),
-        group: plan.group_of(node).name.clone(),
-        domain: plan.domain_of(node).to_owned(),
-    };
+    let peer = |node| Peer { group: &plan.group_of(node).name, domain: plan.domain_of(node) };
     let peers: Vec<_> = plan.graph.nodes().map(peer).collect();
     let role = |(command, first, last): (&Command, NodeId, NodeId)| {
         let words_of = |node| {

@@ -1,0 +1,66 @@
+//! The peers file. Every node reads all of it, so among thousands it is most of what a node costs to start and to keep.
+
+use std::net::IpAddr;
+
+use crate::error::SetupError;
+use crate::peer::{Peer, PeerId};
+
+/// In whichever version of IP the network has.
+pub(super) struct Addresses {
+    by_peer: Vec<IpAddr>,
+    /// The peers in the order of their addresses.
+    sorted: Vec<PeerId>,
+}
+
+impl Addresses {
+    pub fn of(&self, peer: PeerId) -> IpAddr {
+        self.by_peer[peer.0 as usize]
+    }
+
+    pub fn owner(&self, address: IpAddr) -> Option<PeerId> {
+        self.sorted.binary_search_by_key(&address, |&peer| self.of(peer)).ok().map(|at| self.sorted[at])
+    }
+
+    pub fn has_ipv6(&self) -> bool {
+        self.by_peer.iter().any(IpAddr::is_ipv6)
+    }
+}
+
+fn parse_line(line: &str) -> Option<(Peer<'_>, IpAddr)> {
+    let mut fields = line.split(['\t']).skip(1);
+    let address = fields.next()?.parse().ok()?;
+    Some((Peer { group: fields.next()?, domain: fields.next()? }, address))
+}
+
+pub(super) fn parse(text: &str) -> Result<(Vec<Peer<'_>>, Addresses), SetupError> {
+    let count = text.bytes().filter(|&byte| byte == b'\n').count();
+    let (mut peers, mut by_peer) = (Vec::with_capacity(count), Vec::with_capacity(count));
+    for line in text.lines() {
+        let (peer, address) =
+            parse_line(line).ok_or_else(|| SetupError(format!("`{line}` in TESTBED_PEERS is not a peer")))?;
+        peers.push(peer);
+        by_peer.push(address);
+    }
+    let mut sorted: Vec<_> = (0..peers.len() as u32).map(PeerId).collect();
+    sorted.sort_unstable_by_key(|peer| by_peer[peer.0 as usize]);
+    Ok((peers, Addresses { by_peer, sorted }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn peers_are_found_by_addresses_in_any_order() {
+        let (peers, addresses) = parse("a\t10.0.0.9\tg\tx\nb\t10.0.0.2\th\ty\tmore\n").unwrap();
+        assert_eq!((peers[1].group, peers[1].domain), ("h", "y"));
+        let owners = [9, 2, 3].map(|last| addresses.owner([10, 0, 0, last].into()));
+        assert_eq!(owners, [Some(PeerId(0)), Some(PeerId(1)), None]);
+        assert_eq!(addresses.of(PeerId(1)), IpAddr::from([10, 0, 0, 2]));
+    }
+
+    #[test]
+    fn a_line_that_is_no_peer_is_quoted() {
+        assert!(parse("a\t10.0.0.9\tg").is_err_and(|error| error.0.contains("`a\t10.0.0.9\tg`")));
+    }
+}
