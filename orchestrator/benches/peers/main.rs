@@ -57,6 +57,12 @@ fn median(values: impl Iterator<Item = Option<f64>>) -> Option<f64> {
     values.get(values.len() / 2).copied()
 }
 
+/// The median for each of `cases`, which take turns so that a slow spell hits them alike.
+fn in_turn<T: Copy>(cases: &[T], measure: impl Fn(T) -> Option<f64>) -> Vec<Option<f64>> {
+    let rounds: Vec<Vec<_>> = (0..ROUNDS).map(|_| cases.iter().copied().map(&measure).collect()).collect();
+    (0..cases.len()).map(|case| median(rounds.iter().map(|round| round[case]))).collect()
+}
+
 fn is_wanted(name: &str) -> bool {
     let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     words.is_empty() || words.iter().any(|word| name.contains(word))
@@ -67,13 +73,7 @@ fn compare(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Opt
         return;
     }
     println!("{name} ({unit})");
-    let rounds: Vec<Vec<_>> = (0..ROUNDS)
-        .map(|_| {
-            tools.iter().map(|&tool| tool.obstacle().is_none().then(|| measure(tool)).flatten()).collect()
-        })
-        .collect();
-    let figures: Vec<_> =
-        (0..tools.len()).map(|tool| median(rounds.iter().map(|round| round[tool]))).collect();
+    let figures = in_turn(tools, |tool| tool.obstacle().is_none().then(|| measure(tool)).flatten());
     for (&tool, figure) in tools.iter().zip(&figures) {
         match (figure, figures[0]) {
             (Some(figure), Some(ours)) if tool != Tool::Testbed => println!(
@@ -84,6 +84,23 @@ fn compare(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Opt
             (Some(figure), _) => println!("  {:14} {figure:10.3}", format!("{tool:?}")),
             (None, _) => println!("  {:14} {}", format!("{tool:?}"), tool.obstacle().unwrap_or("failed")),
         }
+    }
+}
+
+/// Shows the seconds for each number of nodes, and how they compare with those for the first.
+fn growth(name: &str, sizes: &[u32], seconds: impl Fn(u32) -> Option<f64>) {
+    if !is_wanted(name) {
+        return;
+    }
+    println!("{name} (s)");
+    let figures = in_turn(sizes, seconds);
+    for (&nodes, figure) in sizes.iter().zip(&figures) {
+        let ratio = figure.zip(figures[0]).filter(|_| nodes != sizes[0]);
+        println!(
+            "  {nodes:8} nodes {}{}",
+            figure.map_or("failed".to_owned(), |figure| format!("{figure:10.3}")),
+            ratio.map_or(String::new(), |(figure, first)| format!("   {:.1} times as long", figure / first))
+        );
     }
 }
 

@@ -7,7 +7,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 use serde_json::Value;
 
 use crate::tools::{PROGRAM, Rights, testbed_with};
-use crate::{ROUNDS, is_wanted, median};
+use crate::{ROUNDS, growth, is_wanted, median};
 
 const INET: &str = "network: { generate: { model: inet, routers: 20000 }, defaults: { rate: 1gbit } }";
 
@@ -103,20 +103,21 @@ stop: { after: 1205s }";
     ended.expect("the run should end as planned");
 }
 
+fn time_to_start(nodes: u32) -> Option<f64> {
+    let run = summary(&format!(
+        "{INET}\nnodes: {{ n: {{ count: {nodes}, run: [sleep, 999], complete: start }} }}\nstop: {{ when: complete }}"
+    ))?;
+    // The kernel takes the namespaces apart afterwards.
+    std::thread::sleep(Duration::from_millis(2) * nodes);
+    Some(run["setup_s"].as_f64()? + run["duration_s"].as_f64()?)
+}
+
 fn scale() {
-    println!("scale: from the command until every program runs, on 20,000 routers");
-    for nodes in [1000, 5000] {
-        let scenario = format!(
-            "{INET}\nnodes: {{ n: {{ count: {nodes}, run: [sleep, 999], complete: start }} }}\nstop: {{ when: complete }}"
-        );
-        let time = |_| {
-            let run = summary(&scenario)?;
-            // The kernel takes the namespaces apart afterwards.
-            std::thread::sleep(Duration::from_millis(nodes * 2));
-            Some(run["setup_s"].as_f64()? + run["duration_s"].as_f64()?)
-        };
-        show(&format!("{nodes} nodes"), median((0..ROUNDS).map(time)), "s");
-    }
+    growth(
+        "scale: from the command until every program runs, on 20,000 routers",
+        &[1000, 10_000],
+        time_to_start,
+    );
     let taken = |nodes: u32| {
         let free = || kibibytes("/proc/meminfo", "MemAvailable:");
         let (before, mut least) = (free()?, f64::MAX);

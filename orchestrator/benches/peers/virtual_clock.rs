@@ -8,7 +8,7 @@ use std::time::Instant;
 use serde_json::{Map, Value, json};
 
 use crate::tools::{Rights, Tool, succeeds, testbed_with};
-use crate::{compare, is_wanted};
+use crate::{compare, growth, is_wanted};
 
 const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers/programs");
 const BUILT: &str = env!("CARGO_TARGET_TMPDIR");
@@ -151,13 +151,11 @@ pub fn measure_all() {
             compare(&name, "s", &[Tool::Testbed, Tool::Shadow, Tool::ShadowThreaded], |tool| work.time(tool));
         }
     }
-    for nodes in [1000, 5000] {
+    growth("virtual clock: nodes sleep for a second", &[1000, 5000], |nodes| {
         let scenario = format!(
             "clock: virtual\nnodes: {{ n: {{ count: {nodes}, run: [sleep, 9] }} }}\nstop: {{ after: 1s }}"
         );
-        compare(&format!("virtual clock: {nodes} nodes sleep for a second"), "s", &[Tool::Testbed], |_| {
-            let began = Instant::now();
-            testbed_with(Rights::Own, &[], &scenario).map(|_| began.elapsed().as_secs_f64())
-        });
-    }
+        let began = Instant::now();
+        testbed_with(Rights::Own, &[], &scenario).map(|_| began.elapsed().as_secs_f64())
+    });
 }
