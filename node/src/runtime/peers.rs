@@ -8,8 +8,8 @@ use crate::peer::{Peer, PeerId};
 /// In whichever version of IP the network has.
 pub(super) struct Addresses {
     by_peer: Vec<IpAddr>,
-    /// The peers in the order of their addresses.
-    sorted: Vec<PeerId>,
+    /// Sorted, by the end of each address. That is a third of the memory, which a search has to wait for.
+    by_word: Vec<(u32, PeerId)>,
 }
 
 impl Addresses {
@@ -18,11 +18,21 @@ impl Addresses {
     }
 
     pub fn owner(&self, address: IpAddr) -> Option<PeerId> {
-        self.sorted.binary_search_by_key(&address, |&peer| self.of(peer)).ok().map(|at| self.sorted[at])
+        let word = last_word(address);
+        let from = &self.by_word[self.by_word.partition_point(|&(other, _)| other < word)..];
+        let alike = from.iter().take_while(|&&(other, _)| other == word);
+        alike.map(|&(_, peer)| peer).find(|&peer| self.of(peer) == address)
     }
 
     pub fn has_ipv6(&self) -> bool {
         self.by_peer.iter().any(IpAddr::is_ipv6)
+    }
+}
+
+fn last_word(address: IpAddr) -> u32 {
+    match address {
+        IpAddr::V4(address) => address.to_bits(),
+        IpAddr::V6(address) => address.to_bits() as u32,
     }
 }
 
@@ -41,9 +51,9 @@ pub(super) fn parse(text: &str) -> Result<(Vec<Peer<'_>>, Addresses), SetupError
         peers.push(peer);
         by_peer.push(address);
     }
-    let mut sorted: Vec<_> = (0..peers.len() as u32).map(PeerId).collect();
-    sorted.sort_unstable_by_key(|peer| by_peer[peer.0 as usize]);
-    Ok((peers, Addresses { by_peer, sorted }))
+    let mut by_word: Vec<_> = by_peer.iter().copied().map(last_word).zip((0..).map(PeerId)).collect();
+    by_word.sort_unstable();
+    Ok((peers, Addresses { by_peer, by_word }))
 }
 
 #[cfg(test)]
@@ -54,9 +64,17 @@ mod tests {
     fn peers_are_found_by_addresses_in_any_order() {
         let (peers, addresses) = parse("a\t10.0.0.9\tg\tx\nb\t10.0.0.2\th\ty\tmore\n").unwrap();
         assert_eq!((peers[1].group, peers[1].domain), ("h", "y"));
-        let owners = [9, 2, 3].map(|last| addresses.owner([10, 0, 0, last].into()));
+        let owners = [9, 2, 10].map(|last| addresses.owner([10, 0, 0, last].into()));
         assert_eq!(owners, [Some(PeerId(0)), Some(PeerId(1)), None]);
         assert_eq!(addresses.of(PeerId(1)), IpAddr::from([10, 0, 0, 2]));
+    }
+
+    #[test]
+    fn addresses_that_end_alike_are_told_apart() {
+        let (_, addresses) = parse("a\tfd00:2::1\tg\tx\nb\tfd00:1::1\tg\tx\n").unwrap();
+        let owners =
+            ["fd00:1::1", "fd00:2::1", "fd00:3::1"].map(|text| addresses.owner(text.parse().unwrap()));
+        assert_eq!(owners, [Some(PeerId(1)), Some(PeerId(0)), None]);
     }
 
     #[test]
