@@ -120,15 +120,24 @@ fn results_are_never_written_over() {
     assert_eq!(lab.path("results").read_dir().unwrap().count(), 2);
 }
 
-#[test]
-fn a_run_past_the_hosts_limits_is_refused_with_the_number() {
+fn up_with_open_files(nodes: u32, files: u32) -> Said {
     let lab = Lab::new().without_root();
-    lab.write("big.yaml", "nodes: { a: { count: 500 } }\nstop: { after: 1ms }");
-    let command = lab.command(&[]);
+    lab.write("big.yaml", &format!("nodes: {{ a: {{ count: {nodes} }} }}\nstop: {{ after: 1ms }}"));
     let mut limited = std::process::Command::new("prlimit");
-    limited.arg("--nofile=200").arg(command.get_program()).args(["up", "big.yaml"]).current_dir(lab.path(""));
+    limited.arg(format!("--nofile={files}")).arg(lab.command(&[]).get_program());
+    limited.args(["up", "big.yaml"]).current_dir(lab.path(""));
     if is_root() {
         std::os::unix::process::CommandExt::uid(&mut limited, NOBODY);
     }
-    Said::from(limited.output().unwrap()).expect(3, &["500 nodes need 628 open files", "ulimit -Hn"]);
+    limited.output().unwrap().into()
+}
+
+#[test]
+fn a_run_past_the_hosts_limits_is_refused_with_the_number() {
+    up_with_open_files(500, 200).expect(3, &["500 nodes need 628 open files", "ulimit -Hn"]);
+}
+
+#[test]
+fn one_open_file_a_node_is_enough_to_the_end() {
+    up_with_open_files(150, 278).expect(0, &["150 nodes"]);
 }

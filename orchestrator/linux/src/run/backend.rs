@@ -1,7 +1,8 @@
 //! Where the nodes' machines are: on this host, or across a cluster.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::rc::{Rc, Weak};
 
 use testbed_emulator::NodeId;
@@ -38,23 +39,27 @@ pub struct LocalBackend<E: ?Sized> {
     /// Each closes when its reader has heard the last.
     channels: HashMap<NodeId, Weak<AsyncFd<Channel>>>,
     sandbox: Rc<Sandbox>,
+    /// The network namespaces that inits have left when the run ended, to be dropped after the sandbox. For each of an
+    /// interface's files that it removes, Linux 7.3 searches every node's `/sys` that is still mounted.
+    estates: Rc<RefCell<Vec<OwnedFd>>>,
     reports: mpsc::Sender<Received>,
 }
 
 impl<E: ?Sized> LocalBackend<E> {
     pub fn new(engine: Box<E>, sandbox: Rc<Sandbox>, reports: mpsc::Sender<Received>) -> Self {
-        Self { engine, channels: HashMap::new(), sandbox, reports }
+        Self { engine, channels: HashMap::new(), sandbox, estates: Rc::default(), reports }
     }
 
     pub fn deliver(&mut self, node: NodeId, order: &ToInit, fds: &[BorrowedFd<'_>]) -> Result<()> {
         if let ToInit::Boot(machine) = order {
             let channel = Rc::new(self.sandbox.spawn_init()?.watch().step("watch a node")?);
             self.channels.insert(node, Rc::downgrade(&channel));
-            let (port, reports) = (machine.port, self.reports.clone());
+            let (port, reports, estates) = (machine.port, self.reports.clone(), Rc::clone(&self.estates));
             tokio::task::spawn_local(async move {
                 loop {
-                    let report =
-                        Channel::receive_async(&channel).await.ok().flatten().map(|(report, _)| report);
+                    let (report, estate): (Option<Report>, _) =
+                        Channel::receive_async(&channel).await.ok().flatten().unwrap_or_default();
+                    estates.borrow_mut().extend(estate);
                     let is_last = report.is_none();
                     if reports.send(Ok((node, port, report))).await.is_err() || is_last {
                         break;

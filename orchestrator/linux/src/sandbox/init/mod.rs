@@ -135,8 +135,14 @@ struct Init<'a> {
     /// An order has asked the program to end.
     asked: bool,
     kill_at: Option<HostTime>,
-    /// Once a halt is ordered: how long to keep the namespaces after their processes have gone.
-    halting: Option<Duration>,
+    halting: Option<Halt>,
+}
+
+/// Why a machine goes, once its processes have.
+#[derive(Clone, Copy)]
+enum Halt {
+    Alone,
+    WithTheRun,
 }
 
 impl<'a> Init<'a> {
@@ -220,13 +226,22 @@ impl<'a> Init<'a> {
                 self.receive(message, fds)?;
             }
             self.keep_time()?;
-            if let Some(linger) = self.halting.filter(|_| self.kill_at.is_none()) {
+            if let Some(halt) = self.halting.filter(|_| self.kill_at.is_none()) {
                 self.tell(Notice::Done)?;
                 debug!("its processes have ended");
-                std::thread::sleep(linger);
+                match halt {
+                    Halt::Alone => std::thread::sleep(LINGER),
+                    // Failing that, the kernel only takes longer.
+                    Halt::WithTheRun => drop(self.bequeath_network()),
+                }
                 return Ok(());
             }
         }
+    }
+
+    /// Ends the reports, and hands the supervisor the namespace in place of the channel.
+    fn bequeath_network(&self) -> io::Result<()> {
+        self.channel.send(&None::<Report>, &[File::open("/proc/self/ns/net")?.as_fd()])
     }
 
     fn wait(&self) -> Result<[bool; 4]> {
@@ -262,7 +277,7 @@ impl<'a> Init<'a> {
             ToInit::Boot(_) => self.obey(Order::Boot),
             ToInit::Order(order) => self.obey(order),
             ToInit::Shutdown => {
-                self.halting = Some(Duration::ZERO);
+                self.halting = Some(Halt::WithTheRun);
                 self.stop(FINAL_GRACE)
             }
             ToInit::Exec { id, arguments, attachment } => self.exec(id, &arguments, attachment, fds),
@@ -294,7 +309,7 @@ impl<'a> Init<'a> {
             Order::Pause => signals::send_to_all(self.program, &[Signal::SIGSTOP]),
             Order::Resume => signals::send_to_all(self.program, &[Signal::SIGCONT]),
             Order::Halt => {
-                self.halting = Some(LINGER);
+                self.halting = Some(Halt::Alone);
                 return self.kill_all();
             }
         }
