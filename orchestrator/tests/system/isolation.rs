@@ -122,7 +122,7 @@ fn results_are_never_written_over() {
 
 fn up_with_open_files(nodes: u32, files: u32) -> Said {
     let lab = Lab::new().without_root();
-    lab.write("big.yaml", &format!("nodes: {{ a: {{ count: {nodes} }} }}\nstop: {{ after: 1ms }}"));
+    lab.write("big.yaml", format!("nodes: {{ a: {{ count: {nodes} }} }}\nstop: {{ after: 1ms }}"));
     let mut limited = std::process::Command::new("prlimit");
     limited.arg(format!("--nofile={files}")).arg(lab.command(&[]).get_program());
     limited.args(["up", "big.yaml"]).current_dir(lab.path(""));
