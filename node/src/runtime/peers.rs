@@ -1,4 +1,4 @@
-//! The peers file. Every node reads all of it, so among thousands it is most of what a node costs to start and to keep.
+//! The peers file. Every node reads all of it, so its cost to a run grows with the square of the nodes.
 
 use std::net::IpAddr;
 
