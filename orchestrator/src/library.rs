@@ -170,7 +170,7 @@ impl Network {
 impl Drop for Network {
     fn drop(&mut self) {
         // Waiting closes its standard input, which ends it.
-        let _ = testbed_linux::patience::wait(&mut self.child, WIND_DOWN);
+        let _ = testbed_host::patience::wait(&mut self.child, WIND_DOWN);
     }
 }
 

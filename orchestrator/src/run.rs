@@ -7,17 +7,17 @@ use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use testbed_director::{Outcome, sim};
-use testbed_linux::engine::{self, huge_pages};
-use testbed_linux::guest::{self, Guest};
-use testbed_linux::host::{Result, Step};
-use testbed_linux::image::Unpacked;
-use testbed_linux::run::{Setting, Starting};
-use testbed_linux::sandbox::{Caller, Channel};
+use testbed_engine::huge_pages;
+use testbed_engine::run::{Setting, Starting};
+use testbed_guest::Guest;
+use testbed_host::{Result, Step};
 use testbed_model::plan::Plan;
 use testbed_model::scenario::{EngineKind, Scenario};
 use testbed_results::folder::{self, Folder};
 use testbed_results::metrics::{Summary, check_rules};
 use testbed_results::report;
+use testbed_sandbox::image::Unpacked;
+use testbed_sandbox::{Caller, Channel};
 
 use crate::cluster::Cluster;
 use crate::progress::Progress;
@@ -29,9 +29,9 @@ const GATHERING: Duration = Duration::from_secs(1);
 pub fn plan(scenario: Scenario) -> testbed_input::Result<Plan> {
     check_rules(&scenario)?;
     let plan = Plan::new(scenario)?;
-    engine::check(&plan)?;
+    testbed_engine::check(&plan)?;
     if plan.scenario.runs_in_guest() {
-        guest::SUPPORT.check(&plan)?;
+        testbed_guest::SUPPORT.check(&plan)?;
     }
     Ok(plan)
 }
@@ -87,7 +87,7 @@ impl<'a> Launch<'a> {
         let mut setting = Setting { folder, caller, images, remote, began, observer, on_up };
         match guest {
             Some(guest) => guest.run(plan, &mut setting, callers),
-            None => testbed_linux::run::run(plan, &mut setting, callers),
+            None => testbed_engine::run::run(plan, &mut setting, callers),
         }
     }
 }

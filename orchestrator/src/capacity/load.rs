@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, TcpListener, TcpStream, UdpSocket};
 use std::time::{Duration, Instant};
 
 use rand::{Rng, RngExt, SeedableRng};
-use testbed_linux::host::{Result, Step};
+use testbed_host::{Result, Step};
 use testbed_model::plan::Stream;
 
 const PORT: u16 = 9;

@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use testbed_emulator::Rate;
+use testbed_guest::{Guest, Kernel};
+use testbed_host::{HostError, Result, Step, cpus};
 use testbed_input::cache_folder;
 use testbed_input::words::counted;
-use testbed_linux::guest::{Guest, Kernel};
-use testbed_linux::host::{HostError, Result, Step, cpus};
-use testbed_linux::sandbox::Caller;
 use testbed_model::fault::Action;
 use testbed_model::plan::Plan;
 use testbed_model::scenario::{ClockKind, EngineKind, Overrides, Scenario};
 use testbed_results::metrics::{Ending, Summary, Verdict};
+use testbed_sandbox::Caller;
 
 pub use self::load::Load;
 use crate::progress::Progress;
@@ -34,7 +34,7 @@ pub fn try_out(text: &str, engine: EngineKind, clock: ClockKind, caller: &Caller
     let plan = Scenario::from_text("doctor", text, &overrides).and_then(Plan::new).map_err(internal)?;
     let scratch = tempfile::tempdir().step("make a temporary folder")?;
     let folder =
-        testbed_linux::folder::create_folder(Some(scratch.path()), "doctor", caller).map_err(internal)?;
+        testbed_sandbox::folder::create_folder(Some(scratch.path()), "doctor", caller).map_err(internal)?;
     let guest = plan
         .scenario
         .runs_in_guest()

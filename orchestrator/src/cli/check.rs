@@ -6,12 +6,12 @@ use serde_json::json;
 use testbed_emulator::{NodeId, PipeId, PipeSpec, Probability, Rate, Routes};
 use testbed_input::Problem;
 use testbed_input::words::{counted, duration};
-use testbed_linux::programs;
-use testbed_linux::sandbox::Caller;
 use testbed_model::fault::Action;
 use testbed_model::plan::Plan;
 use testbed_model::scenario::churn::ChurnSource;
 use testbed_model::scenario::{Group, Stop};
+use testbed_sandbox::Caller;
+use testbed_sandbox::programs;
 
 use super::{SUCCESS, ScenarioArgs, Status, columns, print, print_json, warn};
 

@@ -2,10 +2,10 @@
 
 use console::style;
 use serde::Serialize;
+use testbed_host::{HostError, Step};
 use testbed_input::words::{counted, duration};
-use testbed_linux::host::{self, HostError, Step};
-use testbed_linux::sandbox::{Caller, bundled_node, limits};
 use testbed_model::scenario::{ClockKind, EngineKind};
+use testbed_sandbox::{Caller, bundled_node, limits};
 
 use super::{HOST_CANNOT, SUCCESS, Status, print, print_json};
 use crate::capacity::{Capacity, try_out};
@@ -40,7 +40,7 @@ struct Finding {
 }
 
 impl Finding {
-    fn new(check: &str, outcome: host::Result<String>) -> Self {
+    fn new(check: &str, outcome: testbed_host::Result<String>) -> Self {
         let (ok, detail, remedy) =
             outcome.map_or_else(|error| (false, error.what, error.remedy), |detail| (true, detail, None));
         Self { check: check.to_owned(), ok, detail, remedy }
@@ -58,7 +58,11 @@ impl Doctor {
         };
         let mut findings = vec![Finding::new(
             "host",
-            Ok(format!("Linux {}, {}, {rights}", host::kernel(), counted(host::cpus(), "processor"))),
+            Ok(format!(
+                "Linux {}, {}, {rights}",
+                testbed_host::kernel(),
+                counted(testbed_host::cpus(), "processor")
+            )),
         )];
         let missing = HostError::new("it is not beside testbed").remedy("install both with `make install`");
         findings.push(Finding::new(

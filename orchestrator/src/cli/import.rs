@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use testbed_linux::guest::Kernel;
+use testbed_guest::Kernel;
 use testbed_model::plan::Plan;
 use testbed_model::scenario::{Overrides, Scenario};
 

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
+use testbed_host::Step;
 use testbed_input::{Problem, one_of};
-use testbed_linux::host::Step;
 
 use super::{Status, print, write_new};
 

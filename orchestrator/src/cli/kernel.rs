@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use indicatif::{ProgressBar, ProgressStyle};
+use testbed_guest::BuildStep;
+use testbed_host::Step;
 use testbed_input::Problem;
-use testbed_linux::guest::{self, BuildStep};
-use testbed_linux::host::{self, Step};
-use testbed_linux::sandbox::Caller;
+use testbed_sandbox::Caller;
 
 use super::{SUCCESS, Status, print};
 
@@ -30,7 +30,7 @@ impl Kernel {
         // The kernel is the caller's to run, so it is theirs to build.
         Caller::detect().give_up_root().step("take the caller's identity")?;
         let kernel = match self {
-            Self::Path => guest::Kernel::find()?,
+            Self::Path => testbed_guest::Kernel::find()?,
             Self::Build { source: Some(source) } if !source.exists() => {
                 return Err(Problem::new(format!("there is no {}", source.display()))
                     .help("give --source a tree or an archive of Linux")
@@ -42,11 +42,11 @@ impl Kernel {
     }
 }
 
-fn build(source: Option<&Path>) -> host::Result<guest::Kernel> {
+fn build(source: Option<&Path>) -> testbed_host::Result<testbed_guest::Kernel> {
     let look = ProgressStyle::with_template("compiling {bar:24.cyan/dim} {percent}% · {elapsed}")
         .expect("the template is valid");
     let bar = ProgressBar::no_length().with_style(look.progress_chars("━━─"));
-    let kernel = guest::build(source, &mut |step| match step {
+    let kernel = testbed_guest::build(source, &mut |step| match step {
         BuildStep::Waiting => eprintln!("waiting for another build of the kernel to end"),
         BuildStep::Unpacking(source) => eprintln!("unpacking {}", source.display()),
         BuildStep::Compiling { done, about } if !bar.is_hidden() => {

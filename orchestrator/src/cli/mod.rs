@@ -20,15 +20,15 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use miette::{GraphicalReportHandler, GraphicalTheme};
+use testbed_guest::{GUEST_ARGUMENT, WARDEN_ARGUMENT, guest_main, warden_main};
+use testbed_host::spin::{SPIN_ARGUMENT, spin_main};
+use testbed_host::trace::Tracing;
+use testbed_host::{HostError, Step};
 use testbed_input::Problem;
-use testbed_linux::guest::{GUEST_ARGUMENT, WARDEN_ARGUMENT, guest_main, warden_main};
-use testbed_linux::host::{HostError, Step};
-use testbed_linux::sandbox::{KEEPER_ARGUMENT, keeper_main};
-use testbed_linux::spin::{SPIN_ARGUMENT, spin_main};
-use testbed_linux::trace::Tracing;
 use testbed_model::plan::Plan;
 use testbed_model::scenario::{ClockKind, EngineKind, Overrides, Scenario};
 use testbed_results::metrics::{Ending, Summary};
+use testbed_sandbox::{KEEPER_ARGUMENT, keeper_main};
 
 use crate::capacity::Load;
 use crate::cluster::{AGENT_ARGUMENT, agent_main};

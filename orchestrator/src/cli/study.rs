@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use serde_json::json;
 use testbed_emulator::Probability;
+use testbed_host::Step;
+use testbed_host::spin::Spinner;
 use testbed_input::Problem;
-use testbed_linux::host::Step;
-use testbed_linux::sandbox::Caller;
-use testbed_linux::spin::Spinner;
 use testbed_model::scenario::ClockKind;
 use testbed_results::folder::{Folder, REPORT};
 use testbed_results::report::ci::{Check, Outcome, checks_markdown};
+use testbed_sandbox::Caller;
 
 use super::{FAILURE, INTERRUPTED, SUCCESS, Status, columns, conclude, print, print_json, tell_github, warn};
 use crate::study::compare::compare;
@@ -127,7 +127,7 @@ impl Sweep {
                 .help("give --out a new folder")
                 .into());
             }
-            Err(_) => testbed_linux::folder::make(&folder.path, &caller)
+            Err(_) => testbed_sandbox::folder::make(&folder.path, &caller)
                 .step(format_args!("make {}", folder.shown.display()))?,
         }
         let _spinner = self.spin.then(Spinner::start).transpose()?;

@@ -11,7 +11,7 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
 use nix::sys::termios::{SetArg, Termios, cfmakeraw, tcgetattr, tcsetattr};
 use rustix::termios::{tcgetwinsize, tcsetwinsize};
-use testbed_linux::run::control::Client;
+use testbed_engine::run::control::Client;
 
 /// How often to see that the run has not been stopped.
 const PULSE_MS: u16 = 1000;

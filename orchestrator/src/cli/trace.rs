@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde_json::json;
+use testbed_host::{HostError, Step};
 use testbed_input::words::{counted, duration};
 use testbed_input::{Choices, Problem, Source, Yaml};
-use testbed_linux::host::{HostError, Step};
-use testbed_linux::sandbox::Caller;
 use testbed_model::churn::{self, Format, Hints, catalogue};
 use testbed_model::plan::model_trace;
 use testbed_model::scenario::churn::{Churn, ChurnSource};
 use testbed_model::scenario::keys;
+use testbed_sandbox::Caller;
 
 use super::table::TableArgs;
 use super::{SUCCESS, Status, columns, print, print_json, warn, write_new};

@@ -7,18 +7,18 @@ use std::process::Stdio;
 use std::time::Instant;
 
 use nix::unistd;
+use testbed_guest::{Guest, Kernel};
+use testbed_host::Step;
+use testbed_host::spin::Spinner;
 use testbed_input::Problem;
-use testbed_linux::folder::create_folder;
-use testbed_linux::guest::{Guest, Kernel};
-use testbed_linux::host::{self, Step};
-use testbed_linux::sandbox::Caller;
-use testbed_linux::spin::Spinner;
-use testbed_linux::{image, programs};
 use testbed_model::plan::Plan;
 use testbed_model::scenario::{EngineKind, Scenario};
 use testbed_results::folder::{DETACHED_LOG, Folder};
 use testbed_results::metrics::Ending;
 use testbed_results::report::ci;
+use testbed_sandbox::Caller;
+use testbed_sandbox::folder::create_folder;
+use testbed_sandbox::{image, programs};
 use tracing::debug;
 
 use super::live::{Detached, Trail};
@@ -173,7 +173,7 @@ impl Up {
     }
 
     /// A change of identity undoes this.
-    fn follow_sweep(&self) -> host::Result<()> {
+    fn follow_sweep(&self) -> testbed_host::Result<()> {
         if self.in_sweep {
             nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGINT).step("follow the sweep")?;
         }
@@ -197,7 +197,7 @@ impl Up {
         let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
         let verb = arguments.iter().position(|word| word == "up").expect("this is `up`");
         arguments.insert(verb + 1, "--detached".into());
-        let mut command = host::this_program();
+        let mut command = testbed_host::this_program();
         command.args(arguments).stdin(Stdio::null()).stdout(Stdio::piped());
         let mut child = command.spawn().step("start the run")?;
         let mut folder = String::new();
@@ -235,7 +235,7 @@ fn verify(plan: &Plan, first: Launch<'_>, mut progress: Progress) -> Status {
         repeat::first_difference([&first.folder.path, &folder.path]).step("compare the runs")?
     else {
         eprintln!("verified: a second run gave the same events, logs and captures");
-        return host::remove(&folder.path)
+        return testbed_host::remove(&folder.path)
             .map(|()| SUCCESS)
             .step("remove the second run")
             .map_err(Into::into);

@@ -6,11 +6,11 @@ use std::{fs, io};
 
 use testbed_director::program;
 use testbed_emulator::{Bytes, NodeId};
-use testbed_linux::run::Paths;
-use testbed_linux::sandbox::bundled_node;
+use testbed_engine::run::Paths;
 use testbed_model::command::Command;
 use testbed_model::plan::Plan;
 use testbed_results::folder::{Folder, PEERS, ROUTERS, SCENARIO};
+use testbed_sandbox::bundled_node;
 
 /// A scenario's folder that holds more is not sent.
 const MAX_BYTES: Bytes = Bytes(200_000_000);

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use testbed_linux::clock::HostTime;
+use testbed_host::clock::HostTime;
 
 pub(super) const PING_PERIOD: Duration = Duration::from_millis(50);
 /// This many pings go in quick succession before the agent takes part.

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use testbed_linux::engine::core::SILENCE;
-use testbed_linux::secret::{Key, Secret, TAG, random};
+use testbed_engine::core::SILENCE;
+use testbed_host::secret::{Key, Secret, TAG, random};
 
 /// Until the other end has shown that it has the secret, it may send only this much.
 const FIRST_FRAME: usize = 4096;

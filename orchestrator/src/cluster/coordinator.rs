@@ -10,19 +10,19 @@ use std::time::{Duration, Instant};
 
 use testbed_director::NetworkChange;
 use testbed_emulator::NodeId;
-use testbed_linux::clock::HostTime;
-use testbed_linux::engine::Engine;
-use testbed_linux::engine::core::{CoreConfig, Statistics};
-use testbed_linux::host::{HostError, Result, Step};
-use testbed_linux::relay::make_raw;
-use testbed_linux::run::Paths;
-use testbed_linux::run::backend::{Backend, Received};
-use testbed_linux::sandbox::{Attachment, ToInit};
-use testbed_linux::secret::{Secret, random};
+use testbed_engine::Engine;
+use testbed_engine::core::{CoreConfig, Statistics};
+use testbed_engine::run::Paths;
+use testbed_engine::run::backend::{Backend, Received};
+use testbed_host::clock::HostTime;
+use testbed_host::relay::make_raw;
+use testbed_host::secret::{Secret, random};
+use testbed_host::{HostError, Result, Step};
 use testbed_model::plan::Plan;
 use testbed_results::folder::Folder;
 use testbed_results::metrics::{Audit, ClusterAudit, Traffic};
 use testbed_results::totals::PipeTotals;
+use testbed_sandbox::{Attachment, ToInit};
 
 use super::message::{Answer, Call, Invitation, ToAgent};
 use super::remote::{Exchange, Remote, listen};
@@ -126,7 +126,7 @@ impl Cluster {
             )
         };
         let (machines, site): (Vec<_>, _) =
-            (self.remotes.iter().map(machine).collect(), Box::new(testbed_linux::run::site(plan)));
+            (self.remotes.iter().map(machine).collect(), Box::new(testbed_engine::run::site(plan)));
         let config =
             postcard::to_stdvec(&(CoreConfig::of(plan), &self.split.pipes)).expect("it is plain data");
         for remote in &self.remotes {

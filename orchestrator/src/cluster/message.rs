@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use testbed_emulator::{Cut, LinkId, NodeId, PipeId, PipeSpec};
-use testbed_linux::clock::HostTime;
-use testbed_linux::engine::core::Statistics;
-use testbed_linux::host::{HostError, Result};
-use testbed_linux::relay::Relayed;
-use testbed_linux::sandbox::{Report, Site, ToInit};
-use testbed_linux::secret::Secret;
+use testbed_engine::core::Statistics;
+use testbed_host::clock::HostTime;
+use testbed_host::relay::Relayed;
+use testbed_host::secret::Secret;
+use testbed_host::{HostError, Result};
 use testbed_results::metrics::Traffic;
 use testbed_results::totals::PipeTotals;
+use testbed_sandbox::{Report, Site, ToInit};
 
 /// An agent's standard input.
 #[derive(Serialize, Deserialize)]

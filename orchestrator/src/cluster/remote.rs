@@ -9,14 +9,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use testbed_director::Notice;
-use testbed_linux::clock::HostTime;
-use testbed_linux::engine::core::SILENCE;
-use testbed_linux::host::{HostError, Result, Step};
-use testbed_linux::relay::Relays;
-use testbed_linux::run::backend::Received;
-use testbed_linux::sandbox::Report;
-use testbed_linux::secret::Secret;
+use testbed_engine::core::SILENCE;
+use testbed_engine::run::backend::Received;
+use testbed_host::clock::HostTime;
+use testbed_host::relay::Relays;
+use testbed_host::secret::Secret;
+use testbed_host::{HostError, Result, Step};
 use testbed_results::metrics::Traffic;
+use testbed_sandbox::Report;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::connection::{self, Incoming, Outgoing};

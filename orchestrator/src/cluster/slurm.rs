@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use testbed_linux::host::{HostError, Result, Step};
+use testbed_host::{HostError, Result, Step};
 
 use super::AGENT_ARGUMENT;
 use super::message::{Invitation, LastWords};
@@ -41,7 +41,7 @@ pub fn run(program: &str, arguments: &[&str]) -> Result<String> {
     for (name, _) in variables().filter(|(name, _)| FILTERS.iter().any(|prefix| name.starts_with(prefix))) {
         command.env_remove(name);
     }
-    let output = testbed_linux::patience::output(command.args(arguments).process_group(0), ANSWER_WITHIN);
+    let output = testbed_host::patience::output(command.args(arguments).process_group(0), ANSWER_WITHIN);
     match output.map_err(|error| missing(program, &error))? {
         output if output.status.success() => Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned()),
         output => Err(HostError::new(String::from_utf8_lossy(&output.stderr).trim())),

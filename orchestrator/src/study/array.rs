@@ -4,8 +4,8 @@ use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use testbed_host::{HostError, Result, Step};
 use testbed_input::words::printable;
-use testbed_linux::host::{HostError, Result, Step};
 use testbed_results::folder::Folder;
 use testbed_results::metrics::Verdict;
 

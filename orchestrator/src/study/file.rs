@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 
 use indexmap::IndexMap;
 use sha2::{Digest, Sha256};
+use testbed_guest::Kernel;
 use testbed_input::Shape::{Either, List, Map, Named, Scalar, Word};
 use testbed_input::words::hex;
 use testbed_input::{Fields, Key, Problem, Result, Section, Source, Yaml, one_of};
-use testbed_linux::guest::Kernel;
-use testbed_linux::programs;
-use testbed_linux::sandbox::Caller;
 use testbed_model::scenario::{ClockKind, MAX_FILE, Overrides, Scenario, Stop};
 use testbed_results::metrics::{FORMAT, check_path};
+use testbed_sandbox::Caller;
+use testbed_sandbox::programs;
 
 use super::claim::Claim;
 use super::design::{Cell, Design, Experiment, NamedClaim, Plot, Run};

@@ -14,10 +14,10 @@ use indexmap::IndexSet;
 use sha2::{Digest, Sha256};
 use testbed_director::program::{Environment, fill};
 use testbed_input::{Problem, Result, Source, Value, Yaml};
-use testbed_linux::image;
-use testbed_linux::sandbox::{Caller, bundled_node};
 use testbed_model::plan::Plan;
 use testbed_model::scenario::{Group, ImageSource, Scenario};
+use testbed_sandbox::image;
+use testbed_sandbox::{Caller, bundled_node};
 
 /// Files here are the kernel's, and differ at each reading.
 const UNSTEADY: [&str; 2] = ["/proc", "/sys"];

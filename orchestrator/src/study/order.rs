@@ -5,8 +5,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use testbed_host::{Result, Step};
 use testbed_input::words::{counted, printable};
-use testbed_linux::host::{Result, Step};
 use testbed_results::folder::Folder;
 
 use super::design::{Company, Design, Run};

@@ -3,7 +3,6 @@
 use indexmap::IndexSet;
 use serde_json::{Value, json};
 use testbed_input::csv_text;
-use testbed_linux::host;
 use testbed_results::folder::{Folder, JUNIT, MARKDOWN, REPORT};
 use testbed_results::metrics::{FORMAT, leaves};
 use testbed_results::report::ci::{self, Check, Outcome};
@@ -15,7 +14,7 @@ use super::{Results, page};
 const RESULTS: &str = "study.json";
 
 impl Results {
-    pub fn write_all(&self, folder: &Folder) -> host::Result<Vec<Check>> {
+    pub fn write_all(&self, folder: &Folder) -> testbed_host::Result<Vec<Check>> {
         let (checks, [cells, runs]) = (self.checks(), self.tables());
         folder.write("cells.csv", cells)?;
         folder.write("runs.csv", runs)?;

@@ -11,8 +11,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use signal_hook::consts::SIGINT;
+use testbed_host::{HostError, Result, Step, cpus, this_program};
 use testbed_input::words::{duration, printable};
-use testbed_linux::host::{HostError, Result, Step, cpus, this_program};
 use testbed_results::folder::Folder;
 use testbed_results::metrics::Verdict;
 
@@ -143,7 +143,7 @@ impl Sweep<'_> {
             .stdout(Stdio::null())
             .stderr(complaints.try_clone().step("start a run")?);
         if self.jobs > cpus() {
-            command.env(testbed_linux::engine::NO_SPIN, "1");
+            command.env(testbed_engine::NO_SPIN, "1");
         }
         let had_company = !self.workers.is_empty();
         self.workers.iter_mut().for_each(|worker| worker.had_company = true);
@@ -246,7 +246,7 @@ impl Drop for Sweep<'_> {
             let _ = kill(Pid::from_raw(worker.child.id() as i32), Signal::SIGINT);
         }
         self.workers.iter_mut().for_each(|worker| {
-            drop(testbed_linux::patience::wait(&mut worker.child, Duration::from_secs(60)))
+            drop(testbed_host::patience::wait(&mut worker.child, Duration::from_secs(60)))
         });
         self.bar.finish_and_clear();
     }

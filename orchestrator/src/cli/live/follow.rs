@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use testbed_host::{HostError, Result};
 use testbed_input::words::duration;
-use testbed_linux::host::{HostError, Result};
 
 use super::trail::is_in_use;
 use super::which::Found;

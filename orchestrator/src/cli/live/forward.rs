@@ -7,11 +7,11 @@ use std::thread;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, poll};
+use testbed_engine::run::control::{Client, Reply, Request};
+use testbed_host::Step;
+use testbed_host::stream::pump;
 use testbed_input::{Problem, one_of};
-use testbed_linux::host::Step;
-use testbed_linux::run::control::{Client, Reply, Request};
-use testbed_linux::sandbox::Attachment;
-use testbed_linux::stream::pump;
+use testbed_sandbox::Attachment;
 
 use super::which::Which;
 use crate::cli::{SUCCESS, Status, print, warn};

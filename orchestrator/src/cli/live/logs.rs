@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 
+use testbed_host::Step;
 use testbed_input::words::printable;
 use testbed_input::{Problem, one_of};
-use testbed_linux::host::Step;
 use testbed_results::folder::Folder;
 use testbed_results::follower::Follower;
 use testbed_results::log::{Line, Logs as Merged};

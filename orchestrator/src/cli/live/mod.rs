@@ -11,9 +11,9 @@ mod which;
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 
-use testbed_linux::host::Step;
-use testbed_linux::run::control::{Reply, Request};
-use testbed_linux::sandbox::Attachment;
+use testbed_engine::run::control::{Reply, Request};
+use testbed_host::Step;
+use testbed_sandbox::Attachment;
 
 pub(super) use self::forward::Forward;
 pub(super) use self::logs::{Logs, last_moments};

@@ -1,7 +1,7 @@
 //! `testbed ps`.
 
+use testbed_engine::run::control::{InForce, NodeState, Reply, Request};
 use testbed_input::words::{counted, duration};
-use testbed_linux::run::control::{InForce, NodeState, Reply, Request};
 use testbed_results::folder::Folder;
 use testbed_results::metrics::{Ledger, Summary};
 use testbed_results::report::ending_words;

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use testbed_host::HostError;
 use testbed_input::words::hex;
-use testbed_linux::host::HostError;
-use testbed_linux::sandbox::Caller;
 use testbed_results::folder::{EVENTS, Folder};
+use testbed_sandbox::Caller;
 
 /// In the folder of a run that the host could not finish: why not.
 const HOST_ERROR: &str = "error.json";
@@ -25,7 +25,7 @@ impl<'a> Trail<'a> {
     pub fn begin(folder: &'a Folder, name: &str, is_detached: bool) -> Self {
         let lock = File::open(&folder.path).ok().filter(|file| {
             // A command that looks at the lock holds it for an instant.
-            testbed_linux::patience::lock(file, std::time::Duration::from_secs(1)).is_ok()
+            testbed_host::patience::lock(file, std::time::Duration::from_secs(1)).is_ok()
         });
         if is_detached {
             let (name, folder) = (name.to_owned(), folder.path.clone());

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use testbed_engine::run::control::Request;
+use testbed_host::HostError;
 use testbed_input::words::{duration, some_of};
-use testbed_linux::host::HostError;
-use testbed_linux::run::control::Request;
 use testbed_results::folder::{DETACHED_LOG, Folder};
 use testbed_results::follower::Follower;
 use testbed_results::metrics::Ledger;
@@ -92,7 +92,7 @@ impl Down {
         match &mut run.live {
             // A run that closes the connection instead of answering was ending already.
             Some(live) if live.client.tell(&Request::Down, &[]).is_ok() => {
-                live.client.reply(Some(testbed_linux::run::control::ANSWER_WITHIN))?;
+                live.client.reply(Some(testbed_engine::run::control::ANSWER_WITHIN))?;
             }
             _ => warn("the run had ended already"),
         }

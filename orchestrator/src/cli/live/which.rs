@@ -3,12 +3,12 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use testbed_engine::run::control::{ANSWER_WITHIN, Client, NodeState, Reply, Request, RunFacts};
+use testbed_host::patience::is_stopped;
+use testbed_host::{HostError, Step};
 use testbed_input::Problem;
-use testbed_linux::host::{HostError, Step};
-use testbed_linux::patience::is_stopped;
-use testbed_linux::run::control::{ANSWER_WITHIN, Client, NodeState, Reply, Request, RunFacts};
-use testbed_linux::sandbox::Caller;
 use testbed_results::folder::{Folder, LOGS};
+use testbed_sandbox::Caller;
 
 use super::trail::Detached;
 use crate::cli::warn;

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use testbed_emulator::NodeId;
-use testbed_linux::clock::HostTime;
-use testbed_linux::host::{Result, Step};
+use testbed_host::clock::HostTime;
+use testbed_host::{Result, Step};
 
 use crate::cluster::connection::Outgoing;
 use crate::cluster::message::FromAgent;

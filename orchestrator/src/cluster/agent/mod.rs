@@ -16,14 +16,14 @@ use std::time::Duration;
 
 use testbed_director::{Detour, NetworkChange, Notice};
 use testbed_emulator::{Graph, NodeId, Routes};
-use testbed_linux::engine::Engine;
-use testbed_linux::engine::core::{Core, CoreConfig, CoreOptions, Tunnel};
-use testbed_linux::host::{HostError, Result, Step};
-use testbed_linux::run::Interrupts;
-use testbed_linux::run::backend::{LocalBackend, Received};
-use testbed_linux::sandbox::{Caller, Needs, Report, Sandbox, Site, ToInit, limits};
+use testbed_engine::Engine;
+use testbed_engine::core::{Core, CoreConfig, CoreOptions, Tunnel};
+use testbed_engine::run::Interrupts;
+use testbed_engine::run::backend::{LocalBackend, Received};
+use testbed_host::{HostError, Result, Step};
 use testbed_results::folder::{LOG_TIMES, LOGS, NODE_FOLDERS};
 use testbed_results::metrics::Traffic;
+use testbed_sandbox::{Caller, Needs, Report, Sandbox, Site, ToInit, limits};
 use tokio::sync::mpsc;
 
 use self::logs::Logs;

@@ -7,12 +7,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-use testbed_linux::clock::{Clock, HostTime};
-use testbed_linux::engine::core::SILENCE;
-use testbed_linux::host::{HostError, Result, Step};
-use testbed_linux::relay::{Relays, make_streams};
-use testbed_linux::sandbox::{Attachment, ToInit};
-use testbed_linux::secret::Secret;
+use testbed_engine::core::SILENCE;
+use testbed_host::clock::{Clock, HostTime};
+use testbed_host::relay::{Relays, make_streams};
+use testbed_host::secret::Secret;
+use testbed_host::{HostError, Result, Step};
+use testbed_sandbox::{Attachment, ToInit};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::cluster::clock::{Estimate, PING_PERIOD};

@@ -1,0 +1,254 @@
+//! The stage of a real run: the nodes' machines, wherever they are, and the engine between them.
+
+use std::collections::VecDeque;
+use std::fs::Permissions;
+use std::os::fd::BorrowedFd;
+use std::os::unix::fs::PermissionsExt;
+use std::rc::Rc;
+
+use testbed_director::{NetworkChange, Notice, Order, Stage};
+use testbed_emulator::{NodeId, Routes, Time};
+use testbed_host::clock::HostTime;
+use testbed_host::{HostError, Result, Step};
+use testbed_model::command::Command;
+use testbed_model::plan::Plan;
+use testbed_model::scenario::Condition;
+use testbed_results::folder::{CAPTURE, Folder, PEERS, SHARED};
+use testbed_sandbox::image::Unpacked;
+use testbed_sandbox::{Attachment, Needs, Report, Sandbox, ToInit, limits};
+use tokio::sync::mpsc;
+
+use super::Setting;
+use super::backend::{Backend, LocalBackend, Received};
+use super::description::{MachineBuilder, Paths, peers_file, site};
+
+/// The hub's interfaces below this may be the kernel's own.
+const FIRST_PORT: u32 = 100;
+/// How many first starts may be under way at once. More would only queue for the processors.
+const START_WINDOW: usize = 8;
+
+/// Where a node's machine is attached to the hub.
+struct Port {
+    index: u32,
+    is_halting: bool,
+    /// It holds a place in the window of first starts.
+    is_starting: bool,
+    knows_origin: bool,
+}
+
+pub(super) struct Machines<'a> {
+    plan: &'a Plan,
+    folder: &'a Folder,
+    builder: MachineBuilder<'a>,
+    pub backend: Box<dyn Backend + 'a>,
+    /// By node.
+    ports: Vec<Option<Port>>,
+    has_run: Vec<bool>,
+
+    next_port: u32,
+    next_exec: u64,
+    /// Held back until the director has finished, since a woken node would compete with it.
+    outbox: Vec<(NodeId, ToInit)>,
+    first_starts: VecDeque<(NodeId, ToInit)>,
+    starting: usize,
+    /// When the network came up.
+    origin: HostTime,
+}
+
+impl<'a> Machines<'a> {
+    pub async fn create(
+        plan: &'a Plan,
+        routes: Routes,
+        setting: &Setting<'a>,
+        reports: mpsc::Sender<Received>,
+    ) -> Result<Self> {
+        let &Setting { folder, caller, images, .. } = setting;
+        folder.write(PEERS, peers_file(plan))?;
+        let (backend, paths): (Box<dyn Backend>, _) = if let Some(start) = setting.remote {
+            start(reports).await?
+        } else {
+            make_shared_folder(folder, images).step("make the shared folder")?;
+            limits::make_room_for(plan.peak_online())?;
+            let needs = Needs { folder: &folder.path, is_temporary: false, site: site(plan) };
+            let sandbox = Rc::new(Sandbox::create(needs, caller)?);
+            let engine = crate::start(plan, routes, &sandbox, &folder.path.join(CAPTURE))?;
+            let here = Rc::new(Paths { folder: Folder::at(&folder.path), moved: Vec::new() });
+            (Box::new(LocalBackend::new(engine, sandbox, reports)), vec![here; plan.nodes.len()])
+        };
+        Ok(Self {
+            plan,
+            folder,
+            builder: MachineBuilder::new(plan, images, paths),
+            backend,
+            ports: plan.nodes.iter().map(|_| None).collect(),
+            has_run: vec![false; plan.nodes.len()],
+            next_port: FIRST_PORT,
+            next_exec: 0,
+            outbox: Vec::new(),
+            first_starts: VecDeque::new(),
+            starting: 0,
+            origin: HostTime::now(),
+        })
+    }
+
+    pub fn start_clock(&mut self) -> Result<()> {
+        self.origin = HostTime::now();
+        self.backend.engine().begin(self.origin)
+    }
+
+    pub fn host_time(&self, time: Time) -> HostTime {
+        self.origin + (time - Time::ZERO)
+    }
+
+    /// Sends the orders that have been held back.
+    pub fn flush(&mut self) -> Result<()> {
+        while self.starting < START_WINDOW
+            && let Some((node, order)) = self.first_starts.pop_front()
+        {
+            if let Some(port) = &mut self.ports[node.index()] {
+                port.is_starting = true;
+                self.starting += 1;
+                self.outbox.push((node, order));
+            }
+        }
+        // A crashed node is unplugged already, so ending it is the least urgent.
+        self.outbox.sort_by_key(|(_, order)| matches!(order, ToInit::Order(Order::Halt)));
+        for (node, order) in std::mem::take(&mut self.outbox) {
+            if let ToInit::Boot(machine) = &order {
+                self.ports[node.index()] = Some(Port {
+                    index: machine.port,
+                    is_halting: false,
+                    is_starting: false,
+                    knows_origin: false,
+                });
+            }
+            self.send(node, order, &[])?;
+        }
+        Ok(())
+    }
+
+    /// Says whether the node has a machine to send to.
+    pub fn send(&mut self, node: NodeId, order: ToInit, fds: &[BorrowedFd<'_>]) -> Result<bool> {
+        let Some(port) = self.ports[node.index()].as_mut().filter(|port| !port.is_halting) else {
+            return Ok(false);
+        };
+        port.is_halting = matches!(order, ToInit::Order(Order::Halt) | ToInit::Shutdown);
+        // Not before its first process, so that no machine is woken only for this.
+        let starts = matches!(
+            order,
+            ToInit::Order(Order::SetUp { .. } | Order::Start { .. })
+                | ToInit::Exec { .. }
+                | ToInit::Watch { .. }
+        );
+        if starts && !std::mem::replace(&mut port.knows_origin, true) {
+            self.backend.send(node, ToInit::Origin(self.origin), &[])?;
+        }
+        self.backend.send(node, order, fds).map(|()| true)
+    }
+
+    /// Turns what was heard into a notice, with its time in the run.
+    pub fn interpret(&mut self, received: Received) -> Result<Option<(NodeId, Time, Notice)>> {
+        let (node, index, report) = received?;
+        let slot = &mut self.ports[node.index()];
+        let Some(port) = slot.as_mut().filter(|port| port.index == index) else { return Ok(None) };
+        let Some(Report { at, notice }) = report else {
+            return match slot.take() {
+                Some(port) if port.is_halting => Ok(None),
+                _ => Err(HostError::new(format!(
+                    "the init process of node {} has died",
+                    self.plan.node(node).name
+                ))
+                .remedy("see whether the host ran out of memory")),
+            };
+        };
+        if notice == Notice::Done && std::mem::take(&mut port.is_starting) {
+            self.starting -= 1;
+        }
+        Ok(Some((node, at.since(self.origin), notice)))
+    }
+
+    pub fn new_exec_id(&mut self) -> u64 {
+        self.next_exec += 1;
+        self.next_exec
+    }
+
+    /// Asks every machine to end its processes, and then itself.
+    pub fn shut_down(&mut self) {
+        self.outbox.clear();
+        self.first_starts.clear();
+        for node in self.plan.graph.nodes() {
+            // A machine that cannot be told ends with its backend.
+            let _ = self.send(node, ToInit::Shutdown, &[]);
+        }
+    }
+
+    /// Whether any machine has yet to close its channel. The last are the likeliest, since they are told last.
+    pub fn is_any_alive(&self) -> bool {
+        let is_alive = |(index, port): (usize, &Option<Port>)| {
+            port.is_some() && self.backend.can_reach(NodeId(index as u32))
+        };
+        self.ports.iter().enumerate().rev().any(is_alive)
+    }
+}
+
+impl Stage for Machines<'_> {
+    fn now(&self) -> Time {
+        HostTime::now().since(self.origin)
+    }
+
+    fn order(&mut self, node: NodeId, order: Order) {
+        let message = if order == Order::Boot {
+            self.next_port += 1;
+            ToInit::Boot(Box::new(self.builder.machine(node, self.next_port)))
+        } else {
+            ToInit::Order(order)
+        };
+        // A node that joins by churn has a time to keep, where a group that starts together has none.
+        let is_first =
+            matches!(order, Order::Start { .. }) && !std::mem::replace(&mut self.has_run[node.index()], true);
+        if is_first && self.plan.node(node).online_at_start {
+            self.first_starts.push_back((node, message));
+        } else {
+            self.outbox.push((node, message));
+        }
+    }
+
+    fn hurry(&mut self, node: NodeId) {
+        let place = self.first_starts.iter().position(|&(waiting, _)| waiting == node);
+        self.outbox.extend(place.and_then(|place| self.first_starts.remove(place)));
+    }
+
+    fn exec(&mut self, node: NodeId, command: &Command) -> u64 {
+        let (id, arguments) = (self.new_exec_id(), self.builder.arguments(node, command));
+        self.outbox.push((node, ToInit::Exec { id, arguments, attachment: Attachment::Log }));
+        id
+    }
+
+    fn watch(&mut self, node: NodeId, id: u64, condition: &Condition) {
+        self.outbox.push((node, ToInit::Watch { id, condition: self.builder.condition(node, condition) }));
+    }
+
+    fn set_plugged(&mut self, node: NodeId, plugged: bool) -> Result<()> {
+        match self.ports[node.index()].as_ref().filter(|_| plugged) {
+            Some(port) => self.backend.engine().plug(node, port.index),
+            None => self.backend.engine().unplug(node),
+        }
+    }
+
+    fn change(&mut self, change: NetworkChange) -> Result<()> {
+        self.backend.engine().apply(change)
+    }
+
+    fn log_tail(&self, node: NodeId) -> Vec<String> {
+        self.folder.log_tail(&self.plan.node(node).name)
+    }
+}
+
+/// The users of images must be able to write there too.
+fn make_shared_folder(folder: &Folder, images: &[Option<Unpacked>]) -> std::io::Result<()> {
+    let path = folder.path.join(SHARED);
+    let has_other_users =
+        images.iter().flatten().filter_map(|image| image.account.as_ref()).any(|account| account.uid != 0);
+    std::fs::create_dir_all(&path)?;
+    if has_other_users { std::fs::set_permissions(path, Permissions::from_mode(0o1777)) } else { Ok(()) }
+}

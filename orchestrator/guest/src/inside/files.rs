@@ -1,0 +1,89 @@
+//! The guest's file system: the host's files, with the run's folder at a path that is always the same.
+
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::unistd::{chdir, pivot_root};
+use testbed_host::{Result, Step};
+
+use crate::process::RUN_FOLDER;
+
+pub(super) const RESULTS: &str = "/results";
+/// Where the new root is put together.
+const NEW_ROOT: &str = "/dev/root-to-be";
+/// The guest's own, in place of the host's.
+const FRESH: [(&str, &str, &str); 7] = [
+    ("/dev", "devtmpfs", ""),
+    ("/dev/pts", "devpts", "ptmxmode=666"),
+    ("/dev/shm", "tmpfs", ""),
+    ("/proc", "proc", ""),
+    ("/run", "tmpfs", "mode=755"),
+    ("/sys", "sysfs", ""),
+    ("/sys/fs/cgroup", "cgroup2", ""),
+];
+const LINKS: [(&str, &str); 4] = [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")];
+const SETTINGS: [(&str, &str); 5] = [
+    ("/sys/fs/cgroup/cgroup.subtree_control", "+cpu +memory"),
+    // Else the kernel would kill some node's program, and the run would go on as if that had crashed.
+    ("/proc/sys/vm/panic_on_oom", "1"),
+    // Nothing may depend on how the guest's memory compares with a program's wishes.
+    ("/proc/sys/vm/overcommit_memory", "1"),
+    // A scenario cannot set these, so a program gets the socket buffers that it asks for, up to TCP's largest window.
+    ("/proc/sys/net/core/rmem_max", "1073741823"),
+    ("/proc/sys/net/core/wmem_max", "1073741823"),
+];
+
+fn mount_at(path: &Path, kind: &str, options: &str) -> io::Result<()> {
+    fs::create_dir_all(path)?;
+    Ok(mount(Some(kind), path, Some(kind), MsFlags::MS_NOATIME, Some(options))?)
+}
+
+pub(super) fn set_up() -> Result<()> {
+    // Until it is covered, /proc is the host's view of the kernel's process.
+    let results = fs::read_link(format!("/proc/self/fd/{RUN_FOLDER}")).step("find the run's folder")?;
+    change_root(&results).step("make the guest's root")?;
+    for (path, kind, options) in FRESH {
+        mount_at(path.as_ref(), kind, options).step(format_args!("mount {path}"))?;
+    }
+    LINKS
+        .iter()
+        .try_for_each(|(name, end)| symlink(format!("/proc/self/fd{end}"), format!("/dev/{name}")))
+        .step("fill /dev")?;
+    SETTINGS.iter().try_for_each(|(path, value)| fs::write(path, value).step(format_args!("write {path}")))
+}
+
+fn bind(from: &Path, to: &Path) -> io::Result<()> {
+    Ok(mount(Some(from), to, None::<&str>, MsFlags::MS_BIND, None::<&str>)?)
+}
+
+/// The host's root cannot take a new folder, so ours is a copy of its top level.
+fn change_root(results: &Path) -> io::Result<()> {
+    let (root, none) = (Path::new(NEW_ROOT), None::<&str>);
+    mount(none, "/", none, MsFlags::MS_REMOUNT | MsFlags::MS_BIND | MsFlags::MS_NOATIME, none)?;
+    mount_at(root, "tmpfs", "mode=755")?;
+    for entry in fs::read_dir("/")? {
+        let from = entry?.path();
+        let to = root.join(from.file_name().unwrap_or_default());
+        if from == Path::new(RESULTS) || FRESH.iter().any(|(path, ..)| from == Path::new(path)) {
+            continue;
+        } else if from.is_symlink() {
+            symlink(fs::read_link(from)?, to)?;
+        } else {
+            if from.is_dir() {
+                fs::create_dir(&to)?
+            } else {
+                fs::write(&to, "")?
+            }
+            // What the caller may not look at stays empty.
+            let _ = bind(&from, &to);
+        }
+    }
+    let inside = PathBuf::from(format!("{NEW_ROOT}{RESULTS}"));
+    fs::create_dir(&inside).and_then(|()| bind(results, &inside))?;
+    chdir(root)?;
+    pivot_root(".", ".")?;
+    umount2(".", MntFlags::MNT_DETACH)?;
+    Ok(chdir("/")?)
+}

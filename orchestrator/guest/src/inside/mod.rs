@@ -1,0 +1,139 @@
+//! `testbed` as the guest's first process: it runs the plan as on any host, and tells the real one how that goes.
+#![allow(unsafe_code)]
+
+mod bridge;
+mod files;
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Instant;
+use std::{env, io};
+
+use nix::sys::stat::{Mode, umask};
+use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, getpid, sync};
+use testbed_director::{Observer, Outcome, Snapshot};
+use testbed_emulator::NodeId;
+use testbed_engine::run::{Setting, run};
+use testbed_host::clock::HostTime;
+use testbed_host::{HostError, Result, Step};
+use testbed_model::plan::Plan;
+use testbed_model::scenario::{Overrides, Scenario};
+use testbed_results::folder::{Folder, SCENARIO};
+use testbed_results::metrics::Ledger;
+use testbed_sandbox::Caller;
+
+use self::files::RESULTS;
+use super::mailbox::{ERRORS, FromGuest, JOB, Job, MAILBOX, Mailbox};
+use super::status::FIRST_UPTIME;
+
+/// The host hears of every so many machines that have booted.
+const BOOTS_PER_MESSAGE: usize = 16;
+
+/// The host ends the guest once it has the outcome. Should this return, the kernel stops.
+pub fn guest_main() -> ExitCode {
+    if getpid().as_raw() != 1 {
+        return ExitCode::FAILURE;
+    }
+    let outbox = Arc::new(Mailbox::of(RESULTS.as_ref()));
+    let job = match prepare() {
+        Ok(job) => job,
+        Err(error) => {
+            let _ = fs::write("/dev/kmsg", format!("<0>{error}\n"));
+            return ExitCode::FAILURE;
+        }
+    };
+    let (totals, failure) = match work(job, &outbox) {
+        Ok(Outcome { totals, failure, .. }) => (totals, failure),
+        Err(error) => (Vec::new(), Some(error)),
+    };
+    // What programs have written through mappings is still in the guest's memory.
+    sync();
+    let _ = outbox.send(&FromGuest::Ended(totals, failure), &[]);
+    // SAFETY: the call takes only a number.
+    unsafe { libc::reboot(libc::RB_POWER_OFF) };
+    ExitCode::FAILURE
+}
+
+fn prepare() -> Result<Job> {
+    umask(Mode::from_bits_truncate(0o022));
+    files::set_up()?;
+    let mailbox = Path::new(RESULTS).join(MAILBOX);
+    let read = || {
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(File::create(mailbox.join(ERRORS))?))?;
+        io::Result::Ok(serde_json::from_slice::<Job>(&fs::read(mailbox.join(JOB))?)?)
+    };
+    let job = read().step("read the guest's job")?;
+    // SAFETY: the process has one thread.
+    unsafe {
+        env::vars_os().for_each(|(name, _)| env::remove_var(name));
+        job.env.iter().for_each(|(name, value)| env::set_var(name, value));
+        // The guest's root has no more rights on the host than the caller, so there is none to guard.
+        env::remove_var("SUDO_UID");
+    }
+    Ok(job)
+}
+
+fn work(
+    Job { caller, images, warnings, tracing, .. }: Job,
+    outbox: &Arc<Mailbox<FromGuest>>,
+) -> Result<Outcome> {
+    tracing.into_iter().for_each(|tracing| tracing.restarted().install());
+    let folder = Folder::at(RESULTS.as_ref());
+    let plan = Scenario::load(&folder.path.join(SCENARIO), &Overrides::default()).and_then(Plan::new);
+    let mut plan = plan.map_err(|problem| {
+        HostError::new(problem.in_full())
+            .remedy("the guest sees all of the host's files but those in /dev, /proc, /run and /sys")
+    })?;
+    plan.warnings = warnings;
+    // We are the guest's root, on behalf of a caller who may not be.
+    let caller = Caller { through_sudo: caller.uid != 0, ..caller };
+    caller.own_new_files().step("take the caller's identity")?;
+    bridge::start(&folder.path, Arc::clone(outbox)).step("listen to the host")?;
+    std::thread::sleep(HostTime::default() + FIRST_UPTIME - HostTime::now());
+    let observer = &mut Reporter { outbox, blocked: None };
+    let mut setting = Setting {
+        folder: &folder,
+        caller: &caller,
+        images: &images,
+        remote: None,
+        began: Instant::now(),
+        observer,
+        on_up: &|_| {},
+    };
+    run(&plan, &mut setting, &mut Vec::new())
+}
+
+/// Tells the host what it cannot read in the event log.
+struct Reporter<'a> {
+    outbox: &'a Mailbox<FromGuest>,
+    blocked: Option<(usize, NodeId)>,
+}
+
+impl Reporter<'_> {
+    fn tell(&self, message: &FromGuest) {
+        // A folder that cannot be written ends the run by its event log.
+        let _ = self.outbox.send(message, &[]);
+    }
+}
+
+impl Observer for Reporter<'_> {
+    fn booting(&mut self, done: usize, total: usize) {
+        if done.is_multiple_of(BOOTS_PER_MESSAGE) {
+            self.tell(&FromGuest::Booting { done, total });
+        }
+    }
+
+    fn network_is_up(&mut self, _: &Ledger) {
+        self.tell(&FromGuest::Up(HostTime::now() - HostTime::default()));
+    }
+
+    fn update(&mut self, run: &dyn Snapshot) {
+        let blocked = run.blocked_group();
+        if std::mem::replace(&mut self.blocked, blocked) != blocked {
+            self.tell(&FromGuest::Blocked(blocked));
+        }
+    }
+}

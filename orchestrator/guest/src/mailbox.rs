@@ -1,0 +1,125 @@
+//! Messages between the host and the guest, as numbered files in the run's folder.
+//!
+//! Any device would interrupt the guest at moments of the host's choosing, and so change the run. Files do not.
+
+use std::ffi::OsString;
+use std::marker::PhantomData;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+use std::{fs, io};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use testbed_emulator::NodeId;
+use testbed_engine::run::control::{Reply, Request};
+use testbed_host::HostError;
+use testbed_host::relay::Relayed;
+use testbed_host::trace::Tracing;
+use testbed_results::totals::PipeTotals;
+use testbed_sandbox::Caller;
+use testbed_sandbox::image::Unpacked;
+
+/// Within the run's folder, for as long as the guest lives.
+pub(super) const MAILBOX: &str = ".guest";
+/// Within that: the job, and what testbed itself prints inside.
+pub(super) const JOB: &str = "job";
+pub(super) const ERRORS: &str = "errors";
+
+/// What the guest needs beside the scenario, which is in the run's folder.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Job {
+    pub caller: Caller,
+    pub env: Vec<(OsString, OsString)>,
+
+    pub images: Vec<Option<Unpacked>>,
+    /// The plan's, with their places in the files as the user wrote them.
+    pub warnings: Vec<String>,
+    pub tracing: Option<Tracing>,
+}
+
+/// A `client` is the number of one connection to the host's control socket.
+#[derive(Serialize, Deserialize)]
+pub(super) enum ToGuest {
+    Interrupt,
+    /// `terminal` has the rows and columns, if the request's streams are one.
+    Request {
+        client: u64,
+        request: Request,
+        has_streams: bool,
+        terminal: Option<[u16; 2]>,
+    },
+    Closed {
+        client: u64,
+    },
+    Relay(Relayed),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum FromGuest {
+    Booting {
+        done: usize,
+        total: usize,
+    },
+    /// The run has started, at about this time since the guest booted.
+    Up(Duration),
+    Blocked(Option<(usize, NodeId)>),
+    Reply {
+        client: u64,
+        reply: Reply,
+    },
+    Relay(Relayed),
+    /// The pipes' totals, and what the guest could not do, if that ended the run.
+    Ended(Vec<PipeTotals>, Option<HostError>),
+}
+
+pub(super) trait Message: Serialize + DeserializeOwned {
+    const PREFIX: &str;
+}
+
+impl Message for ToGuest {
+    const PREFIX: &str = "in";
+}
+
+impl Message for FromGuest {
+    const PREFIX: &str = "out";
+}
+
+/// One direction, from one of its ends. A message may have bytes attached.
+pub(super) struct Mailbox<M> {
+    folder: PathBuf,
+    count: Mutex<u64>,
+    kind: PhantomData<fn(M)>,
+}
+
+impl<M: Message> Mailbox<M> {
+    pub fn of(run: &Path) -> Self {
+        Self { folder: run.join(MAILBOX), count: Mutex::new(0), kind: PhantomData }
+    }
+
+    fn path(&self, number: u64) -> PathBuf {
+        self.folder.join(format!("{}-{number}", M::PREFIX))
+    }
+
+    /// Returns how many have been sent.
+    pub fn send(&self, message: &M, attached: &[u8]) -> io::Result<u64> {
+        let mut count = self.count.lock().unwrap_or_else(PoisonError::into_inner);
+        let partial = self.folder.join(M::PREFIX);
+        fs::write(&partial, [&serde_json::to_vec(message)?[..], b"\n", attached].concat())?;
+        fs::rename(partial, self.path(*count))?;
+        *count += 1;
+        Ok(*count)
+    }
+
+    pub fn receive(&self) -> io::Result<Option<(M, Vec<u8>)>> {
+        let mut count = self.count.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut bytes = match fs::read(self.path(*count)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            read => read?,
+        };
+        fs::remove_file(self.path(*count))?;
+        *count += 1;
+        let attached = bytes.split_off(bytes.iter().position(|&byte| byte == b'\n').map_or(0, |end| end + 1));
+        Ok(Some((serde_json::from_slice(&bytes)?, attached)))
+    }
+}

@@ -1,0 +1,215 @@
+//! The guest as the host has it: the kernel's process, and the warden that clears up after it.
+#![allow(unsafe_code)]
+
+use std::env;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitCode, Stdio};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::prctl;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::stat::{Mode, umask};
+use nix::sys::statvfs::{FsFlags, statvfs};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
+use nix::unistd::{self, AccessFlags, Pid, access};
+use testbed_emulator::Bytes;
+use testbed_host::{Result, Step, THIS_PROGRAM, alias, remove, this_program};
+use testbed_model::plan::Plan;
+
+use super::kernel::Kernel;
+use super::mailbox::MAILBOX;
+use super::status::{FIRST_UPTIME, StatusPage};
+
+/// The first argument that makes `testbed` a warden. The second is the folder that it is to remove.
+pub const WARDEN_ARGUMENT: &str = "--watch-guest";
+/// The first argument that `testbed` gets as the guest's first process.
+pub const GUEST_ARGUMENT: &str = "--in-guest";
+/// The kernel's descriptors. Paths reach it this way, since a letter of its command line changes every random byte.
+const STATUS_PAGE: RawFd = 3;
+const PROGRAM: RawFd = 4;
+pub(super) const RUN_FOLDER: RawFd = 5;
+
+/// Dropping this ends the guest, and waits until nothing is left of it.
+pub(super) struct GuestProcess {
+    kernel: Child,
+    warden: Child,
+    console: File,
+    _processor: Option<UnixDatagram>,
+}
+
+impl GuestProcess {
+    pub fn start(kernel: &Kernel, plan: &Plan, folder: &Path, status: &StatusPage) -> Result<Self> {
+        let mut warden = this_program();
+        warden.arg(WARDEN_ARGUMENT).arg(folder.join(MAILBOX));
+        let mut warden = warden
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .step("start the guest's warden")?;
+        let (cpu, processor) = claim_processor().unzip();
+        match launch(kernel, plan, folder, status, cpu) {
+            Ok((kernel, console)) => {
+                // Should the warden have died, the kernel still ends with this process.
+                let _ = warden.stdin.as_mut().map(|warden| write!(warden, "{}", kernel.id()));
+                Ok(Self { kernel, warden, console, _processor: processor })
+            }
+            Err(error) => warden.wait().and(Err(error)).step("start the guest kernel"),
+        }
+    }
+
+    fn pid(&self) -> Pid {
+        Pid::from_raw(self.kernel.id() as i32)
+    }
+
+    /// It is left uncollected, so that its id stays its own until the warden has used it.
+    pub fn has_ended(&self) -> bool {
+        waitid(Id::Pid(self.pid()), WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT)
+            != Ok(WaitStatus::StillAlive)
+    }
+
+    /// Brings the program that is running into the kernel, as a timer would on a real clock.
+    pub fn interrupt(&self) {
+        let _ = kill(self.pid(), Signal::SIGALRM);
+    }
+
+    /// What the kernel and its programs have taken of the host's processors. Each of their address spaces is a child of it.
+    pub fn processor_time(&self) -> Duration {
+        let kernel = self.kernel.id().to_string();
+        let ticks = |entry: fs::DirEntry| {
+            let facts = fs::read_to_string(entry.path().join("stat")).ok()?;
+            let fields: Vec<_> = facts.rsplit_once(") ")?.1.split(' ').collect();
+            // Its session; then its own times, and those of its children that have ended.
+            (*fields.get(3)? == kernel).then(|| {
+                fields.iter().skip(11).take(4).filter_map(|ticks| ticks.parse::<u64>().ok()).sum::<u64>()
+            })
+        };
+        Duration::from_millis(
+            10 * fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(ticks).sum::<u64>(),
+        )
+    }
+
+    /// What the kernel has printed.
+    pub fn console(&self) -> String {
+        String::from_utf8_lossy(&fs::read(alias(&self.console)).unwrap_or_default()).into_owned()
+    }
+}
+
+impl Drop for GuestProcess {
+    fn drop(&mut self) {
+        // Waiting closes the warden's standard input.
+        let _ = self.warden.wait();
+        let _ = self.kernel.kill().and_then(|()| self.kernel.wait());
+    }
+}
+
+/// Outlives `testbed`, even when that is killed. Its standard input has the kernel's id, and ends when the guest is to.
+pub fn warden_main() -> ExitCode {
+    let _ = unistd::setsid();
+    let kernel = io::read_to_string(io::stdin()).ok().and_then(|id| id.parse().ok()).map(Pid::from_raw);
+    // The kernel leads a group of its own from its first moments on.
+    let _ = kernel.map(|kernel| (kill(kernel, Signal::SIGKILL), killpg(kernel, Signal::SIGKILL)));
+    let Some(folder) = env::args_os().nth(2).map(PathBuf::from).filter(|folder| folder.ends_with(MAILBOX))
+    else {
+        return ExitCode::FAILURE;
+    };
+    // A write that was under way may still add a file.
+    for _ in 0..100 {
+        if remove(&folder).is_ok() {
+            return ExitCode::SUCCESS;
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    ExitCode::FAILURE
+}
+
+/// Returns the kernel's process, and its console.
+fn launch(
+    kernel: &Kernel,
+    plan: &Plan,
+    folder: &Path,
+    status: &StatusPage,
+    cpu: Option<usize>,
+) -> io::Result<(Child, File)> {
+    let (memory, console) =
+        (plan.guest_memory(), File::from(memfd_create("console", MFdFlags::MFD_CLOEXEC)?));
+    let mut command = Command::new(&kernel.path);
+    command.args([
+        format!("mem={}M", memory.0 >> 20),
+        format!(
+            "time-travel-start={}",
+            (plan.scenario.guest.date.as_nanosecond() - FIRST_UPTIME.as_nanos() as i128).max(0)
+        ),
+        format!("testbed.seed={}", plan.scenario.seed),
+        format!("init=/proc/self/fd/{PROGRAM}"),
+    ]);
+    // `uml_dir` is a place where the kernel cannot leave its file of process ids.
+    command.args("time-travel=inf-cpu rootfstype=hostfs rw quiet con=null stderr=1 console=stderr uml_dir=/proc umid=testbed --".split(' ')).arg(GUEST_ARGUMENT);
+    // Linux 6.12 forks itself for each program, and unmaps the page in which the C library keeps its restartable sequences.
+    command
+        .env_clear()
+        .env("GLIBC_TUNABLES", "glibc.pthread.rseq=0")
+        .env("TMPDIR", memory_folder(memory, folder))
+        .stdin(Stdio::null())
+        .stdout(console.try_clone()?)
+        .stderr(console.try_clone()?);
+
+    let (program, folder) = (File::open(THIS_PROGRAM)?, File::open(folder)?);
+    let given = [(status.as_fd(), STATUS_PAGE), (program.as_fd(), PROGRAM), (folder.as_fd(), RUN_FOLDER)]
+        .map(|(from, to)| (from.as_raw_fd(), to));
+    let prepare = move || {
+        // By way of higher numbers, since one may now be where another is to go.
+        // SAFETY: these calls take only numbers.
+        let spare =
+            given.map(|(from, to)| (unsafe { libc::fcntl(from, libc::F_DUPFD_CLOEXEC, RUN_FOLDER + 1) }, to));
+        for (from, to) in spare {
+            // SAFETY: as above. Nothing in the child uses what is replaced.
+            Errno::result(unsafe { libc::dup2(from, to) })?;
+        }
+        // hostfs holds a descriptor for each file that is open in the guest.
+        let (_, files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+        setrlimit(Resource::RLIMIT_NOFILE, files, files)?;
+        setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
+        // The guest applies its own.
+        umask(Mode::empty());
+        // Where the kernel's heap starts decides how much memory it finds.
+        // SAFETY: the call takes only a number.
+        unsafe { libc::personality(libc::ADDR_NO_RANDOMIZE as _) };
+        let mut only = CpuSet::new();
+        let _ = cpu.map(|cpu| only.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only)));
+        Ok(prctl::set_pdeathsig(Signal::SIGTERM)?)
+    };
+    // SAFETY: the closure only makes system calls.
+    unsafe { command.pre_exec(prepare) };
+    Ok((command.spawn()?, console))
+}
+
+/// The kernel and its programs only ever take turns, which is much quicker on one processor. Guests keep out of each other's way
+/// by an abstract socket for each.
+fn claim_processor() -> Option<(usize, UnixDatagram)> {
+    let (allowed, here) = (sched_getaffinity(Pid::from_raw(0)).ok()?, sched_getcpu().ok()?);
+    let mut cpus = (here..CpuSet::count()).chain(0..here).filter(|&cpu| allowed.is_set(cpu) == Ok(true));
+    let claim =
+        |cpu| UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!("testbed-guest/{cpu}"))?);
+    cpus.find_map(|cpu| Some((cpu, claim(cpu).ok()?))).or_else(|| Some((here, UnixDatagram::unbound().ok()?)))
+}
+
+/// The guest's memory is a file without a name, in a folder that allows programs. Only what it uses takes room.
+fn memory_folder(memory: Bytes, run: &Path) -> PathBuf {
+    let room = |folder: &PathBuf| {
+        let facts = statvfs(folder).ok().filter(|facts| !facts.flags().contains(FsFlags::ST_NOEXEC));
+        let facts = facts.filter(|_| access(folder, AccessFlags::W_OK).is_ok());
+        facts.map_or(0, |facts| (facts.blocks_available() * facts.fragment_size()).min(memory.0))
+    };
+    [run.to_owned(), env::temp_dir(), "/dev/shm".into()].into_iter().max_by_key(room).unwrap_or_default()
+}

@@ -1,0 +1,80 @@
+//! The variables that a node's programs start with.
+
+use std::env;
+use std::ffi::OsStr;
+
+use super::launch::Environment;
+use crate::firmware::{HOME, PEERS, PROGRAMS};
+use crate::{Caller, Machine};
+
+/// They would lead programs back to folders that all nodes share.
+const SHARED_PLACES: [&str; 8] = [
+    "XDG_CACHE_HOME",
+    "XDG_CONFIG_HOME",
+    "XDG_DATA_HOME",
+    "XDG_STATE_HOME",
+    "XDG_RUNTIME_DIR",
+    "TMPDIR",
+    "TMP",
+    "TEMP",
+];
+/// Where tools keep what their user has installed, and the variable that tells them so when `HOME` is another folder.
+const INSTALLED: [(&str, &str); 9] = [
+    (".cargo", "CARGO_HOME"),
+    (".rustup", "RUSTUP_HOME"),
+    (".local", "PYTHONUSERBASE"),
+    (".pyenv", "PYENV_ROOT"),
+    (".nvm", "NVM_DIR"),
+    (".volta", "VOLTA_HOME"),
+    (".rbenv", "RBENV_ROOT"),
+    (".asdf", "ASDF_DATA_DIR"),
+    ("go", "GOPATH"),
+];
+
+fn set(environment: &mut Environment, name: &str, value: impl AsRef<OsStr>) {
+    environment.insert(name.into(), value.as_ref().to_owned());
+}
+
+fn unset(environment: &mut Environment, names: &[&str]) {
+    environment.retain(|name, _| names.iter().all(|unwanted| name != *unwanted));
+}
+
+pub(super) fn of(machine: &Machine, caller: &Caller) -> Environment {
+    let is_root_for_another = machine.privileged && caller.is_apart_from_root();
+    let mut environment =
+        env::vars_os().filter(|(name, _)| machine.root.is_none() || name == "TERM").collect();
+    let it = &mut environment;
+    if machine.root.is_none() {
+        let path = std::iter::once(PROGRAMS.into()).chain(caller.search_path(machine.privileged));
+        set(it, "PATH", env::join_paths(path).unwrap_or_default());
+        if is_root_for_another {
+            // sudo can leave it the caller's, and many programs read settings there.
+            set(it, "HOME", "/root");
+        } else if let Some(name) = caller.name.as_ref().filter(|_| !machine.privileged) {
+            set(it, "USER", name);
+            set(it, "LOGNAME", name);
+            set(it, "HOME", &caller.home);
+        }
+    }
+    set(it, "HOSTNAME", &machine.name);
+    set(it, "PWD", machine.work_dir());
+    if machine.private.is_some() {
+        set(it, "HOME", HOME);
+        unset(it, &SHARED_PLACES);
+        let unsaid = INSTALLED.iter().filter(|(_, name)| !is_root_for_another && env::var_os(name).is_none());
+        let places = unsaid.map(|(folder, name)| (name, caller.home.join(folder)));
+        places.filter(|(_, path)| path.is_dir()).for_each(|(name, path)| set(it, name, path));
+    }
+    if machine.has_terminal {
+        // What is written there goes to a log, where colours would be noise and nobody can page.
+        for (name, value) in [("TERM", "dumb"), ("NO_COLOR", "1"), ("PAGER", "cat")] {
+            set(it, name, value);
+        }
+    }
+    machine.env.iter().for_each(|(name, value)| set(it, name, value));
+    if is_root_for_another && machine.root.is_none() {
+        set(it, "TESTBED_PEERS", PEERS);
+        unset(it, &["PWD"]);
+    }
+    environment
+}

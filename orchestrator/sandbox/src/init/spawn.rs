@@ -1,0 +1,100 @@
+//! Starts a process as a node's program: with its streams, its limits and a session of its own.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
+use nix::unistd::{self, Pid};
+
+use super::launch::launch;
+use super::signals::restore_default;
+use super::{Init, environment, root};
+use crate::limits::{OPEN_FILES_FOR_PROGRAMS, set_niceness};
+use crate::message::Account;
+
+/// For the keeper, so that programs inherit what each would have to do. As a process 1 it is spared these signals anyway.
+pub(crate) fn prepare() -> nix::Result<()> {
+    let signals = [Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM];
+    signals.into_iter().try_for_each(restore_default)?;
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, hard.min(OPEN_FILES_FOR_PROGRAMS), hard)
+}
+
+impl Init<'_> {
+    /// Starts the node's own program.
+    pub(super) fn spawn_program(&self, [stdin, stdout, stderr]: [OwnedFd; 3]) -> io::Result<Pid> {
+        let stdin =
+            self.silence.as_ref().map_or(Ok(stdin), |(reader, _)| reader.try_clone().map(Into::into))?;
+        let is_first = self.machine.root.as_ref().is_some_and(|root| root.is_entry_point);
+        let start = || self.start_process(&self.machine.program, [stdin, stdout, stderr], false, is_first);
+        if !is_first {
+            return start();
+        }
+        // Init systems in images insist on being process 1, so an entry point has a namespace within the node's.
+        let ours = File::open("/proc/self/ns/pid")?;
+        unshare(CloneFlags::CLONE_NEWPID)?;
+        let started = start();
+        setns(ours, CloneFlags::CLONE_NEWPID)?;
+        started
+    }
+
+    /// `streams` are standard input, output and error.
+    pub(super) fn spawn(
+        &self,
+        arguments: &[String],
+        streams: [OwnedFd; 3],
+        is_terminal: bool,
+    ) -> io::Result<Pid> {
+        self.start_process(arguments, streams, is_terminal, false)
+    }
+
+    /// Whom programs are to run as, unless that is who we are.
+    fn account(&self) -> Option<Account> {
+        let caller = &self.setup.caller;
+        let callers = || Account { uid: caller.uid, gid: caller.gid, groups: caller.groups.clone() };
+        self.machine
+            .account()
+            .cloned()
+            .or_else(|| (caller.through_sudo && !self.machine.privileged).then(callers))
+    }
+
+    fn start_process(
+        &self,
+        arguments: &[String],
+        [stdin, stdout, stderr]: [OwnedFd; 3],
+        is_terminal: bool,
+        is_first: bool,
+    ) -> io::Result<Pid> {
+        let Self { machine, setup, rights, confinement, .. } = self;
+        let account = self.account();
+        let prepare = || {
+            unistd::dup2_stdin(&stdin).and(unistd::dup2_stdout(&stdout)).and(unistd::dup2_stderr(&stderr))?;
+            confinement.procs_files.iter().try_for_each(|mut procs| procs.write_all(b"0"))?;
+            if !confinement.procs_files.is_empty() {
+                // Its group is then the top one, as /sys/fs/cgroup shows it.
+                unshare(CloneFlags::CLONE_NEWCGROUP)?;
+            }
+            if is_first {
+                unshare(CloneFlags::CLONE_NEWNS)?;
+                root::mount_proc(machine.privileged)?;
+            }
+            // In a session of its own, `kill 0` cannot reach past the node.
+            unistd::setsid()?;
+            // SAFETY: this request takes a number, not a pointer.
+            if is_terminal && unsafe { libc::ioctl(libc::STDIN_FILENO, libc::TIOCSCTTY, 0) } < 0 {
+                return Err(io::Error::last_os_error());
+            }
+            // Rust's runtime ignores it.
+            restore_default(Signal::SIGPIPE)?;
+            SigSet::empty().thread_set_mask()?;
+            set_niceness(setup.niceness);
+            Ok(rights.assume(account.as_ref(), machine.privileged)?)
+        };
+        // SAFETY: `prepare` only makes system calls.
+        unsafe { launch(arguments, &environment::of(machine, &setup.caller), prepare) }
+    }
+}

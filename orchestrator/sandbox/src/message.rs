@@ -1,0 +1,185 @@
+//! What passes between the supervisor, the keeper and each node's init.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use testbed_director::{Notice, Order};
+use testbed_host::clock::HostTime;
+use testbed_host::trace::Tracing;
+use testbed_model::plan::TcpBuffers;
+use testbed_model::plan::address::Mac;
+use testbed_model::plan::zone::Zone;
+use testbed_model::scenario::{Condition, Pattern, Quota, Template, Volume};
+
+use super::Caller;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum ToKeeper {
+    /// The reply has the name server's sockets, and the hub's `/proc/net/dev`.
+    Setup(Box<KeeperSetup>),
+    PacketSocket,
+    /// Makes the hub, or else a new network namespace, forward packets.
+    Router {
+        is_hub: bool,
+    },
+    /// Comes with the init's channel, and has no reply.
+    SpawnInit,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct KeeperSetup {
+    /// The run's.
+    pub folder: PathBuf,
+    /// The folder is to go when the run ends, however it does.
+    pub is_temporary: bool,
+    pub site: Site,
+    /// `/etc/passwd` for nodes with private storage.
+    pub passwd: String,
+    pub caller: Caller,
+    pub tracing: Option<Tracing>,
+    /// What testbed was started with, and programs go back to.
+    pub niceness: i32,
+}
+
+/// As much of a plan as a sandbox needs, in a form that can go to another machine.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Site {
+    pub zone: Zone,
+    /// What `TESTBED_PEERS` names.
+    pub peers: String,
+    /// By group.
+    pub quotas: Vec<Quota>,
+    pub has_images: bool,
+    pub is_in_guest: bool,
+    /// Some programs run as another user than the caller, if we are root.
+    pub has_root_programs: bool,
+}
+
+/// With its command as the node is to execute it.
+pub type NodeCondition = Condition<Vec<String>>;
+
+/// Everything that a node's init needs to know.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Machine {
+    pub name: String,
+    /// Its place among the nodes.
+    pub index: usize,
+    /// For `/etc/machine-id`.
+    pub id: String,
+    pub interface: Interface,
+    pub sysctls: Vec<(String, String)>,
+    /// The interface index of the far end of its cable, in the hub.
+    pub port: u32,
+    pub folder: PathBuf,
+    pub log: PathBuf,
+    pub log_times: PathBuf,
+    pub log_limit: u64,
+    pub env: Vec<(String, String)>,
+    pub privileged: bool,
+    pub has_terminal: bool,
+    /// If its storage is private: the scenario's folder, which is to stay in its sight.
+    pub private: Option<PathBuf>,
+    pub program: Vec<String>,
+    /// Empty if there is none.
+    pub setup: Vec<String>,
+    pub ready: NodeCondition,
+    pub complete: Option<NodeCondition>,
+    pub patterns: Vec<Pattern>,
+    /// How often to look at what the node's processes have used. On a virtual clock that would only tell of the host.
+    pub usage_period: Option<Duration>,
+    pub root: Option<Root>,
+    pub files: Vec<Template>,
+    pub quota: Quota,
+}
+
+impl Machine {
+    /// Where its programs start, as they see it.
+    pub fn work_dir(&self) -> &PathBuf {
+        self.root.as_ref().map_or(&self.folder, |root| &root.work_dir)
+    }
+
+    /// The user that its image names, if we can become that user.
+    pub fn account(&self) -> Option<&Account> {
+        self.root.as_ref()?.account.as_ref()
+    }
+}
+
+/// A node's `eth0`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Interface {
+    pub mac: Mac,
+    pub addresses: Vec<IpAddr>,
+    pub is_on_lan: bool,
+    pub sends_aggregates: bool,
+    /// The hub's kernel forwards what it sends, and not the core.
+    pub is_routed: bool,
+    pub congestion_control: String,
+    pub tcp_buffers: Option<TcpBuffers>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Account {
+    pub uid: u32,
+    pub gid: u32,
+    pub groups: Vec<u32>,
+}
+
+/// The file system of a node that runs in an image.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Root {
+    /// The unpacked image, which all its nodes share and none changes.
+    pub image: PathBuf,
+    /// What the node wrote in an earlier life is to be forgotten.
+    pub is_fresh: bool,
+    pub work_dir: PathBuf,
+    pub volumes: Vec<Volume>,
+    /// Without root there is none, and the caller owns every file.
+    pub account: Option<Account>,
+    /// Its program is the image's own.
+    pub is_entry_point: bool,
+    pub stop_signal: i32,
+}
+
+/// The first three are answered with [`Notice::Done`].
+#[derive(Debug, Serialize, Deserialize)]
+pub enum ToInit {
+    /// [`Order::Boot`], with what to build.
+    Boot(Box<Machine>),
+    Order(Order),
+    /// The run is over. Programs get a moment to end, and then the machine does.
+    Shutdown,
+    Exec {
+        id: u64,
+        arguments: Vec<String>,
+        attachment: Attachment,
+    },
+    /// Answered with [`Notice::Met`].
+    Watch {
+        id: u64,
+        condition: NodeCondition,
+    },
+    /// When the run began, for the times in the log.
+    Origin(HostTime),
+    /// Whoever was attached to this command has gone.
+    HangUp {
+        id: u64,
+    },
+}
+
+/// Where a command's input and output go. All but the first come with three descriptors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Attachment {
+    Log,
+    Streams,
+    Terminal,
+    /// There is no command, and the streams are joined to this TCP port of the node.
+    Port(u16),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub at: HostTime,
+    pub notice: Notice,
+}

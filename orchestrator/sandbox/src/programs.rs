@@ -1,0 +1,143 @@
+//! Whether the programs that a plan names can be found on this host.
+
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::unistd::{AccessFlags, faccessat};
+use testbed_director::program::{
+    SHELL_WORDS, arguments, environment, is_relative_path, lookup, node_options, plain_words,
+};
+use testbed_input::{Problem, Result, one_of};
+use testbed_model::command::{Command, Words};
+use testbed_model::plan::Plan;
+use testbed_results::folder::Folder;
+
+use crate::{Caller, bundled_node};
+
+/// Refuses a plan with a program that is not there, and returns warnings about likely slips.
+pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
+    let mut warnings = Vec::from_iter(image_warning(plan, caller));
+    for (node, command) in plan.commands() {
+        check_sizes(command, &environment(plan, node, &Folder::at(Path::new("."))))
+            .map_err(|problem| problem.or_at(&command.place))?;
+    }
+    for (node, command) in plan.commands().filter(|&(node, _)| plan.group_of(node).image.is_none()) {
+        let env = environment(plan, node, &Folder::at(Path::new(".")));
+        let words = plain_words(command, &env);
+        let Some(program) = words.first() else { continue };
+        // The shell is the judge of a line that makes up a program's name, or has a way out should it be missing.
+        let is_shells = matches!(&command.words, Words::Shell(line)
+if SHELL_WORDS.contains(&&**program) || program.contains(['$', '(', '`', '~', '*', '?', '[', '#']) || is_relative_path(program) || line.contains("||"));
+        if !is_shells && in_callers_home(command).is_none() {
+            let is_privileged = plan.group_of(node).privileged;
+            let search = lookup(&env, "PATH").map_or_else(
+                || caller.search_path(is_privileged),
+                |path| std::env::split_paths(path).collect(),
+            );
+            let find = || find(program, &search, caller);
+            if is_privileged { caller.as_root(find) } else { find() }
+                .map_err(|problem| problem.or_at(&command.place))?;
+        }
+        if program == "testbed-node" && words.iter().all(|word| !word.contains(['$', '`'])) {
+            node_options(&words).map_err(|problem| problem.or_at(&command.place))?;
+        }
+        let beside = |word: &&String| {
+            let group = plan.group_of(node);
+            !word.starts_with(['/', '-'])
+                && group.dir.join(word).is_file()
+                && group.files.iter().all(|file| file.name != Path::new(word.trim_start_matches("./")))
+        };
+        if let Some(file) = words[1..].iter().find(beside) {
+            let warning = format!(
+                "{}: nodes work in folders of their own; for the {file} beside the scenario, write $TESTBED_DIR/{file}",
+                command.place
+            );
+            warnings.extend(Some(warning).filter(|warning| !warnings.contains(warning)));
+        }
+    }
+    Ok(warnings)
+}
+
+fn image_warning(plan: &Plan, caller: &Caller) -> Option<String> {
+    let image = plan.scenario.groups.iter().find_map(|group| group.image.as_ref())?;
+    (!crate::image::keeps_owners(plan, caller)).then(|| {
+format!("{}: without root, an image's programs run as you and you own its files; its USER and owners need sudo, and the real clock", image.place)
+})
+}
+
+/// Refuses what Linux would not pass to a program.
+fn check_sizes(command: &Command, env: &[(String, String)]) -> Result<()> {
+    /// `MAX_ARG_STRLEN`, less its last NUL.
+    const LONGEST: usize = (128 << 10) - 1;
+    /// Under the usual limit on the stack there are 2 MiB, of which our own environment takes some.
+    const MOST: usize = 1_500_000;
+    let variables =
+        env.iter().map(|(name, value)| (format!("the variable {name}"), name.len() + 1 + value.len()));
+    let words = arguments(command, env, None).into_iter().map(|word| ("this command".to_owned(), word.len()));
+    let sizes: Vec<_> = variables.chain(words).collect();
+    let total = ("this command with its variables".to_owned(), sizes.iter().map(|(_, size)| size).sum());
+    match sizes
+        .iter()
+        .map(|size| (size, LONGEST))
+        .chain([(&total, MOST)])
+        .find(|((_, size), limit)| size > limit)
+    {
+        Some(((what, size), limit)) => {
+            Err(Problem::new(format!("{what} has {size} bytes, and Linux passes a program at most {limit}"))
+                .help("put it in a file, and give that to the nodes with `files`"))
+        }
+        None => Ok(()),
+    }
+}
+
+/// The command with the caller's home written out, if its program is said to be in a home and theirs has it.
+/// With private storage, `~` and `$HOME` are the node's, which starts empty.
+pub fn in_callers_home(command: &Command) -> Option<Command> {
+    let split = |text: &str| {
+        let rest = ["~/", "$HOME/", "${HOME}/"].iter().find_map(|home| text.strip_prefix(home))?.to_owned();
+        let home = Caller::detect().home;
+        home.join(rest.split_whitespace().next()?).is_file().then(|| (home.display().to_string(), rest))
+    };
+    let words = match &command.words {
+        Words::Shell(line) => split(line)
+            .map(|(home, rest)| Words::Shell(format!("'{}'/{rest}", home.replace('\'', "'\\''"))))?,
+        Words::Arguments(words) => split(&words[0])
+            .map(|(home, rest)| Words::Arguments([&[format!("{home}/{rest}")], &words[1..]].concat()))?,
+        _ => return None,
+    };
+    Some(Command { words, place: command.place.clone() })
+}
+
+fn find(program: &str, search: &[PathBuf], caller: &Caller) -> Result<()> {
+    let can_run = |path: &Path| {
+        path.is_file() && faccessat(AT_FDCWD, path, AccessFlags::X_OK, AtFlags::AT_EACCESS).is_ok()
+    };
+    let bundled = bundled_node().filter(|_| program == "testbed-node");
+    if bundled.into_iter().chain(search.iter().map(|folder| folder.join(program))).any(|path| can_run(&path))
+    {
+        return Ok(());
+    }
+    let help = if !program.contains('/') {
+        let entries = search.iter().filter_map(|folder| folder.read_dir().ok()).flatten().flatten();
+        let names: Vec<_> = entries
+            .filter_map(|entry| entry.file_name().into_string().ok())
+            .filter(|name| name != program)
+            .collect();
+        let guess =
+            Some(one_of(program, names.iter().map(String::as_str))).filter(|help| help.ends_with('?'));
+        format!(
+            "{}{}install it where the user who runs testbed can execute it, or give its path",
+            guess.map_or_else(String::new, |guess| guess + " If not, "),
+            if caller.through_sudo {
+                "sudo has changed PATH: keep yours with `sudo env \"PATH=$PATH\" testbed …`, or "
+            } else {
+                ""
+            }
+        )
+    } else if Path::new(program).exists() {
+        "make it executable for the user who runs testbed (chmod +x)".to_owned()
+    } else {
+        "a relative path counts from the scenario file".to_owned()
+    };
+    Err(Problem::new(format!("there is no program `{program}` to run")).help(help))
+}
