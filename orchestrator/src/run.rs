@@ -94,7 +94,7 @@ impl<'a> Launch<'a> {
 
 fn simulate(plan: &Plan, folder: &Folder, progress: &mut Progress) -> Result<Outcome> {
     let (interrupted, mut gathered) = (interrupt_flag()?, Instant::now());
-    sim::simulate(plan, folder, progress, || {
+    sim::simulate(plan, folder, progress, &mut || {
         if gathered.elapsed() > GATHERING {
             huge_pages::gather();
             gathered = Instant::now();

@@ -15,12 +15,13 @@ use crate::{Director, Observer, Outcome, Stage, TICK, header, load};
 /// How often the drops so far go into the log at first. A long run does that less often.
 const AUDIT_PERIOD: Duration = Duration::from_secs(1);
 
-/// `is_interrupted` is asked at every tick.
+/// `is_interrupted` is asked at every tick. It is no type parameter, since this loop would then be compiled in the
+/// caller's crate, which is not optimised.
 pub fn simulate(
     plan: &Plan,
     folder: &Folder,
     observer: &mut dyn Observer,
-    mut is_interrupted: impl FnMut() -> bool,
+    is_interrupted: &mut dyn FnMut() -> bool,
 ) -> Result<Outcome> {
     let routes = Routes::new(&plan.graph);
     let simulator =
