@@ -83,7 +83,8 @@ impl Observer for Progress {
         let header = &ledger.header;
         let (nodes, routers) = (counted(header.nodes.len(), "node"), counted(header.routers, "router"));
         let how = if header.clock.is_some() {
-            "on the virtual clock".to_owned()
+            let pace = header.paced.map(|pacing| format!(", {}", pacing.explain()));
+            format!("on the virtual clock{}", pace.unwrap_or_default())
         } else if header.host.is_some() {
             format!("up in {:.2} s", header.setup_s)
         } else {

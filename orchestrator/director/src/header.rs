@@ -40,6 +40,7 @@ pub fn header(plan: &Plan) -> Header {
         setup_s: 0.0,
         clock: scenario.runs_in_guest().then_some(scenario.clock),
         wall_s: None,
+        paced: None,
         groups: scenario.groups.iter().map(group).collect(),
         nodes: plan.graph.nodes().map(node).collect(),
         measure: scenario.measure.clone(),

@@ -15,6 +15,7 @@ use testbed_engine::run::{Interrupts, Setting, on_runtime};
 use testbed_host::trace::Tracing;
 use testbed_host::{HostError, Result, Step};
 use testbed_model::plan::Plan;
+use testbed_model::scenario::Pacing;
 use testbed_results::follower::Follower;
 use testbed_results::metrics::{Failure, Header, HostFacts, Ledger};
 use testbed_results::totals::PipeTotals;
@@ -80,6 +81,7 @@ struct Monitor<'a, 'b> {
     mailbox: Mailbox<FromGuest>,
     proxy: Proxy,
     watchdog: Watchdog,
+    pacing: Option<Pacing>,
     view: Option<View<'a>>,
     /// Once the guest has been told to end: when to stop waiting for that.
     deadline: Option<Instant>,
@@ -118,7 +120,8 @@ impl Guest {
     fn boot<'a, 'b>(&self, plan: &'a Plan, setting: &'b mut Setting<'a>) -> Result<Monitor<'a, 'b>> {
         let folder = &setting.folder.path;
         let status = Arc::new(StatusPage::new().step("share a page with the guest")?);
-        let mut watchdog = Watchdog::new(&plan.scenario.guest, plan.scenario.is_paced(self.is_attended));
+        let pacing = plan.scenario.pacing(self.is_attended);
+        let mut watchdog = Watchdog::new(&plan.scenario.guest, pacing.is_some());
         write_job(plan, setting).step("write the guest's job")?;
         let process = GuestProcess::start(&self.kernel, plan, folder, &status)?;
         watchdog.look(&Status::default(), &status, &process).step("watch the guest")?;
@@ -132,6 +135,7 @@ impl Guest {
             mailbox,
             proxy,
             watchdog,
+            pacing,
             view: None,
             deadline: None,
             stuck: None,
@@ -190,6 +194,7 @@ impl Monitor<'_, '_> {
             FromGuest::Up(uptime) => {
                 let (mut log, setup) = (Follower::default(), self.setting.began.elapsed());
                 log.catch_up(self.setting.folder);
+                log.ledger.header.paced = self.pacing;
                 self.setting.observer.network_is_up(&log.ledger);
                 (self.setting.on_up)(&self.setting.folder.shown);
                 self.view = Some(View { plan: self.plan, log, uptimes: [uptime; 2], blocked: None, setup });
@@ -267,6 +272,7 @@ impl Monitor<'_, '_> {
         let amend = |header: &mut Header| {
             header.host =
                 Some(HostFacts { guest_kernel: Some(kernel.name.clone()), ..testbed_host::facts() });
+            header.paced = self.pacing;
             header.setup_s = view.setup.as_secs_f64();
             header.wall_s = Some(self.setting.began.elapsed().as_secs_f64());
         };

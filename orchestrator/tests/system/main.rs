@@ -21,6 +21,7 @@ mod nat;
 mod netem;
 mod networks;
 mod nodes;
+mod pace;
 mod privilege;
 mod reports;
 mod shortcuts;

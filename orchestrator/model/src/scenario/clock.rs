@@ -41,6 +41,29 @@ impl FromYaml for ClockKind {
     }
 }
 
+/// Why a run on the virtual clock is held to the pace of real time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Pacing {
+    Asked,
+    /// Someone means to act on the run while it lasts.
+    Attended,
+    NoStop,
+}
+
+impl Pacing {
+    /// What to tell a person who wonders why the run is slow.
+    pub fn explain(self) -> &'static str {
+        match self {
+            Self::Asked => "held to the pace of real time, as `guest.pace` asks",
+            Self::Attended => {
+                "held to the pace of real time, to leave time for live commands; `guest: { pace: false }` lifts that"
+            }
+            Self::NoStop => "held to the pace of real time, since the scenario has no `stop`",
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct GuestSettings {
     pub memory: Option<Bytes>,

@@ -20,7 +20,7 @@ use std::rc::Rc;
 
 use testbed_input::{Result, Source, Value, Yaml};
 
-pub use self::clock::{ClockKind, GuestSettings};
+pub use self::clock::{ClockKind, GuestSettings, Pacing};
 pub use self::document::{MAX_FILE, Params, expand};
 pub use self::engine::EngineKind;
 pub use self::goal::{Audience, Measure, Since, Stop, Tolerance};
@@ -130,9 +130,13 @@ impl Scenario {
         self.clock == ClockKind::Virtual && self.engine != EngineKind::Sim
     }
 
-    /// Whether the guest is held to the pace of real time. An attended run is one that someone means to act on.
-    pub fn is_paced(&self, is_attended: bool) -> bool {
-        self.guest.pace.unwrap_or(is_attended || self.stop.horizon().is_none())
+    /// Why the guest is held to the pace of real time, if it is. An attended run is one that someone means to act on.
+    pub fn pacing(&self, is_attended: bool) -> Option<Pacing> {
+        match self.guest.pace {
+            Some(pace) => pace.then_some(Pacing::Asked),
+            None if is_attended => Some(Pacing::Attended),
+            None => (self.stop == Stop::Never).then_some(Pacing::NoStop),
+        }
     }
 
     pub fn changes_in_newest_version(&self) -> Vec<&'static str> {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use testbed_emulator::DropCause;
 use testbed_input::words::some_of;
 use testbed_model::plan::TcpBuffers;
-use testbed_model::scenario::{ClockKind, Measure, Tolerance};
+use testbed_model::scenario::{ClockKind, Measure, Pacing, Tolerance};
 
 use super::StepRecord;
 
@@ -150,6 +150,8 @@ pub struct Header {
     pub clock: Option<ClockKind>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wall_s: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub paced: Option<Pacing>,
     pub groups: Vec<GroupFacts>,
     pub nodes: Vec<NodeFacts>,
     pub measure: Measure,

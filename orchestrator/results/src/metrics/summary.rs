@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use testbed_model::plan::TcpBuffers;
-use testbed_model::scenario::{Audience, ClockKind, EngineKind, Since};
+use testbed_model::scenario::{Audience, ClockKind, Pacing, EngineKind, Since};
 
 use super::doubts::{before_publication, doubts};
 use super::expect::Rule;
@@ -39,6 +39,9 @@ pub struct Summary {
     pub duration_s: f64,
     /// The real time that the run took, with its set-up. The sim engine does not record it.
     pub wall_s: Option<f64>,
+    /// Why the virtual clock was held to the pace of real time, if it was.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub paced: Option<Pacing>,
     pub end: Option<Ending>,
     pub passed: bool,
     pub items: usize,
@@ -166,6 +169,7 @@ impl Summary {
                 .wall_s
                 .or((header.host.is_some() && header.clock.is_none()).then_some(header.setup_s + ledger.now))
                 .map(tidy),
+            paced: header.paced,
             end: Some(ledger.ending.unwrap_or(Ending::Cut)),
             passed: false,
             items: ledger.published,

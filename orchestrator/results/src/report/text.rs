@@ -132,6 +132,7 @@ pub fn figures(summary: &Summary) -> Vec<(&'static str, String)> {
             "clock",
             format!("virtual, on which computing takes no time · {} of real time", duration(wall_s)),
         ));
+        lines.extend(summary.paced.map(|pacing| ("", pacing.explain().to_owned())));
     }
     if let Some(cluster) = &summary.fidelity.cluster {
         let (crossed, clocks) = (

@@ -11,7 +11,7 @@ pub static GUEST: Section = Section {
         Key(
             "pace",
             FLAG,
-            "run no faster than real time; by default only if the run is detached, or `stop` has no time",
+            "run no faster than real time; by default only if the run is detached, or has no `stop`",
         ),
         Key(
             "patience",
