@@ -24,6 +24,7 @@ mod nodes;
 mod pace;
 mod privilege;
 mod reports;
+mod rewritten_lines;
 mod shortcuts;
 mod sim;
 mod slurm;

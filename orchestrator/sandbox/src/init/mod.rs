@@ -18,6 +18,7 @@ mod patterns;
 mod probe;
 mod rights;
 mod root;
+mod screen;
 mod signals;
 pub(super) mod spawn;
 mod storage;

@@ -12,6 +12,7 @@ use testbed_director::{Notice, ProgramEvent};
 use testbed_host::clock::HostTime;
 
 use super::log::Log;
+use super::screen::last_written;
 
 /// A longer line is taken in pieces of this size.
 const LONGEST_LINE: usize = 64 * 1024;
@@ -117,10 +118,12 @@ impl Output {
     fn end_line(&mut self, index: usize, each: impl FnOnce(&[u8], Option<Notice>)) {
         let stream = &mut self.streams[index];
         let is_cut = stream.is_full() && !stream.line.ends_with(b"\n");
-        let event = match stream.may_be_event() {
-            true if is_cut => Some(Err("its line is longer than 16 MiB")),
-            true => parse_event(stream.line.trim_ascii()),
-            false => None,
+        let event = if is_cut {
+            stream.may_be_event().then_some(Err("its line is longer than 16 MiB"))
+        } else if stream.is_continued {
+            None
+        } else {
+            parse_event(last_written(stream.line.trim_ascii()).trim_ascii())
         };
         stream.is_continued = is_cut;
         let notice = event.and_then(|event| match event {

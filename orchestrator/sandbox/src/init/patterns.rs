@@ -1,14 +1,11 @@
 //! Reads events out of the lines of a program that knows nothing of them.
 
-use std::borrow::Cow;
-
 use regex::bytes::{Captures, Regex};
 use testbed_director::{Notice, ProgramEvent};
 use testbed_model::scenario::{Meaning, Pattern};
 
 use super::output::LONGEST_NAME;
 
-const ESCAPE: u8 = 0x1b;
 /// The id of an item whose pattern has no group.
 const ONLY_ITEM: &str = "item";
 
@@ -71,24 +68,10 @@ impl<'a> Matcher<'a> {
     }
 }
 
-/// A line as a person sees it. Programs that write to a terminal colour theirs.
-pub(super) fn without_colours(line: &[u8]) -> Cow<'_, [u8]> {
-    if !line.contains(&ESCAPE) {
-        return line.into();
-    }
-    let mut pieces = line.split(|&byte| byte == ESCAPE);
-    let mut plain = pieces.next().unwrap_or_default().to_vec();
-    for piece in pieces {
-        // A control sequence ends with its first byte from `@` on.
-        let after = |sequence: &[u8]| sequence.iter().position(|&byte| byte >= b'@').map(|last| last + 2);
-        plain.extend(&piece[piece.strip_prefix(b"[").and_then(after).unwrap_or(0)..]);
-    }
-    plain.into()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::init::screen::as_seen;
 
     #[test]
     fn a_coloured_line_gives_its_number_and_a_wrong_one_gives_one_warning() {
@@ -97,7 +80,7 @@ mod tests {
         let mut matcher = Matcher::new(&pattern);
         let seven = ProgramEvent::Metric { name: "t".into(), value: 7.0 };
         assert_eq!(
-            matcher.read(&without_colours(b"\x1b[1;32mterm\x1b[0m 7\x1b[K")),
+            matcher.read(&as_seen(b"\x1b[1;32mterm\x1b[0m 7\x1b[K")),
             Some(Notice::Event(seven))
         );
         assert!(matches!(matcher.read(b"term 1,000"), Some(Notice::Warning(_))));

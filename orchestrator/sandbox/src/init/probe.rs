@@ -101,7 +101,7 @@ impl Probe {
         matches!(self.condition, Condition::Port(_) | Condition::File(_) | Condition::Http(_))
     }
 
-    /// `lines` are one line, with and without its colours.
+    /// `lines` are one line as it was last written, with its colours, and as a person sees it.
     pub fn is_met_by(&self, lines: [&[u8]; 2], notice: Option<&Notice>) -> bool {
         match self.condition {
             Condition::Event => notice == Some(&self.notice(self.began)),

@@ -9,8 +9,8 @@ use testbed_host::{Result, Step};
 use testbed_model::scenario::Condition;
 
 use super::attempts::Attempts;
-use super::patterns::without_colours;
 use super::probe::{Probe, Purpose};
+use super::screen::{as_seen, last_written};
 use super::{CANNOT_RUN, Init};
 
 /// How often a port, file or URL is looked at.
@@ -143,11 +143,11 @@ impl Init<'_> {
         let (probes, matchers) = (&mut self.probes, &mut self.matchers);
         let read = self.output.read(to_the_end, |at, line, notice| {
             let plain =
-                if probes.is_empty() && matchers.is_empty() { line.into() } else { without_colours(line) };
+                if probes.is_empty() && matchers.is_empty() { line.into() } else { as_seen(line) };
             notices.extend(
                 matchers.iter_mut().filter_map(|matcher| matcher.read(&plain)).map(|notice| (at, notice)),
             );
-            let is_met = |probe: &mut Probe| probe.is_met_by([line, &plain], notice.as_ref());
+            let is_met = |probe: &mut Probe| probe.is_met_by([last_written(line), &plain], notice.as_ref());
             notices.extend(probes.extract_if(.., is_met).map(|probe| (at, probe.notice(at))));
             // These two count only where they are the condition, which is seen to above.
             let notice = notice.filter(|notice| {
