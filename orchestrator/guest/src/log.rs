@@ -6,8 +6,6 @@ use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use testbed_results::folder::{EVENTS, Folder};
 use testbed_results::metrics::{Ending, Event, Failure, Header, Record};
 
-use super::mailbox::MAILBOX;
-
 /// Writes the log again with `amend` applied to its first line. A `failure` becomes the reason for its end, at `now` if it has none.
 pub(super) fn complete(
     folder: &Folder,
@@ -15,7 +13,7 @@ pub(super) fn complete(
     mut failure: Option<Failure>,
     mut now: f64,
 ) -> io::Result<()> {
-    let (path, partial) = (folder.path.join(EVENTS), folder.path.join(MAILBOX).join(EVENTS));
+    let (path, partial) = (folder.path.join(EVENTS), folder.path.join(format!(".{EVENTS}.partial")));
     let (mut old, mut new) = (BufReader::new(File::open(&path)?), BufWriter::new(File::create(&partial)?));
     let fail = |new: &mut BufWriter<File>, failure, t| {
         [Event::Failure(failure), Event::End { reason: Ending::Failed }]

@@ -1,9 +1,14 @@
-//! Messages between the host and the guest, as numbered files in the run's folder.
+//! Messages between the host and the guest, as numbered files in a private folder.
 //!
 //! Any device would interrupt the guest at moments of the host's choosing, and so change the run. Files do not.
+//!
+//! The folder is never among the results, which people publish: the job has the caller's environment, and what is typed
+//! into `testbed exec` passes through here.
 
 use std::ffi::OsString;
+use std::fs::Permissions;
 use std::marker::PhantomData;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
@@ -11,6 +16,7 @@ use std::{fs, io};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
 use testbed_emulator::NodeId;
 use testbed_engine::run::control::{Reply, Request};
 use testbed_host::HostError;
@@ -20,11 +26,18 @@ use testbed_results::totals::PipeTotals;
 use testbed_sandbox::Caller;
 use testbed_sandbox::image::Unpacked;
 
-/// Within the run's folder, for as long as the guest lives.
-pub(super) const MAILBOX: &str = ".guest";
-/// Within that: the job, and what testbed itself prints inside.
+/// How the folder's name starts on the host.
+pub(super) const FOLDER_PREFIX: &str = "testbed-guest-";
+/// Within the folder: the job, until the guest has read it, and what testbed itself prints inside.
 pub(super) const JOB: &str = "job";
 pub(super) const ERRORS: &str = "errors";
+
+/// Makes the folder, which only the caller can enter. It is in memory if the host allows that.
+pub(super) fn make_folder() -> io::Result<TempDir> {
+    let mut folder = tempfile::Builder::new();
+    folder.prefix(FOLDER_PREFIX).permissions(Permissions::from_mode(0o700));
+    folder.tempdir_in("/dev/shm").or_else(|_| folder.tempdir())
+}
 
 /// What the guest needs beside the scenario, which is in the run's folder.
 #[derive(Serialize, Deserialize)]
@@ -93,8 +106,8 @@ pub(super) struct Mailbox<M> {
 }
 
 impl<M: Message> Mailbox<M> {
-    pub fn of(run: &Path) -> Self {
-        Self { folder: run.join(MAILBOX), count: Mutex::new(0), kind: PhantomData }
+    pub fn of(folder: &Path) -> Self {
+        Self { folder: folder.to_owned(), count: Mutex::new(0), kind: PhantomData }
     }
 
     fn path(&self, number: u64) -> PathBuf {

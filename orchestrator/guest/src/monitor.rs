@@ -1,11 +1,9 @@
 //! The host's side of a run on the virtual clock: boots the guest, shows its progress, and collects the outcome.
 
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder};
-use std::os::unix::fs::DirBuilderExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{env, io};
+use std::{env, fs, io};
 
 use testbed_director::journal::seconds;
 use testbed_director::{Outcome, Snapshot};
@@ -25,7 +23,7 @@ use tracing::debug;
 
 use super::kernel::Kernel;
 use super::log;
-use super::mailbox::{ERRORS, FromGuest, JOB, Job, MAILBOX, Mailbox, ToGuest};
+use super::mailbox::{ERRORS, FromGuest, Job, Mailbox, ToGuest};
 use super::process::GuestProcess;
 use super::proxy::Proxy;
 use super::status::{Status, StatusPage};
@@ -122,11 +120,10 @@ impl Guest {
         let status = Arc::new(StatusPage::new().step("share a page with the guest")?);
         let pacing = plan.scenario.pacing(self.is_attended);
         let mut watchdog = Watchdog::new(&plan.scenario.guest, pacing.is_some());
-        write_job(plan, setting).step("write the guest's job")?;
-        let process = GuestProcess::start(&self.kernel, plan, folder, &status)?;
+        let process = GuestProcess::start(&self.kernel, plan, folder, &status, &job(plan, setting))?;
         watchdog.look(&Status::default(), &status, &process).step("watch the guest")?;
         debug!("started the guest kernel {}", self.kernel.name);
-        let (mailbox, proxy) = (Mailbox::of(folder), Proxy::new(folder, Arc::clone(&status)));
+        let (mailbox, proxy) = (Mailbox::of(process.mailbox.path()), Proxy::new(process.mailbox.path(), Arc::clone(&status)));
         Ok(Monitor {
             plan,
             setting,
@@ -144,22 +141,19 @@ impl Guest {
     }
 }
 
-fn write_job(plan: &Plan, setting: &Setting<'_>) -> io::Result<()> {
+fn job(plan: &Plan, setting: &Setting<'_>) -> Job {
     let mut env: BTreeMap<_, _> =
         env::vars_os().filter(|(name, _)| PASSING_VARIABLES.iter().all(|passing| name != passing)).collect();
     // Else a first run would leave files that the second finds.
     env.insert("PYTHONDONTWRITEBYTECODE".into(), "1".into());
-    let job = Job {
+    Job {
         caller: setting.caller.clone(),
         env: env.into_iter().collect(),
 
         images: setting.images.to_vec(),
         warnings: plan.warnings.clone(),
         tracing: Tracing::installed(),
-    };
-    let mailbox = setting.folder.path.join(MAILBOX);
-    DirBuilder::new().mode(0o700).create(&mailbox)?;
-    fs::write(mailbox.join(JOB), serde_json::to_vec(&job)?)
+    }
 }
 
 impl Monitor<'_, '_> {
@@ -253,7 +247,7 @@ impl Monitor<'_, '_> {
 
     fn conclude(mut self, kernel: &Kernel, callers: &mut Vec<Channel>) -> Result<Outcome> {
         let folder = self.setting.folder;
-        let errors = fs::read_to_string(folder.path.join(MAILBOX).join(ERRORS)).unwrap_or_default();
+        let errors = fs::read_to_string(self.process.mailbox.path().join(ERRORS)).unwrap_or_default();
         errors.lines().for_each(|line| debug!("guest: {line}"));
         let is_cut = self.ended.is_none() && self.deadline.is_none();
         let (totals, failure) =

@@ -6,6 +6,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -22,12 +23,13 @@ use nix::sys::stat::{Mode, umask};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::{self, AccessFlags, Pid, access};
+use tempfile::TempDir;
 use testbed_emulator::Bytes;
 use testbed_host::{Result, Step, THIS_PROGRAM, alias, remove, this_program};
 use testbed_model::plan::Plan;
 
 use super::kernel::Kernel;
-use super::mailbox::MAILBOX;
+use super::mailbox::{self, FOLDER_PREFIX, JOB, Job};
 use super::status::{FIRST_UPTIME, StatusPage};
 
 /// The first argument that makes `testbed` a warden. The second is the folder that it is to remove.
@@ -38,19 +40,22 @@ pub const GUEST_ARGUMENT: &str = "--in-guest";
 const STATUS_PAGE: RawFd = 3;
 const PROGRAM: RawFd = 4;
 pub(super) const RUN_FOLDER: RawFd = 5;
+pub(super) const MAILBOX_FOLDER: RawFd = 6;
 
 /// Dropping this ends the guest, and waits until nothing is left of it.
 pub(super) struct GuestProcess {
     kernel: Child,
     warden: Child,
     console: File,
+    pub mailbox: TempDir,
     _processor: Option<UnixDatagram>,
 }
 
 impl GuestProcess {
-    pub fn start(kernel: &Kernel, plan: &Plan, folder: &Path, status: &StatusPage) -> Result<Self> {
+    pub fn start(kernel: &Kernel, plan: &Plan, folder: &Path, status: &StatusPage, job: &Job) -> Result<Self> {
+        let mailbox = mailbox::make_folder().step("make a folder for the guest's messages")?;
         let mut warden = this_program();
-        warden.arg(WARDEN_ARGUMENT).arg(folder.join(MAILBOX));
+        warden.arg(WARDEN_ARGUMENT).arg(mailbox.path());
         let mut warden = warden
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
@@ -58,11 +63,13 @@ impl GuestProcess {
             .spawn()
             .step("start the guest's warden")?;
         let (cpu, processor) = claim_processor().unzip();
-        match launch(kernel, plan, folder, status, cpu) {
+        // Not before there is a warden to remove it.
+        let write_job = || fs::write(mailbox.path().join(JOB), serde_json::to_vec(job)?);
+        match write_job().and_then(|()| launch(kernel, plan, folder, mailbox.path(), status, cpu)) {
             Ok((kernel, console)) => {
                 // Should the warden have died, the kernel still ends with this process.
                 let _ = warden.stdin.as_mut().map(|warden| write!(warden, "{}", kernel.id()));
-                Ok(Self { kernel, warden, console, _processor: processor })
+                Ok(Self { kernel, warden, console, mailbox, _processor: processor })
             }
             Err(error) => warden.wait().and(Err(error)).step("start the guest kernel"),
         }
@@ -119,7 +126,9 @@ pub fn warden_main() -> ExitCode {
     let kernel = io::read_to_string(io::stdin()).ok().and_then(|id| id.parse().ok()).map(Pid::from_raw);
     // The kernel leads a group of its own from its first moments on.
     let _ = kernel.map(|kernel| (kill(kernel, Signal::SIGKILL), killpg(kernel, Signal::SIGKILL)));
-    let Some(folder) = env::args_os().nth(2).map(PathBuf::from).filter(|folder| folder.ends_with(MAILBOX))
+    let is_mailbox =
+        |folder: &PathBuf| folder.file_name().is_some_and(|name| name.to_string_lossy().starts_with(FOLDER_PREFIX));
+    let Some(folder) = env::args_os().nth(2).map(PathBuf::from).filter(is_mailbox)
     else {
         return ExitCode::FAILURE;
     };
@@ -138,6 +147,7 @@ fn launch(
     kernel: &Kernel,
     plan: &Plan,
     folder: &Path,
+    mailbox: &Path,
     status: &StatusPage,
     cpu: Option<usize>,
 ) -> io::Result<(Child, File)> {
@@ -164,14 +174,14 @@ fn launch(
         .stdout(console.try_clone()?)
         .stderr(console.try_clone()?);
 
-    let (program, folder) = (File::open(THIS_PROGRAM)?, File::open(folder)?);
-    let given = [(status.as_fd(), STATUS_PAGE), (program.as_fd(), PROGRAM), (folder.as_fd(), RUN_FOLDER)]
+    let (program, folder, mailbox) = (File::open(THIS_PROGRAM)?, File::open(folder)?, File::open(mailbox)?);
+    let given = [(status.as_fd(), STATUS_PAGE), (program.as_fd(), PROGRAM), (folder.as_fd(), RUN_FOLDER), (mailbox.as_fd(), MAILBOX_FOLDER)]
         .map(|(from, to)| (from.as_raw_fd(), to));
     let prepare = move || {
         // By way of higher numbers, since one may now be where another is to go.
         // SAFETY: these calls take only numbers.
         let spare =
-            given.map(|(from, to)| (unsafe { libc::fcntl(from, libc::F_DUPFD_CLOEXEC, RUN_FOLDER + 1) }, to));
+            given.map(|(from, to)| (unsafe { libc::fcntl(from, libc::F_DUPFD_CLOEXEC, MAILBOX_FOLDER + 1) }, to));
         for (from, to) in spare {
             // SAFETY: as above. Nothing in the child uses what is replaced.
             Errno::result(unsafe { libc::dup2(from, to) })?;
@@ -211,5 +221,8 @@ fn memory_folder(memory: Bytes, run: &Path) -> PathBuf {
         let facts = facts.filter(|_| access(folder, AccessFlags::W_OK).is_ok());
         facts.map_or(0, |facts| (facts.blocks_available() * facts.fragment_size()).min(memory.0))
     };
-    [run.to_owned(), env::temp_dir(), "/dev/shm".into()].into_iter().max_by_key(room).unwrap_or_default()
+    // The memory holds the caller's environment. Where a file cannot be made without a name, as on NFS, it would show in the results.
+    let is_nameless = File::options().write(true).custom_flags(libc::O_TMPFILE).open(run).is_ok();
+    let folders = is_nameless.then(|| run.to_owned()).into_iter().chain([env::temp_dir(), "/dev/shm".into()]);
+    folders.max_by_key(room).unwrap_or_default()
 }

@@ -27,8 +27,8 @@ pub(super) struct Proxy {
 }
 
 impl Proxy {
-    pub fn new(folder: &Path, status: Arc<StatusPage>) -> Self {
-        let mailbox = Mailbox::of(folder);
+    pub fn new(mailbox: &Path, status: Arc<StatusPage>) -> Self {
+        let mailbox = Mailbox::of(mailbox);
         let post: Arc<Post> =
             Arc::new(move |message, attached| status.ring(mailbox.send(message, attached)?));
         let relayed = Arc::clone(&post);

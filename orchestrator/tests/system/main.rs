@@ -25,6 +25,7 @@ mod pace;
 mod privilege;
 mod reports;
 mod rewritten_lines;
+mod secrets;
 mod shortcuts;
 mod sim;
 mod slurm;

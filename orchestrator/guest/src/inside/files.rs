@@ -8,9 +8,10 @@ use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::unistd::{chdir, pivot_root};
 use testbed_host::{Result, Step};
 
-use crate::process::RUN_FOLDER;
+use crate::process::{MAILBOX_FOLDER, RUN_FOLDER};
 
 pub(super) const RESULTS: &str = "/results";
+pub(super) const MAILBOX: &str = "/run/.mailbox";
 /// Where the new root is put together.
 const NEW_ROOT: &str = "/dev/root-to-be";
 /// The guest's own, in place of the host's.
@@ -47,6 +48,8 @@ pub(super) fn set_up() -> Result<()> {
     for (path, kind, options) in FRESH {
         mount_at(path.as_ref(), kind, options).step(format_args!("mount {path}"))?;
     }
+    // hostfs hands this path to the host, so the folder's own name, which differs in each run, stays out of the guest.
+    mount_at(MAILBOX.as_ref(), "hostfs", &format!("/proc/self/fd/{MAILBOX_FOLDER}/.")).step("mount the mailbox")?;
     LINKS
         .iter()
         .try_for_each(|(name, end)| symlink(format!("/proc/self/fd{end}"), format!("/dev/{name}")))

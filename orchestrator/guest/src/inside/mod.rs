@@ -9,7 +9,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Instant;
-use std::{env, io};
+use std::env;
 
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, getpid, sync};
@@ -24,8 +24,8 @@ use testbed_results::folder::{Folder, SCENARIO};
 use testbed_results::metrics::Ledger;
 use testbed_sandbox::Caller;
 
-use self::files::RESULTS;
-use super::mailbox::{ERRORS, FromGuest, JOB, Job, MAILBOX, Mailbox};
+use self::files::{MAILBOX, RESULTS};
+use super::mailbox::{ERRORS, FromGuest, JOB, Job, Mailbox};
 use super::status::FIRST_UPTIME;
 
 /// The host hears of every so many machines that have booted.
@@ -36,7 +36,7 @@ pub fn guest_main() -> ExitCode {
     if getpid().as_raw() != 1 {
         return ExitCode::FAILURE;
     }
-    let outbox = Arc::new(Mailbox::of(RESULTS.as_ref()));
+    let outbox = Arc::new(Mailbox::of(MAILBOX.as_ref()));
     let job = match prepare() {
         Ok(job) => job,
         Err(error) => {
@@ -59,11 +59,12 @@ pub fn guest_main() -> ExitCode {
 fn prepare() -> Result<Job> {
     umask(Mode::from_bits_truncate(0o022));
     files::set_up()?;
-    let mailbox = Path::new(RESULTS).join(MAILBOX);
+    let mailbox = Path::new(MAILBOX);
     let read = || {
         let null = File::options().read(true).write(true).open("/dev/null")?;
         dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(File::create(mailbox.join(ERRORS))?))?;
-        io::Result::Ok(serde_json::from_slice::<Job>(&fs::read(mailbox.join(JOB))?)?)
+        let job: Job = serde_json::from_slice(&fs::read(mailbox.join(JOB))?)?;
+        fs::remove_file(mailbox.join(JOB)).map(|()| job)
     };
     let job = read().step("read the guest's job")?;
     // SAFETY: the process has one thread.
@@ -91,7 +92,7 @@ fn work(
     // We are the guest's root, on behalf of a caller who may not be.
     let caller = Caller { through_sudo: caller.uid != 0, ..caller };
     caller.own_new_files().step("take the caller's identity")?;
-    bridge::start(&folder.path, Arc::clone(outbox)).step("listen to the host")?;
+    bridge::start(MAILBOX.as_ref(), Arc::clone(outbox)).step("listen to the host")?;
     std::thread::sleep(HostTime::default() + FIRST_UPTIME - HostTime::now());
     let observer = &mut Reporter { outbox, blocked: None };
     let mut setting = Setting {
@@ -114,7 +115,7 @@ struct Reporter<'a> {
 
 impl Reporter<'_> {
     fn tell(&self, message: &FromGuest) {
-        // A folder that cannot be written ends the run by its event log.
+        // Should the mailbox fail for good, the host sees the guest end without a word.
         let _ = self.outbox.send(message, &[]);
     }
 }
