@@ -10,13 +10,14 @@ use testbed_director::{Outcome, sim};
 use testbed_engine::huge_pages;
 use testbed_engine::run::{Setting, Starting};
 use testbed_guest::Guest;
-use testbed_host::{Result, Step};
+use testbed_host::{HostError, Result, Step};
 use testbed_model::plan::Plan;
 use testbed_model::scenario::{EngineKind, Scenario};
 use testbed_results::folder::{self, Folder};
-use testbed_results::metrics::{Summary, check_rules};
+use testbed_results::metrics::{Event, Record, Summary, check_rules};
 use testbed_results::report;
 use testbed_sandbox::image::Unpacked;
+use testbed_sandbox::shortage::Watch;
 use testbed_sandbox::{Caller, Channel};
 
 use crate::cluster::Cluster;
@@ -63,12 +64,29 @@ impl<'a> Launch<'a> {
         folder.write(folder::SCENARIO, plan.scenario.to_yaml())?;
         folder.write(folder::ROUTERS, report::routers_csv(plan))?;
         let mut callers = Vec::new();
+        let watch = (plan.scenario.engine != EngineKind::Sim)
+            .then(|| Watch::start(folder, self.caller))
+            .transpose()?;
         let outcome = match plan.scenario.engine {
             EngineKind::Sim => simulate(plan, folder, progress),
             EngineKind::Core | EngineKind::Netem => self.emulate(plan, progress, &mut callers),
         };
         progress.finish();
-        let Outcome { ledger, totals, failure } = outcome?;
+        let ledger = outcome.as_ref().ok().map(|outcome| &outcome.ledger);
+        let shortage = watch.and_then(|watch| watch.finish(folder, ledger));
+        let Outcome { mut ledger, totals, failure } = match outcome {
+            Err(error) if error == HostError::interrupted() => return Err(error),
+            Err(error) => return Err(shortage.map_or(error, blame_host)),
+            Ok(outcome) => outcome,
+        };
+        // A shortage is the cause of whatever else the host could not do.
+        let failure = shortage.or(failure).map(blame_host);
+        if let Some(HostError { what: reason, remedy }) = failure.clone() {
+            let record = Record { t: ledger.now, event: Event::HostFailure { reason, remedy } };
+            ledger.record(&record);
+            // The failure may well be that nothing more can be written.
+            let _ = folder.append(&record);
+        }
         let written = folder
             .write(folder::LINKS, report::links_csv(plan, &totals))
             .and_then(|()| report::write_all(folder, &ledger));
@@ -90,6 +108,10 @@ impl<'a> Launch<'a> {
             None => testbed_engine::run::run(plan, &mut setting, callers),
         }
     }
+}
+
+fn blame_host(error: HostError) -> HostError {
+    HostError { what: format!("the host failed: {error}"), ..error }
 }
 
 fn simulate(plan: &Plan, folder: &Folder, progress: &mut Progress) -> Result<Outcome> {

@@ -13,6 +13,7 @@
 #![allow(missing_docs)]
 
 mod build;
+mod diagnosis;
 mod inside;
 mod kernel;
 mod log;

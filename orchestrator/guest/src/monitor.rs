@@ -21,6 +21,7 @@ use testbed_sandbox::Channel;
 use tokio::time::sleep;
 use tracing::debug;
 
+use super::diagnosis::{check_limits, post_mortem};
 use super::kernel::Kernel;
 use super::log;
 use super::mailbox::{ERRORS, FromGuest, Job, Mailbox, ToGuest};
@@ -116,6 +117,7 @@ impl Guest {
     }
 
     fn boot<'a, 'b>(&self, plan: &'a Plan, setting: &'b mut Setting<'a>) -> Result<Monitor<'a, 'b>> {
+        check_limits(plan.guest_memory())?;
         let folder = &setting.folder.path;
         let status = Arc::new(StatusPage::new().step("share a page with the guest")?);
         let pacing = plan.scenario.pacing(self.is_attended);
@@ -123,7 +125,8 @@ impl Guest {
         let process = GuestProcess::start(&self.kernel, plan, folder, &status, &job(plan, setting))?;
         watchdog.look(&Status::default(), &status, &process).step("watch the guest")?;
         debug!("started the guest kernel {}", self.kernel.name);
-        let (mailbox, proxy) = (Mailbox::of(process.mailbox.path()), Proxy::new(process.mailbox.path(), Arc::clone(&status)));
+        let (mailbox, proxy) =
+            (Mailbox::of(process.mailbox.path()), Proxy::new(process.mailbox.path(), Arc::clone(&status)));
         Ok(Monitor {
             plan,
             setting,
@@ -218,40 +221,15 @@ impl Monitor<'_, '_> {
         self.proxy.send(&ToGuest::Interrupt)
     }
 
-    /// Why the guest has gone without a word.
-    fn post_mortem(&self, errors: &str) -> HostError {
-        let console = self.process.console();
-        let memory = self.plan.guest_memory();
-        if console.contains("Out of memory") {
-            return HostError::new(format!("the guest ran out of its {memory} of memory"))
-                .remedy("give it more with `guest: { memory: SIZE }`");
-        } else if console.contains("Bus error") {
-            return HostError::new(format!("the host has no room for the guest's {memory} of memory"))
-                .remedy("free some in /dev/shm or $TMPDIR, or lower `guest.memory`");
-        }
-        // The kernel starts its own lines with their level.
-        let is_grave = |line: &&str| {
-            !line.contains('\t') && ["<4>", "<5>", "<6>", "<7>"].iter().all(|level| !line.starts_with(level))
-        };
-        let lines: Vec<_> = console.lines().filter(is_grave).chain(errors.lines()).collect();
-        let error = HostError::new(format!(
-            "the guest has died:\n{}",
-            lines[lines.len().saturating_sub(6)..].join("\n")
-        ));
-        if console.contains("ptrace") && self.view.is_none() {
-            error.remedy("the guest must be allowed to trace its own children: see kernel.yama.ptrace_scope, and the container's seccomp profile")
-        } else {
-            error
-        }
-    }
-
     fn conclude(mut self, kernel: &Kernel, callers: &mut Vec<Channel>) -> Result<Outcome> {
         let folder = self.setting.folder;
         let errors = fs::read_to_string(self.process.mailbox.path().join(ERRORS)).unwrap_or_default();
         errors.lines().for_each(|line| debug!("guest: {line}"));
         let is_cut = self.ended.is_none() && self.deadline.is_none();
-        let (totals, failure) =
-            self.ended.take().unwrap_or_else(|| (Vec::new(), is_cut.then(|| self.post_mortem(&errors))));
+        let (totals, failure) = self.ended.take().unwrap_or_else(|| {
+            let why = || post_mortem(&self.process, self.plan.guest_memory(), &errors, self.view.is_some());
+            (Vec::new(), is_cut.then(why))
+        });
         let Some(view) = &self.view else { return Err(failure.unwrap_or_else(HostError::interrupted)) };
 
         let died = failure.as_ref().filter(|_| is_cut).map(|error| Failure {

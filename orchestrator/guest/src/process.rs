@@ -52,7 +52,19 @@ pub(super) struct GuestProcess {
 }
 
 impl GuestProcess {
-    pub fn start(kernel: &Kernel, plan: &Plan, folder: &Path, status: &StatusPage, job: &Job) -> Result<Self> {
+    pub fn start(
+        kernel: &Kernel,
+        plan: &Plan,
+        folder: &Path,
+        status: &StatusPage,
+        job: &Job,
+    ) -> Result<Self> {
+        // hostfs holds a descriptor for each file that is open in the guest, and each of its programs is a process.
+        for resource in [Resource::RLIMIT_NOFILE, Resource::RLIMIT_NPROC] {
+            getrlimit(resource)
+                .and_then(|(_, hard)| setrlimit(resource, hard, hard))
+                .step("raise a resource limit")?;
+        }
         let mailbox = mailbox::make_folder().step("make a folder for the guest's messages")?;
         let mut warden = this_program();
         warden.arg(WARDEN_ARGUMENT).arg(mailbox.path());
@@ -81,8 +93,15 @@ impl GuestProcess {
 
     /// It is left uncollected, so that its id stays its own until the warden has used it.
     pub fn has_ended(&self) -> bool {
+        self.status() != Ok(WaitStatus::StillAlive)
+    }
+
+    pub fn fatal_signal(&self) -> Option<Signal> {
+        if let Ok(WaitStatus::Signaled(_, signal, _)) = self.status() { Some(signal) } else { None }
+    }
+
+    fn status(&self) -> nix::Result<WaitStatus> {
         waitid(Id::Pid(self.pid()), WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT)
-            != Ok(WaitStatus::StillAlive)
     }
 
     /// Brings the program that is running into the kernel, as a timer would on a real clock.
@@ -126,10 +145,10 @@ pub fn warden_main() -> ExitCode {
     let kernel = io::read_to_string(io::stdin()).ok().and_then(|id| id.parse().ok()).map(Pid::from_raw);
     // The kernel leads a group of its own from its first moments on.
     let _ = kernel.map(|kernel| (kill(kernel, Signal::SIGKILL), killpg(kernel, Signal::SIGKILL)));
-    let is_mailbox =
-        |folder: &PathBuf| folder.file_name().is_some_and(|name| name.to_string_lossy().starts_with(FOLDER_PREFIX));
-    let Some(folder) = env::args_os().nth(2).map(PathBuf::from).filter(is_mailbox)
-    else {
+    let is_mailbox = |folder: &PathBuf| {
+        folder.file_name().is_some_and(|name| name.to_string_lossy().starts_with(FOLDER_PREFIX))
+    };
+    let Some(folder) = env::args_os().nth(2).map(PathBuf::from).filter(is_mailbox) else {
         return ExitCode::FAILURE;
     };
     // A write that was under way may still add a file.
@@ -175,20 +194,22 @@ fn launch(
         .stderr(console.try_clone()?);
 
     let (program, folder, mailbox) = (File::open(THIS_PROGRAM)?, File::open(folder)?, File::open(mailbox)?);
-    let given = [(status.as_fd(), STATUS_PAGE), (program.as_fd(), PROGRAM), (folder.as_fd(), RUN_FOLDER), (mailbox.as_fd(), MAILBOX_FOLDER)]
-        .map(|(from, to)| (from.as_raw_fd(), to));
+    let given = [
+        (status.as_fd(), STATUS_PAGE),
+        (program.as_fd(), PROGRAM),
+        (folder.as_fd(), RUN_FOLDER),
+        (mailbox.as_fd(), MAILBOX_FOLDER),
+    ]
+    .map(|(from, to)| (from.as_raw_fd(), to));
     let prepare = move || {
         // By way of higher numbers, since one may now be where another is to go.
         // SAFETY: these calls take only numbers.
-        let spare =
-            given.map(|(from, to)| (unsafe { libc::fcntl(from, libc::F_DUPFD_CLOEXEC, MAILBOX_FOLDER + 1) }, to));
+        let spare = given
+            .map(|(from, to)| (unsafe { libc::fcntl(from, libc::F_DUPFD_CLOEXEC, MAILBOX_FOLDER + 1) }, to));
         for (from, to) in spare {
             // SAFETY: as above. Nothing in the child uses what is replaced.
             Errno::result(unsafe { libc::dup2(from, to) })?;
         }
-        // hostfs holds a descriptor for each file that is open in the guest.
-        let (_, files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, files, files)?;
         setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
         // The guest applies its own.
         umask(Mode::empty());

@@ -4,6 +4,7 @@
 #![allow(missing_docs)]
 
 pub mod clock;
+pub mod own_limits;
 pub mod patience;
 pub mod relay;
 pub mod secret;

@@ -45,19 +45,26 @@ impl<T, E: Into<std::io::Error>> Step<T> for Result<T, E> {
     fn step(self, step: impl Display) -> Result<T> {
         self.map_err(|error| {
             let error: std::io::Error = error.into();
-            let remedy = match error.raw_os_error() {
-                Some(libc::EMFILE | libc::ENFILE) => {
-                    Some("raise the limit on open files (ulimit -n), or use fewer nodes")
-                }
-                Some(libc::EAGAIN) => Some(
-                    "raise the limit on processes (ulimit -u, or the cgroup's pids.max), or use fewer nodes",
-                ),
-                Some(libc::ENOSPC | libc::EDQUOT) => {
-                    Some("free some disk space, or put the results elsewhere with --out")
-                }
-                _ => None,
-            };
+            let remedy = error.raw_os_error().and_then(remedy_for);
             HostError { what: format!("cannot {step}: {error}"), remedy: remedy.map(str::to_owned) }
         })
     }
+}
+
+/// What to do about a system error, if it means that the host has run short of something.
+pub fn remedy_for(errno: i32) -> Option<&'static str> {
+    Some(match errno {
+        libc::EMFILE | libc::ENFILE => "raise the host's limit on open files (ulimit -n), or use fewer nodes",
+        libc::EAGAIN => {
+            "raise the host's limit on processes (ulimit -u, or the cgroup's pids.max), or use fewer nodes"
+        }
+        libc::ENOSPC | libc::EDQUOT => {
+            "free some disk space on the host, or put the results elsewhere with --out"
+        }
+        libc::EFBIG => "raise the host's limit on the size of a file (ulimit -f)",
+        libc::ENOMEM => {
+            "raise the host's limit on memory (ulimit -v and -d, or the cgroup's), or use fewer nodes"
+        }
+        _ => return None,
+    })
 }

@@ -1,14 +1,14 @@
 //! A run's folder.
 
 use std::fs::{self, File};
-use std::io::{BufReader, Read, Seek, SeekFrom};
+use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use testbed_input::host::{self, Step};
 use testbed_input::{Problem, Result};
 
-use crate::metrics::{Ledger, Summary};
+use crate::metrics::{Ledger, Record, Summary};
 
 pub const EVENTS: &str = "events.jsonl";
 pub const SUMMARY: &str = "summary.json";
@@ -51,6 +51,11 @@ impl Folder {
         written
             .inspect_err(|_| drop(fs::remove_file(&partial)))
             .step(format_args!("write {}", self.shown.join(name).display()))
+    }
+
+    /// Adds a line to the event log of a run that is over.
+    pub fn append(&self, record: &Record) -> io::Result<()> {
+        File::options().append(true).open(self.path.join(EVENTS))?.write_all(&record.to_line())
     }
 
     pub fn read_ledger(&self) -> Result<Ledger> {

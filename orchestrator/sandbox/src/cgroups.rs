@@ -54,6 +54,17 @@ fn hierarchies(mountinfo: &str, cgroup: &str) -> Vec<Hierarchy> {
     cgroup.lines().filter_map(hierarchy).collect()
 }
 
+fn own_hierarchies() -> Vec<Hierarchy> {
+    let [mountinfo, cgroup] = ["mountinfo", "cgroup"]
+        .map(|name| fs::read_to_string(format!("/proc/self/{name}")).unwrap_or_default());
+    hierarchies(&mountinfo, &cgroup)
+}
+
+/// The groups that this process is in.
+pub(super) fn own_groups() -> impl Iterator<Item = PathBuf> {
+    own_hierarchies().into_iter().map(|tree| tree.own)
+}
+
 impl Hierarchy {
     fn is_v2(&self) -> bool {
         self.controllers.is_empty()
@@ -111,9 +122,7 @@ impl Cgroups {
         if quotas.iter().all(|quota| *quota == Quota::default()) {
             return Ok(this);
         }
-        let [mountinfo, cgroup] = ["mountinfo", "cgroup"]
-            .map(|name| fs::read_to_string(format!("/proc/self/{name}")).unwrap_or_default());
-        this.trees = hierarchies(&mountinfo, &cgroup).into_iter().map(|tree| (tree, None)).collect();
+        this.trees = own_hierarchies().into_iter().map(|tree| (tree, None)).collect();
         let mut make = || {
             this.cpu =
                 quotas.iter().any(|quota| quota.cpu.is_some()).then(|| this.make("cpu")).transpose()?;

@@ -29,6 +29,7 @@ mod mounts;
 mod name_server;
 pub mod netlink;
 pub mod programs;
+pub mod shortage;
 
 use std::env;
 use std::fs::File;

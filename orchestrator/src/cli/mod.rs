@@ -21,6 +21,7 @@ use std::process::ExitCode;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use miette::{GraphicalReportHandler, GraphicalTheme};
 use testbed_guest::{GUEST_ARGUMENT, WARDEN_ARGUMENT, guest_main, warden_main};
+use testbed_host::own_limits::{self, HOST_CANNOT};
 use testbed_host::spin::{SPIN_ARGUMENT, spin_main};
 use testbed_host::trace::Tracing;
 use testbed_host::{HostError, Step};
@@ -37,7 +38,6 @@ const SUCCESS: u8 = 0;
 /// An expectation failed, the run timed out, or a node failed.
 const FAILURE: u8 = 1;
 const BAD_INPUT: u8 = 2;
-const HOST_CANNOT: u8 = 3;
 const INTERRUPTED: u8 = 130;
 
 /// An exit status.
@@ -159,6 +159,7 @@ impl ScenarioArgs {
 
 /// Runs the `testbed` command.
 pub fn main() -> ExitCode {
+    own_limits::survive_large_files();
     match std::env::args_os().nth(1) {
         Some(first) if first == KEEPER_ARGUMENT => return keeper_main(),
         Some(first) if first == AGENT_ARGUMENT => return agent_main(),

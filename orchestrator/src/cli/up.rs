@@ -102,10 +102,11 @@ impl Up {
         let images = image::prepare(&plan, &caller)?;
         debug!("found the programs and images");
         if self.tethered {
-            std::thread::spawn(|| {
+            let follow = || {
                 let _ = std::io::stdin().read_to_end(&mut Vec::new());
                 nix::sys::signal::kill(unistd::getpid(), nix::sys::signal::Signal::SIGINT)
-            });
+            };
+            std::thread::Builder::new().spawn(follow).step("start a thread")?;
         }
         let _spinner = self.spin.then(Spinner::start).transpose()?;
         let folder = create_folder(self.out.as_deref(), &plan.scenario.name, &caller)?;

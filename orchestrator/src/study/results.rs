@@ -28,6 +28,7 @@ pub(super) fn finished(folder: &Folder) -> Option<testbed_results::metrics::Summ
     folder
         .read_summary()
         .filter(|summary| !matches!(summary.end, Some(Ending::Interrupted | Ending::Cut | Ending::Stopped)))
+        .filter(|summary| !summary.host_failed)
 }
 
 /// The path of the time that each of a summary's steps took, but for faults, which take none.

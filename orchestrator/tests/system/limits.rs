@@ -1,8 +1,29 @@
 //! Limits on a node's CPU and memory.
 
+use std::fs;
+use std::path::PathBuf;
 use std::process::Command;
 
 use crate::support::{Lab, assert_within, is_root, signal, skip, wait_until};
+
+/// Makes a control group that has `controller`, if this user may. It asks the host and not testbed, whose refusal may be a fault.
+pub fn new_group(controller: &str, name: &str) -> Option<PathBuf> {
+    let groups = fs::read_to_string("/proc/self/cgroup").unwrap();
+    let own = |wanted: &str| {
+        let mut trees = groups.lines().filter_map(|line| line.split_once(':')?.1.split_once(':'));
+        trees.find(|(names, _)| names.split(',').any(|name| name == wanted)).map(|(_, own)| own)
+    };
+    let parent = match own(controller) {
+        Some(own) => PathBuf::from(format!("/sys/fs/cgroup/{controller}{own}")),
+        // In version 2, a group that has processes cannot hand controllers down.
+        None => {
+            let parent = PathBuf::from(format!("/sys/fs/cgroup{}", own("")?.rsplit_once('/')?.0));
+            fs::write(parent.join("cgroup.subtree_control"), format!("+{controller}")).ok()?;
+            parent
+        }
+    };
+    Some(parent.join(name)).filter(|group| fs::create_dir(group).is_ok())
+}
 
 #[test]
 fn limits_hold_and_their_groups_go_even_after_sigkill() {

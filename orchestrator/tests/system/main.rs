@@ -8,6 +8,7 @@ mod fast_path;
 mod faults;
 mod fidelity;
 mod gates;
+mod host_failures;
 mod images;
 mod input;
 mod ip;

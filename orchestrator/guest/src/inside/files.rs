@@ -49,7 +49,8 @@ pub(super) fn set_up() -> Result<()> {
         mount_at(path.as_ref(), kind, options).step(format_args!("mount {path}"))?;
     }
     // hostfs hands this path to the host, so the folder's own name, which differs in each run, stays out of the guest.
-    mount_at(MAILBOX.as_ref(), "hostfs", &format!("/proc/self/fd/{MAILBOX_FOLDER}/.")).step("mount the mailbox")?;
+    mount_at(MAILBOX.as_ref(), "hostfs", &format!("/proc/self/fd/{MAILBOX_FOLDER}/."))
+        .step("mount the mailbox")?;
     LINKS
         .iter()
         .try_for_each(|(name, end)| symlink(format!("/proc/self/fd{end}"), format!("/dev/{name}")))

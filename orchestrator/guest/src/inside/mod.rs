@@ -4,12 +4,12 @@
 mod bridge;
 mod files;
 
+use std::env;
 use std::fs::{self, File};
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Instant;
-use std::env;
 
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, getpid, sync};
@@ -25,6 +25,7 @@ use testbed_results::metrics::Ledger;
 use testbed_sandbox::Caller;
 
 use self::files::{MAILBOX, RESULTS};
+use super::diagnosis::interference;
 use super::mailbox::{ERRORS, FromGuest, JOB, Job, Mailbox};
 use super::status::FIRST_UPTIME;
 
@@ -48,12 +49,22 @@ pub fn guest_main() -> ExitCode {
         Ok(Outcome { totals, failure, .. }) => (totals, failure),
         Err(error) => (Vec::new(), Some(error)),
     };
+    let failure = interference(&kernel_log()).or(failure);
     // What programs have written through mappings is still in the guest's memory.
     sync();
     let _ = outbox.send(&FromGuest::Ended(totals, failure), &[]);
     // SAFETY: the call takes only a number.
     unsafe { libc::reboot(libc::RB_POWER_OFF) };
     ExitCode::FAILURE
+}
+
+/// What the kernel has logged. Once it has booted, that reaches the host only if it panics.
+fn kernel_log() -> String {
+    const READ_ALL: i32 = 3;
+    let mut log = vec![0_u8; 1 << 20];
+    // SAFETY: the pointer and the length are those of `log`.
+    let length = unsafe { libc::klogctl(READ_ALL, log.as_mut_ptr().cast(), log.len() as i32) };
+    String::from_utf8_lossy(&log[..length.max(0) as usize]).into_owned()
 }
 
 fn prepare() -> Result<Job> {

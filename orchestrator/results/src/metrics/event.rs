@@ -90,6 +90,11 @@ pub enum Event {
         asked: bool,
     },
     Failure(Failure),
+    /// A limit or a failure of the host has spoilt the run, and explains its other failures. This may follow the end.
+    HostFailure {
+        reason: String,
+        remedy: Option<String>,
+    },
     Join(NodeChange),
     Leave(NodeChange),
     Pause(NodeChange),

@@ -114,7 +114,11 @@ impl Fidelity {
             ));
         }
 
-        if !reasons.is_empty() {
+        if let Some(error) = &ledger.host_failure {
+            reasons.insert(0, "the host failed, so the figures do not describe the scenario".to_owned());
+            fidelity.verdict = Verdict::Degraded;
+            fidelity.remedy = error.remedy.clone();
+        } else if !reasons.is_empty() {
             let sudo = if fidelity.realtime == Some(false) && audit.cluster.is_none() {
                 "run under sudo, which gives the core real-time priority; "
             } else {

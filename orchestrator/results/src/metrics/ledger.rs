@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io::BufRead;
 
 use indexmap::IndexMap;
+use testbed_input::host::HostError;
 use testbed_model::scenario::{Audience, Since};
 
 use super::{
@@ -103,6 +104,7 @@ pub struct Ledger {
     pub execs: usize,
     pub failed_execs: usize,
     pub failures: Vec<Failure>,
+    pub host_failure: Option<HostError>,
     pub warnings: Vec<String>,
     pub ending: Option<Ending>,
     /// The end of the run, or the latest time seen while there is none.
@@ -217,12 +219,25 @@ impl Ledger {
             Event::Audit(audit) => self.audit = (**audit).clone(),
             Event::Load { link_bytes, boundary_bytes } => self.load = [*link_bytes, *boundary_bytes],
             Event::Failure(failure) => self.failures.push(failure.clone()),
+            Event::HostFailure { reason, remedy } => {
+                self.blame_host(HostError { what: reason.clone(), remedy: remedy.clone() })
+            }
             Event::Warning { message } if self.warnings.len() < MAX_WARNINGS => {
                 self.warnings.push(message.clone())
             }
             Event::End { reason } => (self.ending, self.now) = (Some(*reason), t),
             Event::Run(_) | Event::Exit { .. } | Event::Warning { .. } | Event::Unknown => {}
         }
+    }
+
+    /// Makes the host's failure the run's only one. What nodes did about it is kept as warnings.
+    fn blame_host(&mut self, error: HostError) {
+        let own = Failure { node: None, reason: error.what.clone(), log: Vec::new() };
+        let of_nodes = std::mem::replace(&mut self.failures, vec![own]).into_iter().filter_map(|failure| {
+            Some(format!("perhaps because of the host's failure, {} {}", failure.node?, failure.reason))
+        });
+        self.warnings.extend(of_nodes.take(MAX_WARNINGS));
+        (self.ending, self.host_failure) = (Some(Ending::Failed), Some(error));
     }
 
     pub fn index_of(&self, node: &str) -> Option<usize> {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use testbed_model::plan::TcpBuffers;
-use testbed_model::scenario::{Audience, ClockKind, Pacing, EngineKind, Since};
+use testbed_model::scenario::{Audience, ClockKind, EngineKind, Pacing, Since};
 
 use super::doubts::{before_publication, doubts};
 use super::expect::Rule;
@@ -70,6 +70,9 @@ pub struct Summary {
     pub metrics: IndexMap<String, MetricSummary>,
     pub fidelity: Fidelity,
     pub failures: Vec<Failure>,
+    /// The failure is the host's, and says nothing about the programs.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub host_failed: bool,
     pub warnings: Vec<String>,
     pub expect: Vec<Checked>,
 }
@@ -209,6 +212,7 @@ impl Summary {
             metrics,
             fidelity: Fidelity::judge(ledger),
             failures: ledger.failures.clone(),
+            host_failed: ledger.host_failure.is_some(),
             warnings: doubts(ledger, &tasks),
             expect: Vec::new(),
         };

@@ -322,7 +322,7 @@ impl<'a> Init<'a> {
             self.folder.renew()?;
         }
         let spawned =
-            self.spawn(&self.machine.setup, self.output.writers().step("connect its output")?, false);
+            self.spawn(&self.machine.setup, self.output.writers().step("connect its output")?, false)?;
         self.tell(Notice::Done)?;
         self.setting_up = spawned
             .inspect_err(|error| {
@@ -341,7 +341,7 @@ impl<'a> Init<'a> {
         self.asked = false;
         let streams = self.output.writers().step("connect its output")?;
         let started = HostTime::now();
-        let spawned = self.spawn_program(streams);
+        let spawned = self.unless_host_failed(self.spawn_program(streams))?;
         self.meter = Some(Meter::start(started, *usage_period, self.confinement.throttled_s()));
         self.tell_at(started, Notice::Done)?;
         match spawned {
@@ -369,7 +369,7 @@ impl<'a> Init<'a> {
             return self.forward(id, port, streams);
         }
         let complaints = streams[2].try_clone().step("connect a command's output")?;
-        match self.spawn(arguments, streams, attachment == Attachment::Terminal) {
+        match self.spawn(arguments, streams, attachment == Attachment::Terminal)? {
             Ok(pid) => self.execs.push((id, pid)),
             Err(error) => {
                 // The status says as much, should this not get through.

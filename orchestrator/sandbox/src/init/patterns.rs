@@ -79,10 +79,7 @@ mod tests {
             Pattern { regex: r"^term (\S+)$".into(), group: Some(1), meaning: Meaning::Metric("t".into()) };
         let mut matcher = Matcher::new(&pattern);
         let seven = ProgramEvent::Metric { name: "t".into(), value: 7.0 };
-        assert_eq!(
-            matcher.read(&as_seen(b"\x1b[1;32mterm\x1b[0m 7\x1b[K")),
-            Some(Notice::Event(seven))
-        );
+        assert_eq!(matcher.read(&as_seen(b"\x1b[1;32mterm\x1b[0m 7\x1b[K")), Some(Notice::Event(seven)));
         assert!(matches!(matcher.read(b"term 1,000"), Some(Notice::Warning(_))));
         assert_eq!(matcher.read(b"term NaN"), None);
     }

@@ -9,6 +9,8 @@ use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{self, Pid};
+use testbed_host::{Result, Step};
+use testbed_input::host::remedy_for;
 
 use super::launch::launch;
 use super::signals::restore_default;
@@ -42,14 +44,23 @@ impl Init<'_> {
         started
     }
 
-    /// `streams` are standard input, output and error.
+    /// `streams` are standard input, output and error. The outer error is the host's, and the inner one the command's.
     pub(super) fn spawn(
         &self,
         arguments: &[String],
         streams: [OwnedFd; 3],
         is_terminal: bool,
-    ) -> io::Result<Pid> {
-        self.start_process(arguments, streams, is_terminal, false)
+    ) -> Result<io::Result<Pid>> {
+        self.unless_host_failed(self.start_process(arguments, streams, is_terminal, false))
+    }
+
+    /// Passes on as the host's failure what kept a process from starting, unless the command itself is at fault.
+    pub(super) fn unless_host_failed(&self, spawned: io::Result<Pid>) -> Result<io::Result<Pid>> {
+        match spawned.as_ref().err().and_then(io::Error::raw_os_error) {
+            Some(libc::ENOMEM) if self.machine.quota.memory.is_some() => Ok(spawned),
+            Some(errno) if remedy_for(errno).is_some() => spawned.step("start a process").map(Ok),
+            _ => Ok(spawned),
+        }
     }
 
     /// Whom programs are to run as, unless that is who we are.
@@ -88,8 +99,9 @@ impl Init<'_> {
             if is_terminal && unsafe { libc::ioctl(libc::STDIN_FILENO, libc::TIOCSCTTY, 0) } < 0 {
                 return Err(io::Error::last_os_error());
             }
-            // Rust's runtime ignores it.
+            // testbed ignores these, so that a write that fails gives an error.
             restore_default(Signal::SIGPIPE)?;
+            restore_default(Signal::SIGXFSZ)?;
             SigSet::empty().thread_set_mask()?;
             set_niceness(setup.niceness);
             Ok(rights.assume(account.as_ref(), machine.privileged)?)

@@ -69,7 +69,7 @@ impl Init<'_> {
         let (began, (streams, output)) =
             (HostTime::now(), Attempts::streams().step("connect a command's output")?);
         let spawned = self
-            .spawn(arguments, streams, false)
+            .spawn(arguments, streams, false)?
             .map_err(|error| format!("cannot run {}: {error}", arguments[0]));
         let Some(attempts) = &mut self.probes[index].attempts else { return Ok(false) };
         match spawned {
@@ -142,8 +142,7 @@ impl Init<'_> {
         let mut notices = Vec::new();
         let (probes, matchers) = (&mut self.probes, &mut self.matchers);
         let read = self.output.read(to_the_end, |at, line, notice| {
-            let plain =
-                if probes.is_empty() && matchers.is_empty() { line.into() } else { as_seen(line) };
+            let plain = if probes.is_empty() && matchers.is_empty() { line.into() } else { as_seen(line) };
             notices.extend(
                 matchers.iter_mut().filter_map(|matcher| matcher.read(&plain)).map(|notice| (at, notice)),
             );
