@@ -1,7 +1,7 @@
 //! Aggregates and sending threads change what a run costs, and nothing that it measures.
 
 use crate::conformance::stream;
-use crate::support::{Lab, Run, assert_within, skip};
+use crate::support::{Lab, Run, assert_within};
 
 /// The sender's own link is unlimited, so it hands over aggregates, which the next link must take apart.
 fn send_through_bottleneck(lab: &Lab) -> Run {
@@ -67,15 +67,18 @@ nodes:
         s.sendto(b"", (sink, 9)); s.recv(1)'
 measure: [sink]
 stop: { when: complete, timeout: 60s }"#;
-    let [on, off] = [false, true].map(|is_off| {
-        let lab = if is_off { Lab::new().with_env("TESTBED_NO_AGGREGATES", "1") } else { Lab::new() };
-        let run = lab.pass(floods);
+    let flood = |lab: Lab, clock| {
+        let run = lab.up(floods, &["--clock", clock]).passed();
         assert_eq!((run.pipe("router", "sink", "packets"), run.figure("fidelity.host_drops")), (802.0, 0.0));
         run.log("sink").split_whitespace().map(|number| number.parse().unwrap()).collect::<Vec<u32>>()
-    });
-    assert!(on[..2] == off[..2] && (1..400).contains(&on[0]), "{on:?} {off:?}");
-    if on[2] == off[2] {
-        skip!("this kernel has no UDP segmentation offload");
+    };
+    for clock in ["real", "virtual"] {
+        let lab = || Lab::new().with_kernel();
+        let on = flood(lab(), clock);
+        let off = flood(lab().with_env("TESTBED_NO_AGGREGATES", "1"), clock);
+        assert!(on[..2] == off[..2] && (1..400).contains(&on[0]), "{on:?} {off:?}");
+        // The host's kernel may be too old to take trains, but the guest's is not.
+        assert!(clock == "real" || on[2] < off[2] / 4, "no trains were sent: {on:?} {off:?}");
     }
 }
 

@@ -33,11 +33,13 @@ fn limits_hold_and_their_groups_go_even_after_sigkill() {
   modest: { limits: { memory: 80MB }, run: [python3, -c, 'import time; x = bytearray(b\"x\") * (3 * 10**7); time.sleep(9)'] }
 stop: { after: 3s }";
     let lab = Lab::alone();
-    let run = lab.up(scenario, &[]);
-    if run.said.status == Some(3) {
-        run.said.expect(3, &["`limits`"]);
-        skip!("this user cannot make control groups here");
+    for controller in ["cpu", "memory"] {
+        let Some(trial) = new_group(controller, &format!("limits-{}", std::process::id())) else {
+            skip!("this user cannot make control groups here");
+        };
+        fs::remove_dir(trial).unwrap();
     }
+    let run = lab.up(scenario, &[]);
     run.said.expect(0, &["glutton: a process was killed for going past its memory limit of 40 MB"]);
     let nodes = run.table("nodes.csv");
     let figure = |node: usize, column: &str| nodes[node][column].parse::<f64>().unwrap();

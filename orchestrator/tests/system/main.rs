@@ -24,6 +24,7 @@ mod networks;
 mod nodes;
 mod pace;
 mod privilege;
+mod repeats;
 mod reports;
 mod rewritten_lines;
 mod secrets;

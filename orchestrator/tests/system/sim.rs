@@ -92,12 +92,19 @@ fn each_papers_scenario_delivers_on_both_engines() {
         ("hierarchy", &["nodes=32", "items=2", "duration=32s", "scheme=flat"]),
     ];
     let lab = Lab::new();
-    let running = ["sim", "core"]
+    let [simulated, real] = ["sim", "core"]
         .map(|engine| scenarios.map(|(name, params)| (name, lab.start(name, &setting(engine, params)))));
-    for (name, running) in running.into_iter().flatten() {
-        let run = running.finish().passed();
-        // A tree can lose an item while it is being rewired.
+    for (name, running) in simulated {
+        assert_eq!(running.finish().passed().figure("coverage"), 1.0, "{name}");
+    }
+    for (name, running) in real {
+        // In real time a tree can lose an item, if the host's delays have it rewired at that moment.
         let least = if matches!(name, "saro" | "crp") { 0.7 } else { 0.95 };
-        assert_within(&format!("{name}'s coverage"), run.figure("coverage"), least, 1.0);
+        assert_within(
+            &format!("{name}'s coverage"),
+            running.finish().passed().figure("coverage"),
+            least,
+            1.0,
+        );
     }
 }
