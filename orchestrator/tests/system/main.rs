@@ -18,6 +18,7 @@ mod limits;
 mod live;
 mod machines;
 mod main_job;
+mod names;
 mod nat;
 mod netem;
 mod networks;

@@ -187,29 +187,30 @@ fn for_each_template(
     walk(document, &mut Vec::new(), visit)
 }
 
+/// Makes the paths of existing files absolute. `keys` lead to `yaml`. A key means something only in its place, since
+/// users choose the names of groups, routers and files.
+fn pin_files(yaml: &mut Yaml, keys: &[&str]) {
+    let is_path = match keys {
+        ["params"] | ["nodes", _, "env" | "ready" | "complete"] | ["timeline", .., "wait"] => return,
+        ["nodes", _, "image"] => yaml.as_text().is_some_and(is_archive),
+        ["nodes", _, "files" | "volumes", ..] | [.., "dir" | "trace" | "file"] => true,
+        _ => false,
+    };
+    let path = yaml.read::<PathBuf>().ok().filter(|path| is_path && path.exists());
+    match (&mut yaml.value, path) {
+        (Value::Text(text), Some(path)) => *text = path.display().to_string(),
+        (Value::List(items), _) => items.iter_mut().for_each(|item| pin_files(item, keys)),
+        (Value::Map(entries), _) => {
+            for (key, value) in entries {
+                pin_files(value, &[keys, &[key.as_text().unwrap_or_default()]].concat());
+            }
+        }
+        _ => {}
+    }
+}
+
 /// The document as a file that gives the same run from any folder.
 pub fn to_standalone(mut document: Yaml) -> String {
-    /// Makes the paths of existing files absolute.
-    fn pin(yaml: &mut Yaml, is_path: bool) {
-        let path = yaml.read::<PathBuf>().ok().filter(|path| is_path && path.exists());
-        match (&mut yaml.value, path) {
-            (Value::Text(text), Some(path)) => *text = path.display().to_string(),
-            (Value::List(items), _) => items.iter_mut().for_each(|item| pin(item, is_path)),
-            (Value::Map(entries), _) => {
-                for (key, value) in entries {
-                    match key.as_text() {
-                        Some("params" | "env" | "ready" | "complete" | "wait") => {}
-                        Some("image") => pin(value, value.as_text().is_some_and(is_archive)),
-                        key => pin(
-                            value,
-                            is_path || (!value.is_map() && matches!(key, Some("dir" | "trace" | "file"))),
-                        ),
-                    }
-                }
-            }
-            _ => {}
-        }
-    }
     if let Some(Yaml { value: Value::Map(groups), .. }) = document.get_mut("nodes") {
         for (name, group) in groups {
             if group.is_null() {
@@ -220,12 +221,9 @@ pub fn to_standalone(mut document: Yaml) -> String {
                 let written = group.get("run").or(group.get("image")).unwrap_or(name);
                 group.set("dir", Yaml::from_text(".", &written.place));
             }
-            for key in ["files", "volumes"] {
-                group.get_mut(key).into_iter().for_each(|paths| pin(paths, true));
-            }
         }
     }
-    pin(&mut document, false);
+    pin_files(&mut document, &[]);
     for_each_template(&mut document, &mut |text, _| {
         *text = text.replace('$', "$$");
         Ok(())
