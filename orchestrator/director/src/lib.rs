@@ -9,6 +9,7 @@ mod header;
 pub mod journal;
 mod observer;
 pub mod program;
+pub mod shell;
 pub mod sim;
 mod stage;
 

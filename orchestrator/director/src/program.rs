@@ -9,6 +9,8 @@ use testbed_model::plan::{Plan, stream};
 use testbed_model::scenario::expand;
 use testbed_results::folder::{Folder, PEERS, SHARED};
 
+use crate::shell::ShellLine;
+
 pub type Environment = Vec<(String, String)>;
 
 /// What an image runs, as the OCI's specification has it.
@@ -32,14 +34,6 @@ impl EntryPoint {
         shlex::split(line).filter(|_| !wants_a_line).unwrap_or_else(|| vec![line.to_owned()])
     }
 }
-
-/// What a shell runs by itself, so that no file need exist for it.
-pub const SHELL_WORDS: [&str; 43] = [
-    "bg", "break", "continue", "fg", "jobs", "return", "unalias", "!", ".", ":", "[", "alias", "case", "cd",
-    "command", "echo", "eval", "exit", "export", "false", "for", "getopts", "hash", "if", "kill", "printf",
-    "pwd", "read", "readonly", "set", "shift", "test", "times", "trap", "true", "type", "ulimit", "umask",
-    "unset", "until", "wait", "while", "{",
-];
 
 /// The variables that testbed adds to a node's environment.
 pub fn environment(plan: &Plan, node: NodeId, folder: &Folder) -> Environment {
@@ -102,7 +96,7 @@ pub fn fill_text(content: Vec<u8>, env: &[(String, String)]) -> Vec<u8> {
     filled
 }
 
-pub fn is_relative_path(program: &str) -> bool {
+pub(crate) fn is_relative_path(program: &str) -> bool {
     program.contains('/')
         && program.starts_with(|c: char| c.is_alphanumeric() || c == '.' || c == '_')
         && !program.contains('=')
@@ -111,7 +105,6 @@ pub fn is_relative_path(program: &str) -> bool {
 /// The program and arguments to execute. Outside an image, a relative path to a program counts from `TESTBED_DIR`.
 pub fn arguments(command: &Command, env: &[(String, String)], image: Option<&EntryPoint>) -> Vec<String> {
     let fill_all = |words: &Vec<String>| words.iter().map(|word| fill(word, env)).collect::<Vec<_>>();
-    let is_relative_path = |program: &str| image.is_none() && is_relative_path(program);
     match &command.words {
         Words::EntryPoint(words) => {
             image.map(|image| image.command(words.as_ref().map(fill_all))).unwrap_or_default()
@@ -121,62 +114,37 @@ pub fn arguments(command: &Command, env: &[(String, String)], image: Option<&Ent
         }
         Words::Arguments(words) => {
             let mut words = fill_all(words);
-            if is_relative_path(&words[0]) {
-                words[0] = format!("{}/{}", lookup(env, "TESTBED_DIR").unwrap_or("."), words[0]);
+            if image.is_none() && is_relative_path(&words[0]) {
+                words[0] = in_scenarios_folder(&words[0], env);
             }
             words
         }
         Words::Shell(line) => {
-            let first = line.split_whitespace().next().unwrap_or_default();
+            let shell = ShellLine::new(line);
             // A shell that only waited for one program would double the processes, and hide how that one died.
-            let is_simple = !line.contains([';', '&', '|', '(', '\n', '`'])
-                && !first.contains(['=', '<', '>', '$', '#'])
-                && first != "exec"
-                && !SHELL_WORDS.contains(&first);
-            let exec = if is_simple { "exec " } else { "" };
-            let base = if is_relative_path(first) && !first.contains(['<', '>', '(', ';']) {
-                "\"$TESTBED_DIR\"/"
-            } else {
-                ""
-            };
+            let exec = if shell.is_one_program() { "exec " } else { "" };
+            let base =
+                if image.is_none() && shell.starts_with_relative_path() { "\"$TESTBED_DIR\"/" } else { "" };
             vec!["/bin/sh".to_owned(), "-c".to_owned(), format!("{exec}{base}{line}")]
         }
     }
 }
 
-/// The words of a command as its program will get them, as far as that is plain without running a shell.
-pub fn plain_words(command: &Command, env: &[(String, String)]) -> Vec<String> {
-    let Words::Shell(line) = &command.words else { return arguments(command, env, None) };
-    let first_command = line.split([';', '&', '|', '\n', '<', '>']).next().unwrap_or_default();
-    let mut words = shlex::split(first_command).unwrap_or_default();
-    let is_prefix =
-        |word: &&String| *word == "exec" || word.split_once('=').is_some_and(|(name, _)| !name.contains('/'));
-    let prefix: Vec<_> = words.drain(..words.iter().take_while(is_prefix).count()).collect();
-    // A substitution may span words, a new PATH changes what is found, and `name ()` defines a function.
-    let is_in_doubt = prefix.iter().any(|word| word.contains(['(', '`', '{']) || word.starts_with("PATH="))
-        || words.get(1).is_some_and(|word| word.starts_with('('));
-    // The 2 of `2>/dev/null` is no word.
-    if line[first_command.len()..].starts_with(['<', '>']) && !first_command.ends_with(char::is_whitespace) {
-        words.pop_if(|word| word.parse::<u8>().is_ok());
-    }
-    if is_in_doubt {
-        return Vec::new();
-    }
-    // An unquoted variable splits into words.
-    let split = |word: String| {
-        if word.starts_with('$') && !line.contains(&format!("\"{word}")) {
-            fill(&word, env).split_whitespace().map(str::to_owned).collect()
-        } else {
-            vec![fill(&word, env)]
-        }
+/// The words of a command as its program will get them, with `None` for one that only a shell can tell.
+pub fn plain_words(command: &Command, env: &[(String, String)]) -> Vec<Option<String>> {
+    let Words::Shell(line) = &command.words else {
+        return arguments(command, env, None).into_iter().map(Some).collect();
     };
-    let mut words: Vec<_> = words.into_iter().flat_map(split).collect();
-    if let Some(program) =
-        words.first_mut().filter(|program| is_relative_path(program) && line.starts_with(&**program))
-    {
-        *program = format!("{}/{program}", lookup(env, "TESTBED_DIR").unwrap_or("."));
+    let shell = ShellLine::new(line);
+    let mut words = shell.words(env);
+    if let Some(Some(program)) = words.first_mut().filter(|_| shell.starts_with_relative_path()) {
+        *program = in_scenarios_folder(program, env);
     }
     words
+}
+
+fn in_scenarios_folder(path: &str, env: &[(String, String)]) -> String {
+    format!("{}/{path}", lookup(env, "TESTBED_DIR").unwrap_or("."))
 }
 
 /// Reads a `testbed-node` command line as that program would.

@@ -4,9 +4,8 @@ use std::path::{Path, PathBuf};
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::{AccessFlags, faccessat};
-use testbed_director::program::{
-    SHELL_WORDS, arguments, environment, is_relative_path, lookup, node_options, plain_words,
-};
+use testbed_director::program::{arguments, environment, lookup, node_options, plain_words};
+use testbed_director::shell::ShellLine;
 use testbed_input::{Problem, Result, one_of};
 use testbed_model::command::{Command, Words};
 use testbed_model::plan::Plan;
@@ -24,11 +23,10 @@ pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
     for (node, command) in plan.commands().filter(|&(node, _)| plan.group_of(node).image.is_none()) {
         let env = environment(plan, node, &Folder::at(Path::new(".")));
         let words = plain_words(command, &env);
-        let Some(program) = words.first() else { continue };
-        // The shell is the judge of a line that makes up a program's name, or has a way out should it be missing.
-        let is_shells = matches!(&command.words, Words::Shell(line)
-if SHELL_WORDS.contains(&&**program) || program.contains(['$', '(', '`', '~', '*', '?', '[', '#']) || is_relative_path(program) || line.contains("||"));
-        if !is_shells && in_callers_home(command).is_none() {
+        let Some(Some(program)) = words.first() else { continue };
+        let is_needed =
+            !matches!(&command.words, Words::Shell(line) if !ShellLine::new(line).needs_its_program(&env));
+        if is_needed && in_callers_home(command).is_none() {
             let is_privileged = plan.group_of(node).privileged;
             let search = lookup(&env, "PATH").map_or_else(
                 || caller.search_path(is_privileged),
@@ -38,7 +36,9 @@ if SHELL_WORDS.contains(&&**program) || program.contains(['$', '(', '`', '~', '*
             if is_privileged { caller.as_root(find) } else { find() }
                 .map_err(|problem| problem.or_at(&command.place))?;
         }
-        if program == "testbed-node" && words.iter().all(|word| !word.contains(['$', '`'])) {
+        if program == "testbed-node"
+            && let Some(words) = Option::<Vec<_>>::from_iter(words.iter().cloned())
+        {
             node_options(&words).map_err(|problem| problem.or_at(&command.place))?;
         }
         let beside = |word: &&String| {
@@ -47,7 +47,7 @@ if SHELL_WORDS.contains(&&**program) || program.contains(['$', '(', '`', '~', '*
                 && group.dir.join(word).is_file()
                 && group.files.iter().all(|file| file.name != Path::new(word.trim_start_matches("./")))
         };
-        if let Some(file) = words[1..].iter().find(beside) {
+        if let Some(file) = words[1..].iter().flatten().find(beside) {
             let warning = format!(
                 "{}: nodes work in folders of their own; for the {file} beside the scenario, write $TESTBED_DIR/{file}",
                 command.place
@@ -93,16 +93,20 @@ fn check_sizes(command: &Command, env: &[(String, String)]) -> Result<()> {
 /// The command with the caller's home written out, if its program is said to be in a home and theirs has it.
 /// With private storage, `~` and `$HOME` are the node's, which starts empty.
 pub fn in_callers_home(command: &Command) -> Option<Command> {
-    let split = |text: &str| {
-        let rest = ["~/", "$HOME/", "${HOME}/"].iter().find_map(|home| text.strip_prefix(home))?.to_owned();
-        let home = Caller::detect().home;
-        home.join(rest.split_whitespace().next()?).is_file().then(|| (home.display().to_string(), rest))
+    let find = |path: &str| {
+        Some(Caller::detect().home.join(path))
+            .filter(|path| path.is_file())
+            .map(|path| path.display().to_string())
     };
     let words = match &command.words {
-        Words::Shell(line) => split(line)
-            .map(|(home, rest)| Words::Shell(format!("'{}'/{rest}", home.replace('\'', "'\\''"))))?,
-        Words::Arguments(words) => split(&words[0])
-            .map(|(home, rest)| Words::Arguments([&[format!("{home}/{rest}")], &words[1..]].concat()))?,
+        Words::Shell(line) => {
+            let (path, rest) = ShellLine::new(line).program_in_home()?;
+            Words::Shell(format!("{}{rest}", shlex::try_quote(&find(&path)?).ok()?))
+        }
+        Words::Arguments(words) => {
+            let path = ["~/", "$HOME/", "${HOME}/"].iter().find_map(|home| words[0].strip_prefix(home))?;
+            Words::Arguments([&[find(path)?], &words[1..]].concat())
+        }
         _ => return None,
     };
     Some(Command { words, place: command.place.clone() })

@@ -12,7 +12,8 @@ use std::time::SystemTime;
 
 use indexmap::IndexSet;
 use sha2::{Digest, Sha256};
-use testbed_director::program::{Environment, fill};
+use testbed_director::program::Environment;
+use testbed_director::shell::named_paths;
 use testbed_input::{Problem, Result, Source, Value, Yaml};
 use testbed_model::plan::Plan;
 use testbed_model::scenario::{Group, ImageSource, Scenario};
@@ -140,7 +141,7 @@ impl Scope {
                 .iter()
                 .for_each(|(key, value)| self.gather(value, key.as_text().unwrap_or_default(), found)),
             Value::Text(text) => {
-                for word in words(text, &self.env) {
+                for word in named_paths(text, &self.env) {
                     let beside = self.folders.iter().map(|folder| folder.join(&word));
                     let program = self
                         .search
@@ -160,39 +161,4 @@ impl Scope {
 
 fn is_input(path: &Path) -> bool {
     path.is_file() && !UNSTEADY.iter().any(|folder| path.starts_with(folder))
-}
-
-/// Each part of `text` that may be a path, but for those that a shell would write to.
-fn words(text: &str, env: &Environment) -> Vec<String> {
-    let spaced: String =
-        text.chars().flat_map(|c| if ";&|()<>`".contains(c) { vec![' ', c, ' '] } else { vec![c] }).collect();
-    let split =
-        shlex::split(&spaced).unwrap_or_else(|| spaced.split_whitespace().map(str::to_owned).collect());
-    let mut found = vec![fill(text, env)];
-    for (_, word) in split.iter().enumerate().filter(|&(index, _)| index == 0 || split[index - 1] != ">") {
-        found.extend(word.split(['=', ',', ':']).chain([&**word]).map(|part| fill(part, env)));
-        // A quoted line for another shell, or a variable that holds several words.
-        let inner = if word.contains(char::is_whitespace) { word.clone() } else { fill(word, env) };
-        found.extend(inner.split_whitespace().map(|part| fill(part.trim_matches(['"', '\'', ';']), env)));
-    }
-    found
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn paths_are_found_wherever_a_shell_line_has_them() {
-        let env = [("TESTBED_DIR", "/my dir"), ("peer", "python3 v2.py")]
-            .map(|(name, value)| (name.into(), value.into()));
-        let found = words(
-            r#"cd x&&./a --conf="$TESTBED_DIR"/b <c >>log; sh -c 'exec ${TESTBED_DIR}/d' | $peer $(cat "e f")"#,
-            &env.into(),
-        );
-        for path in ["./a", "/my dir/b", "c", "/my dir/d", "python3", "v2.py", "e f"] {
-            assert!(found.iter().any(|word| word == path), "{path} is not in {found:?}");
-        }
-        assert!(!found.iter().any(|word| word == "log"));
-    }
 }

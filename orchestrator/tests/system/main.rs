@@ -29,6 +29,7 @@ mod repeats;
 mod reports;
 mod rewritten_lines;
 mod secrets;
+mod shell_lines;
 mod shortcuts;
 mod sim;
 mod slurm;

@@ -13,6 +13,7 @@ use testbed_node::{Options, Peer, Roster};
 use testbed_results::folder::Folder;
 
 use crate::program;
+use crate::shell::ShellLine;
 
 pub const SUPPORT: Support = Support { name: "the sim engine", remedy: "use `--engine core`", has };
 
@@ -60,11 +61,12 @@ pub(super) fn roles(plan: &Plan) -> testbed_input::Result<Vec<Option<Role>>> {
         let words_of = |node| {
             program::plain_words(command, &program::environment(plan, node, &Folder::at(".".as_ref())))
         };
-        let words = words_of(first);
-        let needs_shell = matches!(&command.words, Words::Shell(line) if line.contains([';', '&', '|', '<', '>', '\n', '`', '(']));
+        let needs_shell =
+            matches!(&command.words, Words::Shell(line) if !ShellLine::new(line).is_only_words());
+        let words = Option::<Vec<_>>::from_iter(words_of(first)).unwrap_or_default();
         if words.first().is_none_or(|program| program != "testbed-node")
             || needs_shell
-            || words != words_of(last)
+            || words_of(first) != words_of(last)
         {
             let problem = command.place.problem(
                 "the sim engine runs only testbed-node, with the same plain arguments for a whole group",

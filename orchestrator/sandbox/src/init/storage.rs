@@ -8,6 +8,7 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use testbed_director::shell::named_paths;
 use testbed_host::{Result, Step, alias};
 
 use crate::firmware::{HOME, bundled_node};
@@ -65,13 +66,10 @@ impl Kept {
         for (text, is_search) in
             machine.program.iter().chain(&machine.setup).map(|word| (word, false)).chain(variables)
         {
-            let paths = text
-                .split(|c: char| c.is_whitespace() || "=:,;'\"`()<>|&".contains(c))
-                .chain([&**text])
-                .map(Path::new);
+            let paths = named_paths(text, &machine.env).into_iter().map(PathBuf::from);
             for path in paths.filter(|path| hidden().any(|folder| path.starts_with(folder))) {
                 if is_search || path.is_file() {
-                    self.add(path, false);
+                    self.add(&path, false);
                 }
             }
         }
