@@ -24,6 +24,7 @@ mod netem;
 mod networks;
 mod nodes;
 mod pace;
+mod pause;
 mod privilege;
 mod repeats;
 mod reports;

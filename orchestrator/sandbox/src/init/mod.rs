@@ -8,6 +8,7 @@ mod environment;
 mod exit;
 mod folder;
 mod forward;
+mod freezer;
 mod launch;
 mod log;
 mod machine;
@@ -44,8 +45,9 @@ use testbed_model::scenario::Condition;
 use testbed_results::metrics::Usage;
 use tracing::{debug, debug_span};
 
-use self::exit::Exit;
+use self::exit::{Change, Exit};
 use self::folder::Folder;
+use self::freezer::Freezer;
 use self::log::Log;
 use self::output::Output;
 use self::patterns::Matcher;
@@ -121,6 +123,7 @@ struct Init<'a> {
     /// The same for TCP's exits from slow start, since the kernel's count outlasts a program.
     slow_start_exits: u64,
     children: SignalFd,
+    freezer: Freezer,
     output: Output,
     /// Standard input for a program with a terminal. Nothing is ever written to it.
     silence: Option<(PipeReader, PipeWriter)>,
@@ -180,6 +183,7 @@ impl<'a> Init<'a> {
             rights,
             machine,
             children,
+            freezer: Freezer::default(),
             output,
             silence: has_terminal.then(io::pipe).transpose().step("connect its input")?,
             folder,
@@ -307,14 +311,25 @@ impl<'a> Init<'a> {
             Order::Start { fresh_folder } => return self.start(fresh_folder),
             Order::Kill => self.kill_all()?,
             Order::Stop => self.stop(STOP_GRACE)?,
-            Order::Pause => signals::send_to_all(self.program, &[Signal::SIGSTOP]),
-            Order::Resume => signals::send_to_all(self.program, &[Signal::SIGCONT]),
+            Order::Pause => return self.pause(),
+            Order::Resume => self.freezer.thaw(),
             Order::Halt => {
                 self.halting = Some(Halt::Alone);
                 return self.kill_all();
             }
         }
         self.tell(Notice::Done)
+    }
+
+    fn pause(&mut self) -> Result<()> {
+        self.freezer.freeze();
+        self.tell(Notice::Done)?;
+        self.freezer.settle();
+        if !self.freezer.has_signalled() {
+            return Ok(());
+        }
+        let warning = "a `pause` had to use SIGSTOP, which programs can see: a debugger is attached, or this host does not allow ptrace";
+        self.tell(Notice::Warning(warning.to_owned()))
     }
 
     fn set_up(&mut self, fresh_folder: bool) -> Result<()> {
@@ -404,6 +419,7 @@ impl<'a> Init<'a> {
             }
             _ => signals::send_to_all(self.program, &[Signal::SIGTERM, Signal::SIGCONT]),
         }
+        self.freezer.thaw();
         self.reap(WaitPidFlag::WNOHANG)
     }
 
@@ -411,6 +427,7 @@ impl<'a> Init<'a> {
         self.reap(WaitPidFlag::WNOHANG)?;
         self.begin_ending();
         signals::send_to_all(self.program, &[Signal::SIGKILL]);
+        self.freezer.thaw();
         self.reap(WaitPidFlag::empty())
     }
 
@@ -418,7 +435,11 @@ impl<'a> Init<'a> {
     fn reap(&mut self, flags: WaitPidFlag) -> Result<()> {
         loop {
             match exit::peek(flags) {
-                Ok(Some(exit)) => self.on_exit(exit)?,
+                Ok(Some(Change::Ended(exit))) => self.on_exit(exit)?,
+                Ok(Some(Change::Stopped(thread))) => {
+                    exit::acknowledge_stop(thread);
+                    self.freezer.on_stopped(thread);
+                }
                 Err(Errno::EINTR) => {}
                 Err(Errno::ECHILD) => return self.on_quiet(),
                 Ok(None) => return Ok(()),
