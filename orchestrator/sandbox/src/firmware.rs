@@ -57,6 +57,7 @@ pub(super) fn install(setup: &KeeperSetup) -> Result<()> {
     let none = None::<&str>;
     mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none).step("make mounts private")?;
     mount_fresh("proc", "/proc")?;
+    keep_spare_proc()?;
     mount_memory(FIRMWARE, 0o755)
         .and_then(|()| std::env::set_current_dir(FIRMWARE))
         .and_then(|()| readable(|| write_shared(setup)))
@@ -68,6 +69,26 @@ pub(super) fn install(setup: &KeeperSetup) -> Result<()> {
         .into_iter()
         .filter(|folder| Path::new(folder).is_dir())
         .try_for_each(|folder| mount_fresh("tmpfs", folder))
+}
+
+/// Linux lets a program mount `/proc` in a user namespace of its own only if some `/proc` has none of its files covered,
+/// and a node's has its boot id covered. So this one lies beneath the firmware, where no path leads to it.
+fn keep_spare_proc() -> Result<()> {
+    let place = format!("{FIRMWARE}/proc");
+    mount_memory(FIRMWARE, 0o755)
+        .and_then(|()| fs::create_dir(&place))
+        .step("make a place for a spare /proc")?;
+    mount_fresh("proc", &place)
+}
+
+/// The file that [`show_boot_id`] needs.
+pub(super) fn boot_id_file(machine: &Machine) -> PathBuf {
+    format!("{FIRMWARE}/nodes/{}.boot_id", machine.name).into()
+}
+
+/// Gives a newly mounted `/proc` the node's boot id in place of the host's.
+pub(super) fn show_boot_id(file: &Path) -> io::Result<()> {
+    bind(file, "/proc/sys/kernel/random/boot_id")
 }
 
 fn write_shared(KeeperSetup { site, caller, passwd, .. }: &KeeperSetup) -> io::Result<()> {
@@ -134,12 +155,14 @@ pub(super) fn passwd_with_homes(users: &[u32]) -> String {
 /// Shows a node the firmware, and gives it the files that tell it from the others. It must have a new `/sys`.
 pub(super) fn personalise(machine: &Machine, setup: &KeeperSetup) -> Result<()> {
     bind(".", FIRMWARE).and_then(|()| make_read_only(FIRMWARE)).step("mount the files that all nodes see")?;
-    let give = |name: &str, content: String| {
+    let write = |name: &str, content: String| {
         let path = format!("nodes/{}.{name}", machine.name);
-        readable(|| File::create(&path)?.write_all(content.as_bytes()))
-            .step(format_args!("write its {name}"))?;
-        cover(&path, &in_etc(name))
+        let written = readable(|| File::create(&path)?.write_all(content.as_bytes()));
+        written.map(|()| path).step(format_args!("write its {name}"))
     };
+    let give = |name: &str, content: String| cover(write(name, content)?, &in_etc(name));
+    write("boot_id", format!("{}\n", machine.boot_id))?;
+    show_boot_id(&boot_id_file(machine)).step("give it a boot id")?;
     give(OWN[0], format!("{}\n", machine.name))?;
     give(OWN[1], format!("{}\n", machine.id))?;
     let hosts = &setup.site.zone.hosts;

@@ -68,6 +68,7 @@ pub struct Machine {
     pub index: usize,
     /// For `/etc/machine-id`.
     pub id: String,
+    pub boot_id: String,
     pub interface: Interface,
     pub sysctls: Vec<(String, String)>,
     /// The interface index of the far end of its cable, in the hub.

@@ -9,6 +9,7 @@ mod faults;
 mod fidelity;
 mod gates;
 mod host_failures;
+mod identity;
 mod images;
 mod input;
 mod ip;

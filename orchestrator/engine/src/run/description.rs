@@ -110,7 +110,8 @@ impl<'a> MachineBuilder<'a> {
         )
     }
 
-    pub fn machine(&self, node: NodeId, port: u32) -> Machine {
+    /// `boots` is how often the node has booted before.
+    pub fn machine(&self, node: NodeId, port: u32, boots: u32) -> Machine {
         let (plan, run_folder) = (self.plan, &self.paths_of(node).folder);
         let (name, group, env) = (&plan.node(node).name, plan.group_of(node), self.environment(node));
         let folder = run_folder.path.join(NODE_FOLDERS).join(name);
@@ -140,6 +141,7 @@ impl<'a> MachineBuilder<'a> {
             name: name.clone(),
             index: node.index(),
             id: format!("{:032x}", plan.machine_id_of(node)),
+            boot_id: plan.boot_id_of(node, boots),
             interface: self.interface(node),
             sysctls: group.sysctls.iter().filter(|(name, _)| name != CONGESTION_CONTROL).cloned().collect(),
             port,

@@ -44,7 +44,7 @@ pub(super) struct Machines<'a> {
     /// By node.
     ports: Vec<Option<Port>>,
     has_run: Vec<bool>,
-
+    boots: Vec<u32>,
     next_port: u32,
     next_exec: u64,
     /// Held back until the director has finished, since a woken node would compete with it.
@@ -82,6 +82,7 @@ impl<'a> Machines<'a> {
             backend,
             ports: plan.nodes.iter().map(|_| None).collect(),
             has_run: vec![false; plan.nodes.len()],
+            boots: vec![0; plan.nodes.len()],
             next_port: FIRST_PORT,
             next_exec: 0,
             outbox: Vec::new(),
@@ -199,7 +200,9 @@ impl Stage for Machines<'_> {
     fn order(&mut self, node: NodeId, order: Order) {
         let message = if order == Order::Boot {
             self.next_port += 1;
-            ToInit::Boot(Box::new(self.builder.machine(node, self.next_port)))
+            let machine = self.builder.machine(node, self.next_port, self.boots[node.index()]);
+            self.boots[node.index()] += 1;
+            ToInit::Boot(Box::new(machine))
         } else {
             ToInit::Order(order)
         };

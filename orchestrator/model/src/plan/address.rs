@@ -236,6 +236,15 @@ impl Plan {
     pub fn machine_id_of(&self, node: NodeId) -> u128 {
         stream(self.scenario.seed, &format!("machine id {}", self.node(node).name)).random()
     }
+
+    /// A random UUID, as Linux makes one at each boot. `boots` is how often the node has booted before.
+    pub fn boot_id_of(&self, node: NodeId, boots: u32) -> String {
+        let bits: u128 =
+            stream(self.scenario.seed, &format!("boot {boots} of {}", self.node(node).name)).random();
+        // Six of the bits give the UUID's version and variant.
+        let hex = format!("{:032x}", bits & !(0xf << 76 | 0x3 << 62) | (0x4 << 76 | 0x2 << 62));
+        [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
+    }
 }
 
 #[cfg(test)]

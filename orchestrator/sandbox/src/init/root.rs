@@ -11,7 +11,7 @@ use nix::unistd::pivot_root;
 use testbed_host::{HostError, Result, Step, alias};
 
 use crate::Caller;
-use crate::firmware::PEERS;
+use crate::firmware::{PEERS, boot_id_file, show_boot_id};
 use crate::message::{Machine, Root};
 use crate::mounts::{bind, bind_anew, hold, make_read_only, mount_fresh, mount_memory};
 
@@ -70,6 +70,7 @@ pub(super) fn enter(
                 })
                 .step(format_args!("mount {}", target.display()))?;
         }
+        show_boot_id(&boot_id_file(machine)).step("give it a boot id")?;
         let old_root = Path::new("/").join(OLD_ROOT);
         umount2(&old_root, MntFlags::MNT_DETACH).step("leave the host's files")?;
         fs::remove_dir(old_root)

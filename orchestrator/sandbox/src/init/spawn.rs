@@ -15,6 +15,7 @@ use testbed_input::host::remedy_for;
 use super::launch::launch;
 use super::signals::restore_default;
 use super::{Init, environment, root};
+use crate::firmware::{boot_id_file, show_boot_id};
 use crate::limits::{OPEN_FILES_FOR_PROGRAMS, set_niceness};
 use crate::message::Account;
 
@@ -81,7 +82,7 @@ impl Init<'_> {
         is_first: bool,
     ) -> io::Result<Pid> {
         let Self { machine, setup, rights, confinement, .. } = self;
-        let account = self.account();
+        let (account, boot_id) = (self.account(), boot_id_file(machine));
         let prepare = || {
             unistd::dup2_stdin(&stdin).and(unistd::dup2_stdout(&stdout)).and(unistd::dup2_stderr(&stderr))?;
             confinement.procs_files.iter().try_for_each(|mut procs| procs.write_all(b"0"))?;
@@ -92,6 +93,7 @@ impl Init<'_> {
             if is_first {
                 unshare(CloneFlags::CLONE_NEWNS)?;
                 root::mount_proc(machine.privileged)?;
+                show_boot_id(&boot_id)?;
             }
             // In a session of its own, `kill 0` cannot reach past the node.
             unistd::setsid()?;
