@@ -13,6 +13,9 @@ use crate::shell::ShellLine;
 
 pub type Environment = Vec<(String, String)>;
 
+/// Follows the mention of a 32-bit program.
+pub const ONLY_64_BITS: &str = "and the virtual clock runs only 64-bit ones";
+
 /// What an image runs, as the OCI's specification has it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]

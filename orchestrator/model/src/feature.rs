@@ -94,6 +94,7 @@ fn of_group(group: &Group) -> Vec<Demand> {
         states_readiness: _,
         complete: _,
         privileged: _,
+        user: _,
         may_fail: _,
         log_limit: _,
         churn: _,

@@ -94,8 +94,8 @@ pub(super) fn show_boot_id(file: &Path) -> io::Result<()> {
 fn write_shared(KeeperSetup { site, caller, passwd, .. }: &KeeperSetup) -> io::Result<()> {
     ["bin", "nodes"].into_iter().try_for_each(fs::create_dir)?;
     match bundled_node() {
-        // The caller could swap the file that a link leads to.
-        Some(node) if site.has_root_programs && caller.is_apart_from_root() => {
+        // The caller could swap the file that a link leads to, and another user may be unable to reach it.
+        Some(node) if (site.has_root_programs && caller.is_apart_from_root()) || !site.users.is_empty() => {
             let mut copy = File::options()
                 .write(true)
                 .create(true)

@@ -30,6 +30,7 @@ mod name_server;
 pub mod netlink;
 pub mod programs;
 pub mod shortage;
+mod user;
 
 use std::env;
 use std::fs::File;
@@ -46,11 +47,12 @@ use tracing::debug;
 pub use self::caller::Caller;
 pub use self::channel::Channel;
 pub use self::firmware::bundled_node;
-pub use self::init::{IN_IMAGE, scenario_in_node};
+pub use self::init::{IN_IMAGE, SHARED_FOR_USER, scenario_in_node};
 pub use self::keeper::{KEEPER_ARGUMENT, keeper_main};
 pub use self::message::{Account, Attachment, Interface, Machine, NodeCondition, Report, Root, Site, ToInit};
 use self::message::{KeeperSetup, ToKeeper};
 use self::name_server::NameServer;
+pub use self::user::User;
 
 /// How far ahead of the programs their supervision runs, where that is allowed.
 const NICENESS: i32 = -10;
@@ -83,11 +85,15 @@ pub struct Needs<'a> {
 impl Sandbox {
     pub fn create(Needs { folder, is_temporary, site }: Needs<'_>, caller: &Caller) -> Result<Self> {
         let zone = site.zone.clone();
+        let mut users: Vec<_> =
+            site.users.iter().copied().chain([caller.uid]).chain(caller.through_sudo.then_some(0)).collect();
+        users.sort_unstable();
+        users.dedup();
         let setup = KeeperSetup {
             folder: folder.to_owned(),
             is_temporary,
             site,
-            passwd: firmware::passwd_with_homes(&[caller.uid, 0][..1 + usize::from(caller.through_sudo)]),
+            passwd: firmware::passwd_with_homes(&users),
             caller: caller.clone(),
             tracing: Tracing::installed(),
             niceness: limits::niceness(),

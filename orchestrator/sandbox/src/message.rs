@@ -1,7 +1,7 @@
 //! What passes between the supervisor, the keeper and each node's init.
 
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -13,7 +13,8 @@ use testbed_model::plan::address::Mac;
 use testbed_model::plan::zone::Zone;
 use testbed_model::scenario::{Condition, Pattern, Quota, Template, Volume};
 
-use super::Caller;
+use super::firmware::HOME;
+use super::{Caller, User};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum ToKeeper {
@@ -55,6 +56,8 @@ pub struct Site {
     pub is_in_guest: bool,
     /// Some programs run as another user than the caller, if we are root.
     pub has_root_programs: bool,
+    /// Those of the host's users whom groups run as.
+    pub users: Vec<u32>,
 }
 
 /// With its command as the node is to execute it.
@@ -79,6 +82,10 @@ pub struct Machine {
     pub log_limit: u64,
     pub env: Vec<(String, String)>,
     pub privileged: bool,
+    /// Whom its programs run as, if it has no image and its group says.
+    pub user: Option<User>,
+    /// The folder that all nodes share, on the host.
+    pub shared: PathBuf,
     pub has_terminal: bool,
     /// If its storage is private: the scenario's folder, which is to stay in its sight.
     pub private: Option<PathBuf>,
@@ -97,13 +104,18 @@ pub struct Machine {
 
 impl Machine {
     /// Where its programs start, as they see it.
-    pub fn work_dir(&self) -> &PathBuf {
-        self.root.as_ref().map_or(&self.folder, |root| &root.work_dir)
+    pub fn work_dir(&self) -> &Path {
+        match &self.root {
+            Some(root) => &root.work_dir,
+            // The results may lie in a folder that this user cannot enter.
+            None if self.user.is_some() && self.private.is_some() => HOME.as_ref(),
+            None => &self.folder,
+        }
     }
 
-    /// The user that its image names, if we can become that user.
+    /// The user that its group or its image names, if we can become that user.
     pub fn account(&self) -> Option<&Account> {
-        self.root.as_ref()?.account.as_ref()
+        self.user.as_ref().map(|user| &user.account).or_else(|| self.root.as_ref()?.account.as_ref())
     }
 }
 

@@ -1,20 +1,25 @@
 //! Whether the programs that a plan names can be found on this host.
 
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::{AccessFlags, faccessat};
-use testbed_director::program::{arguments, environment, lookup, node_options, plain_words};
+use testbed_director::program::{ONLY_64_BITS, arguments, environment, lookup, node_options, plain_words};
 use testbed_director::shell::ShellLine;
 use testbed_input::{Problem, Result, one_of};
 use testbed_model::command::{Command, Words};
 use testbed_model::plan::Plan;
+use testbed_model::scenario::Storage;
 use testbed_results::folder::Folder;
 
-use crate::{Caller, bundled_node};
+use crate::{Caller, User, bundled_node};
 
 /// Refuses a plan with a program that is not there, and returns warnings about likely slips.
 pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
+    crate::user::check(plan, caller)?;
     let mut warnings = Vec::from_iter(image_warning(plan, caller));
     for (node, command) in plan.commands() {
         check_sizes(command, &environment(plan, node, &Folder::at(Path::new("."))))
@@ -27,14 +32,32 @@ pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
         let is_needed =
             !matches!(&command.words, Words::Shell(line) if !ShellLine::new(line).needs_its_program(&env));
         if is_needed && in_callers_home(command).is_none() {
-            let is_privileged = plan.group_of(node).privileged;
+            let (group, user) = (plan.group_of(node), User::to_become(plan.group_of(node)));
             let search = lookup(&env, "PATH").map_or_else(
-                || caller.search_path(is_privileged),
+                || caller.search_path(group.privileged || user.is_some()),
                 |path| std::env::split_paths(path).collect(),
             );
             let find = || find(program, &search, caller);
-            if is_privileged { caller.as_root(find) } else { find() }
-                .map_err(|problem| problem.or_at(&command.place))?;
+            let found = if group.privileged { caller.as_root(find) } else { find() };
+            let found = found.map_err(|problem| problem.or_at(&command.place))?;
+            if plan.scenario.runs_in_guest() && is_32_bit(&found) {
+                let problem =
+                    command.place.problem(format!("`{program}` is a 32-bit program, {ONLY_64_BITS}"));
+                return Err(problem.help("build it for x86-64, or use `--clock real`"));
+            }
+            // A node is shown testbed-node wherever that lies, and with private storage the scenario's folder too.
+            let is_open = group.dir.metadata().is_ok_and(|facts| facts.mode() & 0o001 != 0);
+            let is_shown = program == "testbed-node"
+                || (group.storage == Storage::Private && is_open && found.starts_with(&group.dir));
+            if let Some(user) =
+                user.filter(|user| !is_shown && caller.as_user(user.account.uid, find).is_err())
+            {
+                let problem =
+                    command.place.problem(format!("the user {} may not run {}", user.name, found.display()));
+                return Err(
+                    problem.help("let every user run it, and enter the folder that it is in (chmod a+rx)")
+                );
+            }
         }
         if program == "testbed-node"
             && let Some(words) = Option::<Vec<_>>::from_iter(words.iter().cloned())
@@ -112,14 +135,19 @@ pub fn in_callers_home(command: &Command) -> Option<Command> {
     Some(Command { words, place: command.place.clone() })
 }
 
-fn find(program: &str, search: &[PathBuf], caller: &Caller) -> Result<()> {
+fn is_32_bit(program: &Path) -> bool {
+    let mut start = [0; 5];
+    File::open(program).and_then(|mut file| file.read_exact(&mut start)).is_ok() && start == *b"\x7fELF\x01"
+}
+
+fn find(program: &str, search: &[PathBuf], caller: &Caller) -> Result<PathBuf> {
     let can_run = |path: &Path| {
         path.is_file() && faccessat(AT_FDCWD, path, AccessFlags::X_OK, AtFlags::AT_EACCESS).is_ok()
     };
     let bundled = bundled_node().filter(|_| program == "testbed-node");
-    if bundled.into_iter().chain(search.iter().map(|folder| folder.join(program))).any(|path| can_run(&path))
-    {
-        return Ok(());
+    let mut places = bundled.into_iter().chain(search.iter().map(|folder| folder.join(program)));
+    if let Some(found) = places.find(|path| can_run(path)) {
+        return Ok(found);
     }
     let help = if !program.contains('/') {
         let entries = search.iter().filter_map(|folder| folder.read_dir().ok()).flatten().flatten();

@@ -85,6 +85,30 @@ stop: { when: complete, timeout: 60s }"#,
 }
 
 #[test]
+fn a_node_in_an_image_has_its_user_and_a_boot_id_of_its_own() {
+    if !is_root() {
+        skip!("only root can become another user");
+    }
+    let lab = Lab::new();
+    build_image(&lab);
+    let script = "cat /proc/sys/kernel/random/boot_id; /bin/busybox id -u; echo > /testbed/node/own";
+    let run = lab.pass(&format!(
+        "nodes:
+  first: {{ image: image.tar, user: '70:71', args: ['{script}'], complete: exit }}
+  other: {{ image: image.tar, user: '70:71', run: '{script}', complete: exit }}
+stop: {{ when: complete, timeout: 60s }}"
+    ));
+    let hosts = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap();
+    let [first, other] = ["first", "other"].map(|node| run.log(node));
+    assert!(
+        first != other && [&first, &other].iter().all(|log| log.ends_with("\n70\n") && !log.contains(&hosts))
+    );
+    lab.up("nodes: { a: { image: image.tar, user: app } }", &[])
+        .said
+        .expect(2, &["the image has no user `app`"]);
+}
+
+#[test]
 fn a_node_runs_from_an_image_that_docker_built() {
     if !Command::new("docker").arg("info").output().is_ok_and(|output| output.status.success()) {
         skip!("there is no Docker engine to talk to");

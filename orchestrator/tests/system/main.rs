@@ -41,4 +41,6 @@ mod strict;
 mod studies;
 mod support;
 mod tutorial;
+mod users;
 mod virtual_clock;
+mod word_size;

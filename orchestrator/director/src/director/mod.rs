@@ -31,6 +31,7 @@ use self::readiness::Need;
 use self::state::{NodeState, Program};
 use self::tasks::Task;
 use crate::journal::Journal;
+use crate::program::ONLY_64_BITS;
 use crate::{Snapshot, Stage};
 
 /// How often the traffic is sampled and the director reviews the run.
@@ -247,7 +248,13 @@ impl<'a, S: Stage> Director<'a, S> {
 
     fn log_failure(&mut self, node: Option<NodeId>, reason: &str) {
         let log = node.map(|node| self.stage.log_tail(node)).unwrap_or_default();
-        let failure = Failure { node: node.map(|node| self.name(node)), reason: reason.to_owned(), log };
+        let mut reason = reason.to_owned();
+        // A shell says the first of a program that the kernel refuses, or else takes the program for a script.
+        let is_refused = |line: &String| line.contains("Exec format error") || line.contains("\x7fELF\x01");
+        if self.plan.scenario.runs_in_guest() && log.iter().any(is_refused) {
+            reason += &format!("; it may have tried a 32-bit program, {ONLY_64_BITS}");
+        }
+        let failure = Failure { node: node.map(|node| self.name(node)), reason, log };
         self.journal.log(self.stage.now(), Event::Failure(failure));
     }
 

@@ -12,7 +12,9 @@ use testbed_model::scenario::{Condition, EngineKind, Group, Storage, Template, V
 use testbed_results::folder::{Folder, NODE_FOLDERS, SHARED};
 use testbed_sandbox::image::Unpacked;
 use testbed_sandbox::programs;
-use testbed_sandbox::{IN_IMAGE, Interface, Machine, NodeCondition, Root, Site, scenario_in_node};
+use testbed_sandbox::{
+    IN_IMAGE, Interface, Machine, NodeCondition, Root, SHARED_FOR_USER, Site, User, scenario_in_node,
+};
 
 use crate::sends_aggregates;
 
@@ -41,12 +43,15 @@ pub(super) struct MachineBuilder<'a> {
     pub images: &'a [Option<Unpacked>],
     /// By node.
     paths: Vec<Rc<Paths>>,
+    /// By group.
+    users: Vec<Option<User>>,
     tcp_buffers: Option<TcpBuffers>,
 }
 
 impl<'a> MachineBuilder<'a> {
     pub fn new(plan: &'a Plan, images: &'a [Option<Unpacked>], paths: Vec<Rc<Paths>>) -> Self {
-        Self { plan, images, paths, tcp_buffers: plan.tcp_buffers() }
+        let users = plan.scenario.groups.iter().map(User::to_become).collect();
+        Self { plan, images, paths, users, tcp_buffers: plan.tcp_buffers() }
     }
 
     /// The scenario's folder, for a node with private storage. An image has its own.
@@ -74,6 +79,10 @@ impl<'a> MachineBuilder<'a> {
         &self.paths[node.index()]
     }
 
+    fn user_of(&self, node: NodeId) -> Option<&User> {
+        self.users[self.plan.node(node).group].as_ref()
+    }
+
     fn image_of(&self, node: NodeId) -> Option<&Unpacked> {
         self.images.get(self.plan.node(node).group)?.as_ref()
     }
@@ -89,7 +98,11 @@ impl<'a> MachineBuilder<'a> {
             set("TESTBED_PEERS", peers.as_ref());
             set("TESTBED_SHARED", shared.as_ref());
         } else if let Some(folder) = self.private(node) {
-            set("TESTBED_DIR", scenario_in_node(&folder));
+            let has_user = self.user_of(node).is_some();
+            set("TESTBED_DIR", scenario_in_node(&folder, has_user));
+            if has_user {
+                set("TESTBED_SHARED", SHARED_FOR_USER.as_ref());
+            }
         } else {
             set("TESTBED_DIR", &self.paths_of(node).locate(&self.plan.group_of(node).dir));
         }
@@ -151,6 +164,8 @@ impl<'a> MachineBuilder<'a> {
             log_times: run_folder.log_times_of(name),
             log_limit: group.log_limit.0,
             privileged: group.privileged,
+            user: self.user_of(node).cloned(),
+            shared: run_folder.path.join(SHARED),
             program: group.run.as_ref().map(|command| self.arguments(node, command)).unwrap_or_default(),
             setup: group.setup.as_ref().map(|command| self.arguments(node, command)).unwrap_or_default(),
             ready: self.condition(node, &group.ready),
@@ -175,6 +190,7 @@ pub fn site(plan: &Plan) -> Site {
         has_images: groups.iter().any(|group| group.image.is_some()),
         is_in_guest: plan.scenario.runs_in_guest(),
         has_root_programs: groups.iter().any(Group::may_be_root),
+        users: groups.iter().filter_map(User::to_become).map(|user| user.account.uid).collect(),
     }
 }
 

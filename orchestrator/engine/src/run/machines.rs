@@ -67,7 +67,7 @@ impl<'a> Machines<'a> {
         let (backend, paths): (Box<dyn Backend>, _) = if let Some(start) = setting.remote {
             start(reports).await?
         } else {
-            make_shared_folder(folder, images).step("make the shared folder")?;
+            make_shared_folder(folder, images, plan).step("make the shared folder")?;
             limits::make_room_for(plan.peak_online())?;
             let needs = Needs { folder: &folder.path, is_temporary: false, site: site(plan) };
             let sandbox = Rc::new(Sandbox::create(needs, caller)?);
@@ -247,11 +247,12 @@ impl Stage for Machines<'_> {
     }
 }
 
-/// The users of images must be able to write there too.
-fn make_shared_folder(folder: &Folder, images: &[Option<Unpacked>]) -> std::io::Result<()> {
+/// The users of groups and of images must be able to write there too.
+fn make_shared_folder(folder: &Folder, images: &[Option<Unpacked>], plan: &Plan) -> std::io::Result<()> {
     let path = folder.path.join(SHARED);
     let has_other_users =
-        images.iter().flatten().filter_map(|image| image.account.as_ref()).any(|account| account.uid != 0);
+        images.iter().flatten().filter_map(|image| image.account.as_ref()).any(|account| account.uid != 0)
+            || plan.scenario.groups.iter().any(|group| group.user.is_some());
     std::fs::create_dir_all(&path)?;
     if has_other_users { std::fs::set_permissions(path, Permissions::from_mode(0o1777)) } else { Ok(()) }
 }

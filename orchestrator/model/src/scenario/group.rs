@@ -46,6 +46,8 @@ pub struct Group {
     pub complete: Option<Condition>,
     pub patterns: Vec<Pattern>,
     pub privileged: bool,
+    /// `name` or `name:group`, and where that was written.
+    pub user: Option<(String, Place)>,
     pub may_fail: bool,
     pub log_limit: Bytes,
     pub churn: Option<Churn>,
@@ -80,9 +82,9 @@ impl Group {
         self.setup.iter().chain(&self.run).chain(conditions.filter_map(Condition::command))
     }
 
-    /// Whether its programs run as root, or as whichever user their image names, when testbed is root.
+    /// Whether its programs run as root, or as whichever user it or its image names, when testbed is root.
     pub fn may_be_root(&self) -> bool {
-        self.privileged || self.image.is_some()
+        self.privileged || self.image.is_some() || self.user.is_some()
     }
 }
 
@@ -192,6 +194,7 @@ fn read_one(name: &Yaml, body: &Yaml, groups: &[&str], defaults: Defaults) -> Re
         patterns: pattern::read_all(fields)?,
         setup: fields.optional("setup")?,
         privileged: fields.or_default("privileged")?,
+        user: fields.get("user").map(read_user).transpose()?,
         may_fail: fields.or_default("may_fail")?,
         log_limit: fields.optional("log_limit")?.unwrap_or(DEFAULT_LOG_LIMIT),
         churn: fields.optional("churn")?,
@@ -207,6 +210,16 @@ fn read_one(name: &Yaml, body: &Yaml, groups: &[&str], defaults: Defaults) -> Re
         image,
         run,
     })
+}
+
+fn read_user(yaml: &Yaml) -> Result<(String, Place)> {
+    let text = yaml.text()?;
+    if text.split(':').count() > 2 || text.split(':').any(str::is_empty) {
+        return Err(yaml
+            .problem(format!("`{text}` is not a user"))
+            .help("write it like `nobody`, `1000` or `app:staff`"));
+    }
+    Ok((text.to_owned(), yaml.place.clone()))
 }
 
 /// Refuses groups that wait for each other.

@@ -12,7 +12,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use sha2::{Digest, Sha256};
-use testbed_director::program::arguments;
+use testbed_director::program::{ONLY_64_BITS, arguments};
 use testbed_host::Step;
 use testbed_host::patience;
 use testbed_input::words::hex;
@@ -39,11 +39,19 @@ pub fn keeps_owners(plan: &Plan, caller: &Caller) -> bool {
 pub fn prepare(plan: &Plan, caller: &Caller) -> anyhow::Result<Vec<Option<Unpacked>>> {
     let prepare = |(group, image): (&Group, &Image)| {
         let source = Source::find(image)?;
-        let unpacked = match keeps_owners(plan, caller) {
+        let mut unpacked = match keeps_owners(plan, caller) {
             true => caller
                 .as_root(|| source.fetch(&caller.cache_for_images().join("images-with-owners"), true))?,
             false => source.fetch(&cache_folder().join("images"), false)?,
         };
+        if unpacked.is_32_bit && plan.scenario.runs_in_guest() {
+            let problem = image.place.problem(format!("this image has 32-bit programs, {ONLY_64_BITS}"));
+            return Err(problem.help("build it for linux/amd64, or use `--clock real`").into());
+        }
+        if let Some((wanted, place)) = &group.user {
+            let change = || unpacked.change_user(wanted);
+            caller.as_root(change).map_err(|lack| crate::user::unknown(place, "the image", &lack))?;
+        }
         if group.run.as_ref().is_some_and(|run| arguments(run, &[], Some(unpacked.entry_point())).is_empty())
         {
             return Err(image

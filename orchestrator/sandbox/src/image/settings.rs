@@ -9,7 +9,7 @@ use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 use testbed_director::program::{EntryPoint, Environment};
 
-use crate::Account;
+use crate::{Account, User};
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 /// The real-time signals, as the C library numbers them.
@@ -74,6 +74,7 @@ pub struct Unpacked {
     /// Its user, if its files have their own owners.
     pub account: Option<Account>,
     pub stop_signal: i32,
+    pub is_32_bit: bool,
     entry_point: EntryPoint,
     env: Environment,
     work_dir: Option<PathBuf>,
@@ -86,16 +87,16 @@ impl Unpacked {
             serde_json::from_slice(configuration).map_err(|error| error.to_string())?;
         platform.check()?;
         let Settings { entry_point, env, working_dir, user, stop_signal } = config.unwrap_or_default();
-        let [passwd, group] =
-            ["etc/passwd", "etc/group"].map(|name| read_within(&root, name).unwrap_or_default());
-        let (account, home) = find_user(user.as_deref().unwrap_or_default(), &passwd, &group)?;
+        let User { account, home, .. } = find_user(&root, user.as_deref().unwrap_or_default())
+            .map_err(|lack| format!("its USER names the {lack}, which it does not have"))?;
         let own = env.iter().flatten().filter_map(|setting| setting.split_once('='));
-        let env = [("PATH", DEFAULT_PATH), ("HOME", home)].into_iter().chain(own);
+        let env = [("PATH", DEFAULT_PATH), ("HOME", &*home)].into_iter().chain(own);
         let signal = stop_signal.filter(|name| !name.is_empty()).unwrap_or_else(|| "TERM".to_owned());
         Ok(Self {
             account: has_owners.then_some(account),
             stop_signal: signal_number(&signal)
                 .ok_or_else(|| format!("its STOPSIGNAL, `{signal}`, is no signal"))?,
+            is_32_bit: platform.architecture.as_deref() == Some("386"),
             entry_point,
             env: env.map(|(name, value)| (name.to_owned(), value.to_owned())).collect(),
             work_dir: working_dir
@@ -103,6 +104,19 @@ impl Unpacked {
                 .map(|dir| Path::new("/").join(dir)),
             root,
         })
+    }
+
+    /// Has it run as another of its users. Fails as [`User::find`] does.
+    pub(super) fn change_user(&mut self, wanted: &str) -> Result<(), String> {
+        let User { account, home, .. } = find_user(&self.root, wanted)?;
+        self.account = Some(account);
+        // The first is the user's home. An image that sets the variable itself has the last word.
+        self.env
+            .iter_mut()
+            .filter(|(name, _)| name == "HOME")
+            .take(1)
+            .for_each(|(_, value)| value.clone_from(&home));
+        Ok(())
     }
 
     pub fn entry_point(&self) -> &EntryPoint {
@@ -126,30 +140,10 @@ fn read_within(root: &Path, name: &str) -> io::Result<String> {
     Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
-/// Takes `user` or `user:group`, each by name or number. Also returns the user's home.
-fn find_user<'a>(wanted: &str, passwd: &'a str, groups: &str) -> Result<(Account, &'a str), String> {
-    fn rows(table: &str) -> impl Iterator<Item = Vec<&str>> {
-        table.lines().map(|line| line.split(':').collect::<Vec<_>>()).filter(|row| row.len() >= 4)
-    }
-    let find = |table, what: &str, name: &str| {
-        let row = rows(table).find(|row| row[0] == name || row[2] == name);
-        let number = row.as_ref().map_or(name, |row| row[2]).parse::<u32>();
-        number.map_err(|_| format!("its USER names the {what} `{name}`, which it does not have"))
-    };
-    let (user, group) = wanted.split_once(':').unwrap_or((wanted, ""));
-    let user = if user.is_empty() || (user == "root" && passwd.is_empty()) { "0" } else { user };
-    let (uid, row) = (find(passwd, "user", user)?, rows(passwd).find(|row| row[0] == user || row[2] == user));
-    let (gid, others) = if group.is_empty() {
-        let is_member = |group: &Vec<&str>| {
-            row.as_ref().is_some_and(|row| group[3].split(',').any(|member| member == row[0]))
-        };
-        let others = rows(groups).filter(is_member).filter_map(|group| group[2].parse().ok());
-        (row.as_ref().and_then(|row| row[3].parse().ok()).unwrap_or(0), others.collect())
-    } else {
-        (find(groups, "group", group)?, Vec::new())
-    };
-    let home = row.and_then(|row| row.get(5).copied()).filter(|home| !home.is_empty());
-    Ok((Account { uid, gid, groups: [vec![gid], others].concat() }, home.unwrap_or("/")))
+fn find_user(root: &Path, wanted: &str) -> Result<User, String> {
+    let [passwd, groups] =
+        ["etc/passwd", "etc/group"].map(|name| read_within(root, name).unwrap_or_default());
+    User::find(wanted, &passwd, &groups)
 }
 
 fn signal_number(name: &str) -> Option<i32> {
@@ -168,16 +162,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn users_and_signals_are_read_in_each_form_that_docker_takes() {
-        let (passwd, groups) =
-            ("root:x:0:0::/root:/bin/sh\napp:x:70:71::/srv:/bin/sh\n", "app:x:71:\nmail:x:8:web,app\n");
-        let find =
-            |user| find_user(user, passwd, groups).map(|(account, home)| (account.uid, account.groups, home));
-        assert_eq!(find(""), Ok((0, vec![0], "/root")));
-        assert_eq!(["app", "70"].map(find), [Ok((70, vec![71, 8], "/srv")), Ok((70, vec![71, 8], "/srv"))]);
-        assert_eq!(find("app:mail"), Ok((70, vec![8], "/srv")));
-        assert_eq!(find("5:6"), Ok((5, vec![6], "/")));
-        assert!(find("nobody").is_err() && find("app:staff").is_err());
+    fn a_signal_is_read_in_each_form_that_docker_takes() {
         let signals = ["SIGQUIT", "int", "10", "SIGRTMIN+3", "RTMAX-1", "SIGNONE", "0"].map(signal_number);
         assert_eq!(signals, [Some(3), Some(2), Some(10), Some(37), Some(63), None, None]);
     }

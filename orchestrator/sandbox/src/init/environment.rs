@@ -40,14 +40,21 @@ fn unset(environment: &mut Environment, names: &[&str]) {
 }
 
 pub(super) fn of(machine: &Machine, caller: &Caller) -> Environment {
-    let is_root_for_another = machine.privileged && caller.is_apart_from_root();
+    // Such a program must take nothing from places that the caller can change, and may be unable to read them.
+    let is_anothers = machine.user.is_some() || (machine.privileged && caller.is_apart_from_root());
     let mut environment =
         env::vars_os().filter(|(name, _)| machine.root.is_none() || name == "TERM").collect();
     let it = &mut environment;
     if machine.root.is_none() {
-        let path = std::iter::once(PROGRAMS.into()).chain(caller.search_path(machine.privileged));
+        let path = std::iter::once(PROGRAMS.into())
+            .chain(caller.search_path(machine.privileged || machine.user.is_some()));
         set(it, "PATH", env::join_paths(path).unwrap_or_default());
-        if is_root_for_another {
+        if let Some(user) = &machine.user {
+            set(it, "USER", &user.name);
+            set(it, "LOGNAME", &user.name);
+            set(it, "HOME", &machine.folder);
+            unset(it, &SHARED_PLACES);
+        } else if is_anothers {
             // sudo can leave it the caller's, and many programs read settings there.
             set(it, "HOME", "/root");
         } else if let Some(name) = caller.name.as_ref().filter(|_| !machine.privileged) {
@@ -61,7 +68,7 @@ pub(super) fn of(machine: &Machine, caller: &Caller) -> Environment {
     if machine.private.is_some() {
         set(it, "HOME", HOME);
         unset(it, &SHARED_PLACES);
-        let unsaid = INSTALLED.iter().filter(|(_, name)| !is_root_for_another && env::var_os(name).is_none());
+        let unsaid = INSTALLED.iter().filter(|(_, name)| !is_anothers && env::var_os(name).is_none());
         let places = unsaid.map(|(folder, name)| (name, caller.home.join(folder)));
         places.filter(|(_, path)| path.is_dir()).for_each(|(name, path)| set(it, name, path));
     }
@@ -72,7 +79,7 @@ pub(super) fn of(machine: &Machine, caller: &Caller) -> Environment {
         }
     }
     machine.env.iter().for_each(|(name, value)| set(it, name, value));
-    if is_root_for_another && machine.root.is_none() {
+    if is_anothers && machine.root.is_none() {
         set(it, "TESTBED_PEERS", PEERS);
         unset(it, &["PWD"]);
     }

@@ -27,7 +27,7 @@ fn open_in_place(path: &Path) -> io::Result<File> {
 }
 
 /// Root is going to write to this folder and empty it, so it must be one that root has made for the purpose.
-fn open_for(owner: u32, path: &Path, caller: &Caller) -> io::Result<File> {
+fn open_for(owner: u32, group: Option<u32>, path: &Path, caller: &Caller) -> io::Result<File> {
     let (parent, name) = path.parent().zip(path.file_name()).ok_or(ErrorKind::InvalidInput)?;
     let parent = fs::create_dir_all(parent).and_then(|()| open_in_place(parent))?;
     let (path, is_callers) = (alias(&parent).join(name), parent.metadata()?.uid() == caller.uid);
@@ -44,17 +44,17 @@ fn open_for(owner: u32, path: &Path, caller: &Caller) -> io::Result<File> {
             .filter(is_ours)
             .ok_or_else(|| io::Error::other("another folder has been put in its place"))?;
         folder.set_permissions(Permissions::from_mode(0o755))?;
-        fchown(&folder, Some(owner), None).map(|()| folder)
+        fchown(&folder, Some(owner), group).map(|()| folder)
     })
 }
 
 impl<'a> Folder<'a> {
     /// Makes the folder if need be. Files that an earlier life of the node left are kept as they are.
     pub fn open(machine: &'a Machine, caller: &'a Caller) -> Result<Self> {
-        let in_image = machine.account().map(|account| account.uid);
-        let owner = in_image.or((machine.privileged && caller.is_apart_from_root()).then_some(0));
+        let (named, group) = machine.account().map(|account| (account.uid, account.gid)).unzip();
+        let owner = named.or((machine.privileged && caller.is_apart_from_root()).then_some(0));
         let folder = match owner {
-            Some(owner) => open_for(owner, &machine.folder, caller),
+            Some(owner) => open_for(owner, group, &machine.folder, caller),
             None => fs::create_dir_all(&machine.folder).and_then(|()| File::open(&machine.folder)),
         };
         let open = |source: &Path| File::open(source).step(format_args!("read {}", source.display()));

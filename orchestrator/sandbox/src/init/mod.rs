@@ -55,7 +55,7 @@ use self::probe::{Probe, Purpose};
 pub(super) use self::rights::Rights;
 pub use self::root::IN_IMAGE;
 pub(super) use self::storage::Kept;
-pub use self::storage::scenario_in_node;
+pub use self::storage::{SHARED_FOR_USER, scenario_in_node};
 use self::usage::Meter;
 use super::cgroups::Confinement;
 use super::leftovers::Leftovers;
@@ -170,12 +170,18 @@ impl<'a> Init<'a> {
         let folder = Folder::open(machine, &setup.caller)?;
         if let Some((root, layers)) = machine.root.as_ref().zip(leftovers.layers.as_ref()) {
             root::enter(root, machine, &folder.folder, layers, &setup.caller)?;
-            root::settle_in(root, output.writers().step("connect its output")?)?;
+            root::settle_in(root, &output)?;
         } else {
             machine.private.iter().try_for_each(|scenario| {
                 storage::make_private(machine, &folder.folder, scenario, kept.clone())
             })?;
             nix::unistd::fchdir(&folder.folder).step("enter its folder")?;
+            if let Some(user) = &machine.user {
+                // From now on the init looks at the node's files as root, as it does in an image.
+                nix::unistd::setfsuid(nix::unistd::geteuid());
+                output.give_to(user.account.uid).step("connect its output")?;
+                std::env::set_current_dir(machine.work_dir()).step("enter its folder")?;
+            }
         }
         let init = Self {
             channel,

@@ -69,6 +69,11 @@ impl Output {
         self.streams.each_ref().map(|stream| stream.reader.as_fd())
     }
 
+    /// Lets a program of this user's open `/dev/stdout` anew, as many servers do.
+    pub fn give_to(&self, user: u32) -> io::Result<()> {
+        self.streams.iter().try_for_each(|stream| std::os::unix::fs::fchown(&stream.writer, Some(user), None))
+    }
+
     /// Standard input, output and error for a new process.
     pub fn writers(&self) -> io::Result<[OwnedFd; 3]> {
         let [stdout, stderr] = self.streams.each_ref().map(|stream| stream.writer.try_clone());

@@ -2,14 +2,14 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::OwnedFd;
-use std::os::unix::fs::{PermissionsExt, fchown, symlink};
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
 
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::unistd::pivot_root;
 use testbed_host::{HostError, Result, Step, alias};
 
+use super::output::Output;
 use crate::Caller;
 use crate::firmware::{PEERS, boot_id_file, show_boot_id};
 use crate::message::{Machine, Root};
@@ -126,14 +126,10 @@ fn make_dev() -> io::Result<()> {
 }
 
 /// Enters the working folder. With the image's owners kept, the init looks at its files as root from now on.
-pub(super) fn settle_in(root: &Root, [_, outputs @ ..]: [OwnedFd; 3]) -> Result<()> {
+pub(super) fn settle_in(root: &Root, output: &Output) -> Result<()> {
     if let Some(account) = &root.account {
         nix::unistd::setfsuid(nix::unistd::geteuid());
-        // Servers in images open /dev/stdout anew.
-        outputs
-            .iter()
-            .try_for_each(|output| fchown(output, Some(account.uid), None))
-            .step("connect its output")?;
+        output.give_to(account.uid).step("connect its output")?;
     }
     std::env::set_current_dir(&root.work_dir).step("enter its working folder")
 }

@@ -19,16 +19,24 @@ const RUN: &str = "/run";
 /// Each with the folder that takes its place.
 const SCRATCH: [(&str, &str); 3] =
     [("/tmp", "/run/.tmp"), ("/var/tmp", "/run/.var-tmp"), ("/dev/shm", "/run/.shm")];
-/// Where a node finds a scenario that lies right in one of those.
+/// Where a node finds a scenario that lies right in one of those, or in a folder that its `user` may not enter.
 const SCENARIO: &str = "/run/scenario";
+/// Where a node with a `user` finds the shared folder, since the results may be out of that user's reach.
+pub const SHARED_FOR_USER: &str = "/run/shared";
 
 fn hidden() -> impl Iterator<Item = &'static Path> {
     SCRATCH.iter().map(|&(path, _)| path).chain([RUN]).map(Path::new)
 }
 
 /// Where a node with private storage finds the scenario's folder.
-pub fn scenario_in_node(folder: &Path) -> &Path {
-    if hidden().any(|path| path == folder) { SCENARIO.as_ref() } else { folder }
+pub fn scenario_in_node(folder: &Path, has_user: bool) -> &Path {
+    let is_closed =
+        |above: &Path| above.metadata().is_ok_and(|facts| facts.permissions().mode() & 0o001 == 0);
+    if hidden().any(|path| path == folder) || (has_user && folder.ancestors().any(is_closed)) {
+        SCENARIO.as_ref()
+    } else {
+        folder
+    }
 }
 
 /// What lies right in a hidden folder and stays in sight, each with whether it can be written to.
@@ -82,7 +90,13 @@ pub(super) fn make_private(machine: &Machine, folder: &File, scenario: &Path, mu
     kept.add_named(machine);
     let mut binds: Vec<_> =
         kept.0.iter().map(|(path, &is_writable)| (&**path, &**path, is_writable)).collect();
-    binds.extend((scenario_in_node(scenario) != scenario).then_some((scenario, SCENARIO.as_ref(), true)));
+    let has_user = machine.user.is_some();
+    binds.extend((scenario_in_node(scenario, has_user) != scenario).then_some((
+        scenario,
+        SCENARIO.as_ref(),
+        true,
+    )));
+    binds.extend(has_user.then_some((&*machine.shared, SHARED_FOR_USER.as_ref(), true)));
     let held: Vec<_> = binds
         .into_iter()
         .filter_map(|(source, target, is_writable)| Some((hold(source).ok()?, target, is_writable)))

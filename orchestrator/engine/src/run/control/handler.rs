@@ -141,7 +141,13 @@ impl<'a> Handler<'a> {
         if group.may_be_root() && nix::unistd::geteuid().is_root() && !call.is_root {
             let (name, why) = (
                 &self.plan.node(node).name,
-                if group.privileged { "is privileged" } else { "runs in an image" },
+                if group.privileged {
+                    "is privileged"
+                } else if group.image.is_some() {
+                    "runs in an image"
+                } else {
+                    "has a `user`"
+                },
             );
             return Err(
                 Problem::new(format!("{name} {why}, so root would start a program there")).help("use sudo")

@@ -53,6 +53,11 @@ pub static GROUP: Section = Section {
         Key("deliver", Map(&DELIVER), "lines that mean that it has an item"),
         Key("metrics", Named(&Map(&METRIC)), "lines that hold figures, by the figure's name"),
         Key("privileged", FLAG, "run as root, with every capability but that to set the clock"),
+        Key(
+            "user",
+            Scalar("user or `user:group`"),
+            "whom programs run as, by name or number; that user owns the node's folder",
+        ),
         Key("may_fail", FLAG, "let the run go on if a node's program fails"),
         Key("log_limit", Scalar("size"), "the most that is kept of each node's output; 100MB by default"),
         Key("churn", Map(&CHURN), "makes the nodes come and go"),
