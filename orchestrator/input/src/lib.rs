@@ -25,7 +25,7 @@ pub use self::problem::{Problem, Result, one_of};
 pub use self::record::Record;
 pub use self::source::{Place, Source};
 pub use self::table::{
-    Choices, Column, Dimension, Header, Holds, Reading, Role, Roles, Row, Sheet, Table, Unit, csv_text,
-    data_lines, is_blank, number,
+    Choices, Column, Dimension, Header, Holds, Reading, Role, Roles, Row, Sheet, Table, Title, Unit,
+    csv_text, data_lines, is_blank, is_total, letters, number,
 };
 pub use self::yaml::{Value, Yaml};

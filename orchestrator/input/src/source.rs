@@ -1,5 +1,6 @@
 //! The text of a file, and places in it.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::ops::Range;
 use std::path::PathBuf;
@@ -20,6 +21,14 @@ impl Source {
     pub fn inline(name: &str, text: &str) -> Arc<Self> {
         let folder = std::env::current_dir().unwrap_or_default();
         Arc::new(Self { name: name.to_owned(), text: text.to_owned(), folder })
+    }
+
+    /// The same text with its accents [composed](crate::words::composed), for a file that holds names and no paths.
+    pub fn composed(self: &Arc<Self>) -> Arc<Self> {
+        match crate::words::composed(&self.text) {
+            Cow::Borrowed(_) => Arc::clone(self),
+            Cow::Owned(text) => Arc::new(Self { name: self.name.clone(), text, folder: self.folder.clone() }),
+        }
     }
 
     pub fn at(self: &Arc<Self>, bytes: Range<usize>) -> Place {

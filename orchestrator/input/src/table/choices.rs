@@ -1,6 +1,7 @@
 //! `columns` and `units`: what the user says of a table, where its header leaves doubt.
 
 use super::{Header, Role, Roles, Unit};
+use crate::words::composed;
 use crate::{Fields, Result, Yaml};
 
 #[derive(Clone, Debug, Default)]
@@ -71,7 +72,7 @@ pub(super) fn is_none(column: &Yaml) -> bool {
 
 /// The column that the user means.
 pub(super) fn locate(column: &Yaml, headers: &[Header]) -> Option<usize> {
-    let wanted = column.as_text().filter(|_| !is_none(column))?.trim();
+    let wanted = &*composed(column.as_text().filter(|_| !is_none(column))?.trim());
     let exact = headers.iter().position(|header| header.text == wanted);
     let in_any_case =
         || headers.iter().position(|header| header.text.to_lowercase() == wanted.to_lowercase());

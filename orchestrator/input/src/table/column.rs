@@ -6,7 +6,7 @@ use testbed_emulator::{Rate, parse_duration};
 
 use super::phrase::is_in;
 use super::unit::{is_prefix, split_number};
-use super::{Dimension, Header, Role, Row, Table, Unit, is_blank};
+use super::{Dimension, Header, Role, Row, Table, Title, Unit, is_blank};
 use crate::{Problem, Result};
 
 /// Words by which a header can scale its unit, beside the prefixes that are spelt out.
@@ -34,6 +34,7 @@ pub struct Column {
     pub is_chosen: bool,
     pub(super) index: usize,
     pub(super) scale: Scale,
+    pub(super) titles: Vec<Title>,
     /// The largest number read that took its unit from `scale`.
     pub(super) largest_bare: Cell<f64>,
 }
@@ -104,10 +105,30 @@ impl Column {
         Self { scale: Scale::Stated(unit), ..self }
     }
 
-    /// Gives it the customary unit, if the header has no word on the matter.
+    /// Gives it the customary unit, if neither its header nor a title has another.
     #[must_use]
     pub fn or_assume(self, unit: Unit) -> Self {
-        if self.is_unstated() { Self { scale: Scale::Assumed(unit), ..self } } else { self }
+        if !self.is_unstated() {
+            return self;
+        }
+        let scale = self.title_against(unit).map_or(Scale::Assumed(unit), Scale::Doubtful);
+        Self { scale, ..self }
+    }
+
+    /// Like [`Self::or_unit`], for a unit that follows from the column's name, and that a title may contradict.
+    #[must_use]
+    pub fn or_implied(self, unit: Option<Unit>) -> Self {
+        match unit.filter(|_| self.is_unstated()).and_then(|unit| self.title_against(unit)) {
+            Some(reason) => Self { scale: Scale::Doubtful(reason), ..self },
+            None => self.or_unit(unit),
+        }
+    }
+
+    /// A reason to doubt `unit`, if a title names another.
+    fn title_against(&self, unit: Unit) -> Option<String> {
+        let dimension = self.role.dimension()?;
+        let differs = |title: &&Title| title.units(dimension).iter().any(|named| named.size != unit.size);
+        self.titles.iter().find(differs).map(|title| format!("the title says \"{}\"", title.text))
     }
 
     /// The largest number so far whose unit was assumed, if there was any but zero.

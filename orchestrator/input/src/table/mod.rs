@@ -12,6 +12,7 @@ mod phrase;
 mod reading;
 mod role;
 mod sheet;
+mod title;
 mod unit;
 
 use std::cell::OnceCell;
@@ -23,9 +24,10 @@ pub use self::blank::is_blank;
 pub use self::choices::Choices;
 pub use self::column::Column;
 pub use self::header::Header;
-pub use self::reading::Reading;
+pub use self::reading::{Reading, is_total, letters};
 pub use self::role::{Holds, Role, Roles};
 pub use self::sheet::Sheet;
+pub use self::title::Title;
 pub use self::unit::{Dimension, Unit};
 use crate::{Place, Result, Source};
 
@@ -70,6 +72,13 @@ impl Row {
 
     pub fn width(&self) -> usize {
         self.cells.len()
+    }
+
+    /// Takes out a cell, and moves those after it to the left.
+    pub fn remove(&mut self, column: usize) {
+        let others = self.cells().enumerate().filter(|&(index, _)| index != column);
+        let cells: Vec<_> = others.map(|(_, cell)| cell).collect();
+        *self = Self { written: self.written.saturating_sub(1), ..Self::new(&cells, self.place.clone()) };
     }
 
     fn is_comment(&self) -> bool {

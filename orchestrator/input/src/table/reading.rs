@@ -20,9 +20,18 @@ pub struct Reading {
     pub left_out: Vec<String>,
 }
 
-fn is_total(cell: &str) -> bool {
+/// Whether a cell labels a row or a column of totals or averages.
+pub fn is_total(cell: &str) -> bool {
     let label = cell.trim_end_matches(':').to_lowercase();
-    is_in("sum average mean", &label) || label.split(' ').any(|word| is_in("total totals subtotal", word))
+    is_in("sum average avg mean", &label) || label.split(' ').any(|word| is_in("total totals subtotal", word))
+}
+
+/// What is left of a name without its letter case, its extra spaces and a last full stop.
+pub fn letters(name: &str) -> String {
+    let narrow =
+        |c: char| if ('！'..='～').contains(&c) { char::from((c as u32 - 0xfee0) as u8) } else { c };
+    let letters = name.trim_end_matches('.').chars().map(narrow).collect::<String>();
+    letters.to_lowercase().split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 /// The names seen so far. Each is looked at once, however many rows it is in.
@@ -35,11 +44,7 @@ struct Names {
 impl Names {
     fn admit(&mut self, column: &Column, row: &Row) -> Result<()> {
         let name = column.cell(row);
-        let narrow =
-            |c: char| if ('！'..='～').contains(&c) { char::from((c as u32 - 0xfee0) as u8) } else { c };
-        let letters = name.trim_end_matches('.').chars().map(narrow).collect::<String>();
-        let letters = letters.to_lowercase().split_whitespace().collect::<Vec<_>>().join(" ");
-        let other = self.by_letters.entry(letters).or_insert_with(|| name.to_owned());
+        let other = self.by_letters.entry(letters(name)).or_insert_with(|| name.to_owned());
         if other != name && !column.is_chosen {
             let help = format!(
                 "spell them alike; if they are two, `columns: {{ {}: '{}' }}` takes that column's names as written",

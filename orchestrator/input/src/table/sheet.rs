@@ -11,7 +11,7 @@ use super::column::{Column, Scale};
 use super::header::Statistic;
 use super::role::{Fit, Holds, Role, Roles, Trust};
 use super::unit::split_number;
-use super::{Body, Dimension, HEAD, Header, Row, Table, is_blank};
+use super::{Body, Dimension, HEAD, Header, Row, Table, Title, is_blank};
 use crate::{Place, Problem, Record, Result, Source, one_of};
 
 /// How many of a column's values are tried against a role.
@@ -23,6 +23,8 @@ pub struct Sheet {
     pub table: Table,
     pub headers: Vec<Header>,
     pub place: Place,
+    /// The lines above the header, comments included.
+    pub titles: Vec<Title>,
     roles: &'static Roles,
     pub(super) choices: Choices,
     /// The header, and the row of units if one follows it. Files that were joined together repeat them.
@@ -76,6 +78,11 @@ impl Sheet {
             (sheet.headers, sheet.place) = (roles.parse_headers(&names), row.place.clone());
             sheet.heading = std::iter::once(row).chain(units).cloned().collect();
             if is_enough(&sheet) && !sheet.is_data(row, &head) {
+                sheet.titles = head[..index.max(first)]
+                    .iter()
+                    .filter(|other| !is_same(other, row))
+                    .map(Title::of)
+                    .collect();
                 return Some(sheet);
             }
         }
@@ -90,7 +97,9 @@ impl Sheet {
             words: layout.get(index).iter().flat_map(|role| role.key.split('_')).map(str::to_owned).collect(),
             unit: None,
         };
-        Self { headers: (0..width).map(header).collect(), ..Self::new(table, roles, choices) }
+        let titles =
+            table.all_rows().take(HEAD).take_while(Row::is_comment).map(|row| Title::of(&row)).collect();
+        Self { headers: (0..width).map(header).collect(), titles, ..Self::new(table, roles, choices) }
     }
 
     /// A row for each record, and a column for each name that any of them has.
@@ -125,7 +134,15 @@ impl Sheet {
 
     fn new(table: Table, roles: &'static Roles, choices: &Choices) -> Self {
         let place = table.source.at(0..0);
-        Self { table, headers: Vec::new(), place, roles, choices: choices.clone(), heading: Vec::new() }
+        Self {
+            table,
+            headers: Vec::new(),
+            titles: Vec::new(),
+            place,
+            roles,
+            choices: choices.clone(),
+            heading: Vec::new(),
+        }
     }
 
     /// `a,b` and `node1,node2` are a header in one file and the first link in another, where the names recur.
@@ -212,6 +229,7 @@ impl Sheet {
             is_chosen: self.choices.column(role).is_some(),
             index,
             scale: self.scale(role, index, &unknown),
+            titles: self.titles.clone(),
             largest_bare: Cell::new(0.0),
         }))
     }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use testbed_input::words::composed;
 use testbed_input::{Problem, Result, Yaml, one_of};
 
 use super::names::pick;
@@ -126,7 +127,7 @@ fn choose_hosts(
                     name.problem(format!("the trace has no host `{text}`"))
                         .help(one_of(text, known().chain(["random", "active", "first"])))
                 };
-                known().position(|host| host == text).ok_or_else(unknown)
+                known().position(|host| host == composed(text)).ok_or_else(unknown)
             };
             names.iter().map(find).collect::<Result<Vec<_>>>()?
         }

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use rand::seq::SliceRandom;
 use testbed_emulator::{NodeId, RouterId};
+use testbed_input::words::composed;
 use testbed_input::{Place, Problem, Result, Yaml, one_of};
 
 use super::{Plan, Stream};
@@ -49,9 +50,9 @@ impl Names {
         let mut routers = HashMap::<_, Vec<_>>::new();
         let numbered = || (0..).map(RouterId).zip(&topology.routers);
         numbered().for_each(|(id, router)| {
-            router.aliases.iter().for_each(|alias| routers.entry(alias.clone()).or_default().push(id))
+            router.aliases.iter().for_each(|alias| routers.entry(composed(alias).into_owned()).or_default().push(id))
         });
-        routers.extend(numbered().map(|(id, router)| (router.name.clone(), vec![id])));
+        routers.extend(numbered().map(|(id, router)| (composed(&router.name).into_owned(), vec![id])));
         Ok(Self { nodes, routers })
     }
 }
@@ -72,7 +73,7 @@ impl Plan {
     pub(super) fn router_named(&self, name: &Yaml) -> Result<RouterId> {
         let text = name.text()?;
         let help = || one_of(text, self.topology.routers.iter().map(|router| &*router.name));
-        match self.names.routers.get(text).map(Vec::as_slice) {
+        match self.names.routers.get(&*composed(text)).map(Vec::as_slice) {
             Some(&[router]) => Ok(router),
             Some(several) => {
                 let names = several.iter().map(|router| &*self.topology.routers[router.index()].name);

@@ -87,6 +87,7 @@ impl Format {
     }
 
     pub fn parse(source: &Arc<Source>, format: Option<Self>, hints: &Hints) -> Result<(Self, Trace)> {
+        let source = &source.composed();
         let format = format.map_or_else(|| Self::detect(source, hints), Ok)?;
         let (file, name) = (&source.name, format.name);
         if hints.invert && !format.takes.contains(&Hint::Invert) {

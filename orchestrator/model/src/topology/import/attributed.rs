@@ -116,6 +116,7 @@ impl<'a> AttributedGraph<'a> {
                 .notes
                 .push("routes take the fewest hops, as Shadow 1 does in this graph".to_owned());
         }
+        spell_out_speeds(&mut self.edges);
         let hints = self.draft.hints.clone();
         let sheet =
             Sheet::gather(&self.draft.source, std::mem::take(&mut self.edges), &ROLES, &hints.choices)?;
@@ -138,6 +139,23 @@ impl<'a> AttributedGraph<'a> {
         let is_true = |flag: &str| ["true", "yes", "1"].iter().any(|word| flag.eq_ignore_ascii_case(word));
         pairs.len() * 2 == self.vertices.len() * (self.vertices.len() + 1)
             || self.own.get("preferdirectpaths").is_some_and(is_true)
+    }
+}
+
+/// The Topology Zoo writes 622 Mbit/s as `LinkSpeed "622"` with `LinkSpeedUnits "M"`. Most of its edges also
+/// have the product in `LinkSpeedRaw`, which is then the column that is read, so the others are given it too.
+fn spell_out_speeds(edges: &mut [Record]) {
+    const RAW: &str = "LinkSpeedRaw";
+    const UNITS: &str = "LinkSpeedUnits";
+    let has_raw = edges.iter().any(|edge| edge.get(RAW).is_some());
+    for edge in edges {
+        let Some(name) = edge.get(UNITS).map(|prefix| format!("{prefix}bit/s")) else { continue };
+        let Some(unit) = Dimension::Rate.unit(&name) else { continue };
+        edge.remove(&[UNITS]);
+        edge.push(UNITS, &name);
+        if let (true, None, Ok(Some(speed))) = (has_raw, edge.get(RAW), edge.number("LinkSpeed")) {
+            edge.push(RAW, &unit.times(speed).to_string());
+        }
     }
 }
 

@@ -13,7 +13,7 @@ use super::draft::{self, Draft, Edge};
 use super::figures::MAX_SITES;
 use super::hints::Hints;
 use super::roles::{
-    AVERAGE, COORDINATES, DELAY, DISTANCE, FRACTION, JITTER, LOSS, QUEUE, RATE, ROLES, SOURCE, TARGET,
+    AVERAGE, COORDINATES, DELAY, DISTANCE, FRACTION, JITTER, LOSS, ONE_WAY_TITLES, QUEUE, RATE, ROLES, ROUND_TRIP_TITLES, SOURCE, TARGET,
     is_round_trip,
 };
 use super::square;
@@ -62,6 +62,21 @@ pub(super) fn has_most_pairs(sheet: &Sheet) -> bool {
         }
     }
     sites.len() > 2 && pairs.len() * 8 >= sites.len() * (sites.len() - 1) * 3
+}
+
+/// Whether the delays are round trips, if the user or their header says. Where neither does, a title must not
+/// contradict what will be `assumed`.
+pub(super) fn stated_round_trip(sheet: &Sheet, delay: &Column, hints: &Hints, assumed: bool) -> Result<Option<bool>> {
+    let stated = hints.is_round_trip.or(is_round_trip(&delay.header));
+    let against = if assumed { ONE_WAY_TITLES } else { ROUND_TRIP_TITLES };
+    match sheet.titles.iter().find(|title| against.iter().any(|phrase| title.says(phrase))) {
+        Some(title) if stated.is_none() => {
+            let (name, title) = (&delay.header.text, &title.text);
+            let problem = sheet.problem(format!("`{name}` may be one way or a round trip: the title says \"{title}\""));
+            Err(problem.help("say which with `times: round-trip` or `times: one-way`, or with --times"))
+        }
+        _ => Ok(stated),
+    }
 }
 
 /// What a format or a dialect knows of a sheet's columns.
@@ -116,7 +131,7 @@ impl<'a> LinkColumns<'a> {
         let loss = sheet.column(&LOSS)?.map(|column| {
             let is_fraction =
                 customs.is_loss_a_fraction || (column.header.says(FRACTION) && column.is_unstated());
-            column.or_unit(is_fraction.then_some(Unit::FRACTION)).or_assume(Unit::FRACTION)
+            column.or_implied(is_fraction.then_some(Unit::FRACTION)).or_assume(Unit::FRACTION)
         });
         let (mut distance, mut coordinates) = (None, Vec::new());
         if delay.as_ref().is_none_or(|delay| sheet.rows().any(|row| is_blank(delay.cell(&row)))) {
@@ -124,9 +139,9 @@ impl<'a> LinkColumns<'a> {
             let kilometres = |column: &Column| column.header.says("dist").then_some(Unit::KILOMETRE);
             distance = sheet.column(&DISTANCE)?.map(|column| {
                 let unit = kilometres(&column);
-                column.or_unit(unit)
+                column.or_implied(unit)
             });
-            distance = distance.filter(|column| column.is_chosen || !column.lacks_unit());
+            distance = distance.filter(|column| column.is_chosen || !column.lacks_unit() || column.header.says("dist"));
             coordinates = COORDINATES
                 .iter()
                 .filter_map(|role| sheet.column(role).transpose())
@@ -135,10 +150,11 @@ impl<'a> LinkColumns<'a> {
         }
         Ok(Self {
             sheet,
-            is_round_trip: hints
-                .is_round_trip
-                .or(delay.as_ref().and_then(|delay| is_round_trip(&delay.header)))
-                .unwrap_or(false),
+            is_round_trip: match &delay {
+                Some(delay) => stated_round_trip(sheet, delay, hints, false)?,
+                None => hints.is_round_trip,
+            }
+            .unwrap_or(false),
             jitter: jitter.map(|column| match delay.as_ref().and_then(Column::stated_unit) {
                 Some(unit) => column.or_unit(hints.unit()).or_assume(unit),
                 None => time(column),

@@ -14,6 +14,10 @@ pub(super) fn too_many_sites() -> Problem {
         .help("keep only the sites that you need")
 }
 
+pub(super) fn totals_left_out(label: &str) -> String {
+    format!("`{label}` was taken for totals, and left out")
+}
+
 /// From each site to each other: the sum of the figures, and how many there are.
 #[derive(Default)]
 pub(super) struct Figures(Vec<Vec<(f64, u32)>>);

@@ -35,6 +35,7 @@ pub fn read(path: &Path, format: Option<Format>, hints: &Hints) -> Result<Topolo
 }
 
 pub fn parse(source: &Arc<Source>, format: Option<Format>, hints: &Hints) -> Result<Topology> {
+    let source = &source.composed();
     let chosen = format.map_or_else(|| Format::detect(source, hints), Ok)?;
     let mut draft = Draft::new(source, chosen.name, hints);
     draft.is_format_named = format.is_some();

@@ -50,6 +50,15 @@ pub(super) fn is_round_trip(delay: &Header) -> Option<bool> {
     phrases.into_iter().find(|(phrase, _)| delay.says(phrase)).map(|(_, is)| is)
 }
 
+/// The phrases by which a title says the same.
+pub(super) const ROUND_TRIP_TITLES: &[&str] = &[
+    "rtt|rtts|ping|pings|roundtrip|roundtrips",
+    "round trip|trips",
+    "two|2 way delay|delays|latency|latencies|time|times",
+    "there and back",
+];
+pub(super) const ONE_WAY_TITLES: &[&str] = &["oneway|owd", "one|1 way"];
+
 pub(super) const AVERAGE: &str = "avg|mean|average|median|p50";
 
 pub(super) static DELAY: Role = Role {

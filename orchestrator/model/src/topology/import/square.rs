@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use testbed_input::{Dimension, Problem, Result, Row, Source, Table, Unit, is_blank};
+use testbed_input::{Dimension, Problem, Result, Row, Source, Table, Unit, is_blank, is_total};
 
 use super::draft::Draft;
 use super::figures::{self, Figures, MAX_SITES};
@@ -15,6 +15,8 @@ pub(super) struct Square {
     rows: Vec<Row>,
     /// One if each row starts with its site's name.
     margin: usize,
+    /// The labels of the rows and columns of totals, which are left out.
+    totals: Vec<String>,
 }
 
 /// Whether the file is plainly a matrix: square, and with nothing nearer to a site than itself.
@@ -31,6 +33,22 @@ fn figure(table: &Table, row: &Row, column: usize) -> Result<Option<f64>> {
     (!is_unmeasured).then(|| table.number(row, text)).transpose()
 }
 
+/// Takes out the rows and the columns that are labelled as totals, and returns their labels.
+fn remove_totals(rows: &mut Vec<Row>) -> Vec<String> {
+    let [header, next, ..] = &rows[..] else { return Vec::new() };
+    // A header may lack the corner cell. The corner itself is a caption, like `Average`, and labels no column.
+    let shift = usize::from(next.written > header.written);
+    let labelled: Vec<_> = (1..header.width()).filter(|&column| is_total(header.cell(column))).collect();
+    let mut labels: Vec<_> = labelled.iter().map(|&column| header.cell(column).to_owned()).collect();
+    labels.extend(rows.extract_if(1.., |row| is_total(row.cell(0))).map(|row| row.cell(0).to_owned()));
+    for &column in labelled.iter().rev() {
+        for (index, row) in rows.iter_mut().enumerate() {
+            row.remove(if index == 0 { column } else { column + shift });
+        }
+    }
+    labels
+}
+
 impl Square {
     pub fn new(source: &Arc<Source>) -> Result<Self> {
         let table = Table::any(source);
@@ -40,6 +58,7 @@ impl Square {
         let mut rows: Vec<_> = table.rows().take(MAX_SITES + 12).collect();
         let titles = rows.iter().take_while(|row| row.width() == 1 && is_word(row, 0)).count();
         let titles: Vec<_> = rows.drain(..titles).collect();
+        let totals = remove_totals(&mut rows);
         let width = rows.iter().map(Row::width).max().unwrap_or(0);
         let [first, rest @ ..] = &rows[..] else { return Err(no_square(source)) };
         if rest.is_empty() {
@@ -61,7 +80,7 @@ impl Square {
             let help = "it may have been cut short, or need its `format` named; for a list of links, name its `columns`, like { source: 1, target: 2, delay: 3 }";
             return Err(rows[sites - 1].place.problem(message).help(help));
         }
-        Ok(Self { table, titles, header, rows, margin })
+        Ok(Self { table, titles, header, rows, margin, totals })
     }
 
     /// The names along the side, and along the top.
@@ -101,6 +120,18 @@ impl Square {
         self.rows.iter().zip(&side).filter(is_far).count()
     }
 
+    /// Whether the last row adds up the others, as totals do under any label.
+    fn ends_in_sums(&self) -> bool {
+        let Some((last, others)) = self.rows.split_last().filter(|(_, others)| others.len() > 2) else {
+            return false;
+        };
+        let at = |row, column| figure(&self.table, row, column + self.margin).ok().flatten().unwrap_or(0.0);
+        (0..others.len()).all(|column| {
+            let sum: f64 = others.iter().map(|row| at(row, column)).sum();
+            sum > 0.0 && (at(last, column) - sum).abs() <= sum / 1000.0
+        })
+    }
+
     /// The titles, and the corner.
     fn captions(&self) -> Vec<String> {
         let corner = self.header.iter().filter(|header| header.width() > self.rows.len());
@@ -129,6 +160,12 @@ impl Square {
         };
         if draft.routers.len() != side.len() || !is_each_once(columns) || !is_each_once(rows) {
             return Err(place.problem("the rows and the columns do not name the same sites, each once"));
+        }
+        self.totals.iter().for_each(|label| draft.guess(&figures::totals_left_out(label)));
+        if !draft.is_format_named && self.ends_in_sums() {
+            let last = side.len() - 1;
+            let problem = self.rows[last].place.problem(format!("`{}` is the sum of the other rows", side[last]));
+            return Err(problem.help("remove its row and its column, or if it is a site, say `format: matrix`"));
         }
         let mut figures = Figures::default();
         for (row, &from) in self.rows.iter().zip(rows) {

@@ -1,13 +1,16 @@
 //! Measured delays between pairs of sites: a square, a row for each pair, or nested JSON.
 
+use std::collections::HashMap;
+
 use serde_json::Value;
-use testbed_input::{Problem, Result, Sheet, Table, Unit};
+use testbed_input::words::composed;
+use testbed_input::{Problem, Result, Sheet, Table, Unit, is_total, letters};
 
 use super::{Format, Head};
 use crate::topology::import::columns;
 use crate::topology::import::draft::Draft;
 use crate::topology::import::figures::{self, Figures};
-use crate::topology::import::roles::{DELAY, SOURCE, TARGET, is_round_trip};
+use crate::topology::import::roles::{DELAY, SOURCE, TARGET};
 use crate::topology::import::square::{self, Square};
 
 pub const FORMAT: Format = Format { name: "matrix", recognises, read };
@@ -45,6 +48,7 @@ fn read_pairs(draft: &mut Draft, sheet: &Sheet) -> Result<()> {
         Some(unit) => delay.with_unit(unit),
         None => delay.or_assume(Unit::MILLISECOND),
     };
+    let is_round_trip = columns::stated_round_trip(sheet, &delay, &draft.hints, true)?;
     let mut figures = Figures::default();
     let reading = sheet.read(&[&source, &target, &delay], |row| {
         let [from, to] = [&source, &target].map(|end| figures::site(draft, end.cell(row), &row.place));
@@ -56,7 +60,7 @@ fn read_pairs(draft: &mut Draft, sheet: &Sheet) -> Result<()> {
     if delay.largest_assumed().is_some() {
         draft.guess_unit(Unit::MILLISECOND);
     }
-    figures.make_links(draft, Unit::SECOND, is_round_trip(&delay.header))
+    figures.make_links(draft, Unit::SECOND, is_round_trip)
 }
 
 fn read_json(draft: &mut Draft) -> Result<Figures> {
@@ -84,11 +88,29 @@ fn read_json(draft: &mut Draft) -> Result<Figures> {
                 .help("keep one"));
         }
     };
+    let mut spellings = HashMap::new();
+    let mut site = |key: &str, is_row: bool| {
+        let name = composed(key.trim());
+        if draft.routers.get_index_of(&*name).is_none() {
+            if is_total(&name) {
+                draft.guess(&figures::totals_left_out(&name));
+                return Ok(None);
+            }
+            // Two rows are two sites, however alike their names.
+            if let Some(other) = spellings.insert(letters(&name), name.to_string()).filter(|_| !is_row) {
+                let message = format!("`{name}` and `{other}` differ only in letter case, spaces or a full stop");
+                return Err(place.problem(message).help("spell them alike; if they are two sites, give each a row"));
+            }
+        }
+        figures::site(draft, &name, &place).map(Some)
+    };
     let rows = || matrix.as_object().into_iter().flatten();
-    let sites = rows().map(|(site, _)| figures::site(draft, site, &place)).collect::<Result<Vec<_>>>()?;
+    let sites = rows().map(|(name, _)| site(name, true)).collect::<Result<Vec<_>>>()?;
     for (from, (_, row)) in sites.into_iter().zip(rows()) {
         for (to, figure) in row.as_object().into_iter().flatten() {
-            figures.add([from, figures::site(draft, to, &place)?], figure.as_f64());
+            if let Some((from, to)) = from.zip(site(to, false)?) {
+                figures.add([from, to], figure.as_f64());
+            }
         }
     }
     Ok(figures)
