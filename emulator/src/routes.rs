@@ -59,6 +59,8 @@ struct Map {
     roots: Vec<u32>,
     /// By node.
     goals: Vec<Goal>,
+    /// The pipes that are down in the graph itself.
+    closed: Vec<PipeId>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -86,12 +88,13 @@ struct Goal {
 }
 
 impl Routes {
-    /// Computes the routes to every node of `graph`.
+    /// Computes the routes to every node of `graph`, around the pipes that are down in it.
     pub fn new(graph: &Graph) -> Self {
         let map = Map::new(graph);
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
         let share = map.roots.len().div_ceil(threads).max(EXITS_PER_THREAD / map.exits.len().max(1)).max(1);
-        let grow = |roots: &[u32]| roots.iter().map(|&root| map.tree(root, &[])).collect::<Vec<_>>();
+        let shut = flags(graph, &map.closed);
+        let grow = |roots: &[u32]| roots.iter().map(|&root| map.tree(root, &shut)).collect::<Vec<_>>();
         let trees = std::thread::scope(|scope| {
             let mut shares = map.roots.chunks(share);
             let own = shares.next().unwrap_or_default();
@@ -114,19 +117,27 @@ impl Routes {
         let map = Map::new(graph);
         let wanted = map.goals[to.index()].tree as usize;
         let mut trees = vec![Arc::from([]); map.roots.len()];
-        trees[wanted] = map.tree(map.roots[wanted], &[]);
+        trees[wanted] = map.tree(map.roots[wanted], &flags(graph, &map.closed));
         Self::of(Arc::new(map), trees).path(graph, from, to)
     }
 
-    /// These routes, bent around `links`. Only the trees that use one of them are computed again.
+    /// These routes, bent around `links` and the pipes that are down in `graph`.
     #[must_use]
     pub fn avoiding(&self, graph: &Graph, links: &[LinkId]) -> Self {
-        let mut shut = vec![false; graph.pipes().len() / 2];
-        links.iter().for_each(|link| shut[link.index()] = true);
+        let pipes = links.iter().flat_map(|link| link.pipes()).chain(self.map.closed.iter().copied());
+        self.avoiding_pipes(graph, &pipes.collect::<Vec<_>>())
+    }
+
+    /// These routes, bent around `pipes` and no others. Only the trees that use one of them are computed again,
+    /// unless a pipe that is down in `graph` has opened.
+    #[must_use]
+    pub fn avoiding_pipes(&self, graph: &Graph, pipes: &[PipeId]) -> Self {
+        let shut = flags(graph, pipes);
+        let has_opened = self.map.closed.iter().any(|pipe| shut.get(pipe.index()) != Some(&true));
         let uses =
             |tree: &[Port], pipe: PipeId| self.map.exit(tree, self.place(graph.tail(pipe))) == Some(pipe);
         let trees = self.trees.iter().zip(&self.map.roots).map(|(tree, &root)| {
-            let broken = links.iter().flat_map(|link| link.pipes()).any(|pipe| uses(tree, pipe));
+            let broken = has_opened || pipes.iter().any(|&pipe| uses(tree, pipe));
             if broken { self.map.tree(root, &shut) } else { Arc::clone(tree) }
         });
         Self::of(Arc::clone(&self.map), trees.collect())
@@ -219,7 +230,16 @@ impl Map {
             Goal { place: Place(own), downlink, tree, root: Place(root), spur, hairpin }
         });
         let goals = goals.collect();
-        Self { place, first_exit, pipes: exits.iter().map(|exit| exit.pipe).collect(), exits, roots, goals }
+        let closed = graph.pipes().filter(|&pipe| graph.spec(pipe).down).collect();
+        Self {
+            place,
+            first_exit,
+            pipes: exits.iter().map(|exit| exit.pipe).collect(),
+            exits,
+            roots,
+            goals,
+            closed,
+        }
     }
 
     #[inline(always)]
@@ -228,7 +248,7 @@ impl Map {
         Some(self.pipes[self.first_exit[place as usize] as usize + usize::from(port)])
     }
 
-    /// Dijkstra's search outwards from `root`, over the links that are not `shut`.
+    /// Dijkstra's search outwards from `root`, over the pipes that are not `shut`.
     fn tree(&self, root: u32, shut: &[bool]) -> Arc<[Port]> {
         let places = self.first_exit.len() - 1;
         let mut ports = vec![NO_PORT; places];
@@ -245,7 +265,7 @@ impl Map {
             for exit in &self.exits[self.first_exit[place] as usize..self.first_exit[place + 1] as usize] {
                 let step = u128::from(exit.back_delay) << 64 | 1 << 32;
                 let (next, cost) = (exit.to as usize, so_far.saturating_add(step) >> 32 << 32);
-                if cost > best[next] || shut.get(exit.pipe.link().index()) == Some(&true) {
+                if cost > best[next] || shut.get(exit.pipe.reverse().index()) == Some(&true) {
                     continue;
                 }
                 if cost < best[next] {
@@ -259,6 +279,13 @@ impl Map {
         }
         ports.into()
     }
+}
+
+/// By pipe, whether it is one of `pipes`. It is empty if there are none.
+fn flags(graph: &Graph, pipes: &[PipeId]) -> Vec<bool> {
+    let mut flags = vec![false; if pipes.is_empty() { 0 } else { graph.pipes().len() }];
+    pipes.iter().for_each(|pipe| flags[pipe.index()] = true);
+    flags
 }
 
 /// The routers that remain once dead ends without a node have been peeled off. Those with a node or many links

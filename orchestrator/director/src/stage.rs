@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use testbed_emulator::{Cut, Emulator, LinkId, NodeId, PipeId, PipeSpec, Routes, Time};
+use testbed_emulator::{Cut, Emulator, NodeId, PipeId, PipeSpec, Routes, Time};
 use testbed_input::host::{HostError, Result};
 use testbed_model::command::Command;
 use testbed_model::scenario::Condition;
@@ -120,10 +120,10 @@ pub enum NetworkChange {
     Cuts(Vec<Cut>),
 }
 
-/// New routes, and the links that they avoid.
+/// New routes, and the pipes that they avoid.
 #[derive(Debug)]
 pub struct Detour {
-    pub around: Vec<LinkId>,
+    pub around: Vec<PipeId>,
     pub routes: Routes,
 }
 

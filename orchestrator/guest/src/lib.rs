@@ -42,7 +42,7 @@ pub const SUPPORT: Support = Support {
 fn has(feature: Feature) -> bool {
     use Feature::*;
     match feature {
-        Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Sysctl | Ecn | Image | Files | Setup
+        Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Balance | Sysctl | Ecn | Image | Files | Setup
         | LogPatterns | SharedFolder | Limits | Reorder | Mtu | Capture | LinkTraces | BurstLoss
         | Duplicate | Corrupt | Codel | LongJitter => true,
         CpuLimit => false,

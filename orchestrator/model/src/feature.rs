@@ -25,6 +25,7 @@ pub enum Feature {
     Addresses,
     GlobalAddresses,
     Lan,
+    Balance,
     Sysctl,
     Image,
     Files,
@@ -71,6 +72,8 @@ fn of_group(group: &Group) -> Vec<Demand> {
     let Group {
         nat,
         addresses,
+        address,
+        balance,
         lan,
         sysctls,
         image,
@@ -87,7 +90,7 @@ fn of_group(group: &Group) -> Vec<Demand> {
         link: _,
         run: _,
         dir: _,
-
+        fill: _,
         after: _,
         start: _,
         ready: _,
@@ -104,6 +107,8 @@ fn of_group(group: &Group) -> Vec<Demand> {
     vec![
         (Feature::Nat, "`nat`", nat.is_some()),
         (Feature::Addresses, "`addresses`", *addresses > 1),
+        (Feature::Addresses, "`address`", address.is_some()),
+        (Feature::Balance, "`balance`", *balance),
         (Feature::Lan, "`lan`", lan.is_some()),
         (Feature::Sysctl, "`sysctl`", !sysctls.is_empty()),
         (Feature::Image, "`image`", image.is_some()),
@@ -132,6 +137,7 @@ fn of_pipe(spec: &PipeSpec) -> [Demand; 10] {
         ecn: _,
         mtu: _,
         capture: _,
+        closed: _,
     } = Extras::default();
     let none = Probability::default();
     [

@@ -39,6 +39,7 @@ use std::path::Path;
 use std::process::{Child, Stdio};
 use std::time::Duration;
 
+use testbed_emulator::NodeId;
 use testbed_host::patience;
 use testbed_host::trace::Tracing;
 use testbed_host::{HostError, Result, Step};
@@ -120,6 +121,11 @@ impl Sandbox {
         let names = NameServer::start(zone, udp.into(), tcp.into()).step("start the name server")?;
         sandbox.services = Some((names, interfaces.into()));
         Ok(sandbox)
+    }
+
+    /// Tells the name server whether a node's program runs.
+    pub fn set_running(&self, node: NodeId, is_running: bool) {
+        self.services.iter().for_each(|(names, _)| names.set_running(node, is_running));
     }
 
     /// The hub's `/proc/net/dev`.

@@ -11,7 +11,7 @@ use testbed_host::trace::Tracing;
 use testbed_model::plan::TcpBuffers;
 use testbed_model::plan::address::Mac;
 use testbed_model::plan::zone::Zone;
-use testbed_model::scenario::{Condition, Pattern, Quota, Template, Volume};
+use testbed_model::scenario::{Condition, Fill, Pattern, Quota, Template, Volume};
 
 use super::firmware::HOME;
 use super::{Caller, User};
@@ -99,6 +99,7 @@ pub struct Machine {
     pub usage_period: Option<Duration>,
     pub root: Option<Root>,
     pub files: Vec<Template>,
+    pub fill: Fill,
     pub quota: Quota,
 }
 

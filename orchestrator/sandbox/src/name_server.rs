@@ -7,12 +7,16 @@ use std::collections::HashMap;
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
 use nix::sys::socket::{Shutdown, shutdown};
+use rand::seq::SliceRandom;
+use testbed_emulator::NodeId;
 use testbed_model::plan::zone::{Host, Zone};
+use testbed_model::plan::{Stream, stream};
 
 pub(super) const PORT: u16 = 53;
 const HEADER: usize = 12;
@@ -44,12 +48,16 @@ struct Shared {
 
 impl NameServer {
     pub fn start(zone: Zone, udp: UdpSocket, tcp: TcpListener) -> io::Result<Self> {
-        let this = Self(Arc::new(Shared { udp, tcp, names: Names::new(zone.hosts) }));
+        let this = Self(Arc::new(Shared { udp, tcp, names: Names::new(zone) }));
         for serve in [serve_udp, serve_tcp] {
             let shared = Arc::clone(&this.0);
             thread::Builder::new().name("names".into()).spawn(move || serve(&shared))?;
         }
         Ok(this)
+    }
+
+    pub fn set_running(&self, node: NodeId, is_running: bool) {
+        self.0.names.are_running[node.index()].store(is_running, Ordering::Relaxed);
     }
 }
 
@@ -134,6 +142,11 @@ struct Names {
     hosts: Vec<Host>,
     /// The hosts that each name stands for, be it their own, their group's, or an address's under `arpa`.
     by_name: HashMap<String, Vec<usize>>,
+    /// The names that stand for running hosts only, in random order.
+    balanced: Vec<String>,
+    /// By host.
+    are_running: Vec<AtomicBool>,
+    order: Mutex<Stream>,
 }
 
 fn reverse_name(address: IpAddr) -> String {
@@ -149,7 +162,7 @@ fn reverse_name(address: IpAddr) -> String {
 }
 
 impl Names {
-    fn new(mut hosts: Vec<Host>) -> Self {
+    fn new(Zone { mut hosts, balanced, seed, .. }: Zone) -> Self {
         let own = vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
         hosts.push(Host { name: "localhost".into(), group: None, public: own.clone(), own });
         let mut by_name = HashMap::<_, Vec<_>>::new();
@@ -161,12 +174,23 @@ impl Names {
                 by_name.entry(reverse_name(address)).or_insert_with(|| vec![index]);
             }
         }
-        Self { hosts, by_name }
+        let are_running = hosts.iter().map(|_| AtomicBool::new(false)).collect();
+        Self { hosts, by_name, balanced, are_running, order: Mutex::new(stream(seed, "names")) }
+    }
+
+    /// The hosts that a name stands for just now, if there are any.
+    fn look_up(&self, name: &String) -> Option<Vec<usize>> {
+        let mut found = self.by_name.get(name)?.clone();
+        if self.balanced.contains(name) {
+            found.retain(|&index| self.are_running[index].load(Ordering::Relaxed));
+            found.shuffle(&mut *self.order.lock().unwrap_or_else(PoisonError::into_inner));
+        }
+        (!found.is_empty()).then_some(found)
     }
 
     /// The type and data of each record, or `None` if there is no such name.
     fn records(&self, Question { name, kind, .. }: &Question, asker: IpAddr) -> Option<Vec<(u16, Vec<u8>)>> {
-        let hosts = self.by_name.get(name)?.iter().map(|&index| &self.hosts[index]);
+        let hosts = self.look_up(name)?.into_iter().map(|index| &self.hosts[index]);
         let mut records: Vec<_> = if name.ends_with(".arpa") {
             let label = |label: &str| [&[label.len() as u8], label.as_bytes()].concat();
             hosts.map(|host| (PTR, host.name.split('.').chain([""]).flat_map(label).collect())).collect()
@@ -252,7 +276,8 @@ mod tests {
         fn a_damaged_query_gets_a_reply_that_fits_or_none(at in 0..38_usize, byte: u8, length in 0..=38_usize) {
             let mut query = [b"id\x01\0\0\x01\0\0\0\0\0\x01\x09localhost\0\0\x01\0\x01".as_slice(), &OUR_OPT].concat();
             query[at] = byte;
-            let reply = Names::new(Vec::new()).answer(&query[..length], Ipv4Addr::LOCALHOST.into(), false);
+            let zone = Zone { server: Ipv4Addr::LOCALHOST.into(), hosts: Vec::new(), balanced: Vec::new(), seed: 1 };
+            let reply = Names::new(zone).answer(&query[..length], Ipv4Addr::LOCALHOST.into(), false);
             prop_assert!(reply.is_none_or(|reply| reply[..2] == query[..2] && reply.len() <= DATAGRAM[0]));
         }
     }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use testbed_emulator::{Cut, LinkId, NodeId, PipeId, PipeSpec};
+use testbed_emulator::{Cut, NodeId, PipeId, PipeSpec};
 use testbed_engine::core::Statistics;
 use testbed_host::clock::HostTime;
 use testbed_host::relay::Relayed;
@@ -71,7 +71,7 @@ pub(super) enum Call {
     Plug(NodeId, Option<u32>),
     Links {
         pipes: Vec<(PipeId, PipeSpec)>,
-        around: Option<Vec<LinkId>>,
+        around: Option<Vec<PipeId>>,
     },
     Cuts(Vec<Cut>),
     Begin(HostTime),

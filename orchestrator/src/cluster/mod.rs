@@ -36,7 +36,7 @@ fn has(feature: Feature) -> bool {
     match feature {
         Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Sysctl | Ecn | Files | Setup | LogPatterns
         | Reorder | Mtu | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
-        Capture | Image | SharedFolder | Limits | CpuLimit => false,
+        Balance | Capture | Image | SharedFolder | Limits | CpuLimit => false,
     }
 }
 

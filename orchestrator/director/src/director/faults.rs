@@ -102,7 +102,7 @@ impl Faults {
 
     /// The links that faults have touched, as they now are.
     pub fn links(&self, graph: &Graph) -> BTreeMap<LinkId, [PipeSpec; 2]> {
-        let mut links = BTreeMap::new();
+        let (mut links, mut down) = (BTreeMap::new(), Vec::new());
         for (_, effect) in &self.active {
             let Effect::Links(change, victims) = effect else { continue };
             for &(link, is_reversed, dice) in victims {
@@ -113,9 +113,13 @@ impl Faults {
                         .as_ref()
                         .map_or(*pipe, |set| set.0[direction ^ usize::from(is_reversed)].apply(dice, *pipe));
                     *pipe = change.scale.as_ref().map_or(*pipe, |scale| scale.apply(dice, *pipe));
-                    pipe.down |= change.down;
                 }
+                down.extend(change.down.then_some(link));
             }
+        }
+        // These come last, so that no `closed: false` opens a link that another fault holds down.
+        for link in down {
+            links.entry(link).and_modify(|pipes| pipes.iter_mut().for_each(|pipe| pipe.down = true));
         }
         links
     }

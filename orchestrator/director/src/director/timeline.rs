@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use testbed_emulator::{LinkId, NodeId, PipeSpec, Time};
+use testbed_emulator::{LinkId, NodeId, PipeId, PipeSpec, Time};
 use testbed_input::host::Result;
 use testbed_model::fault::{Action, Effect, Outage};
 use testbed_results::metrics::{Cause, Ending, Event, FaultRecord};
@@ -178,14 +178,19 @@ impl<S: Stage> Director<'_, S> {
         let changed: Vec<_> =
             touched.into_iter().filter(|&link| state(before, link) != state(&after, link)).collect();
 
-        let reroutes = changed.iter().any(|&link| state(before, link)[0].down != state(&after, link)[0].down);
-        let down: Vec<_> = after.iter().filter(|(_, pipes)| pipes[0].down).map(|(&link, _)| link).collect();
+        let downs = |links, link| state(links, link).map(|pipe| pipe.down);
+        let reroutes = changed.iter().any(|&link| downs(before, link) != downs(&after, link));
+        let detour = reroutes.then(|| {
+            let is_down = |pipe: &PipeId| match after.get(&pipe.link()) {
+                Some(pipes) => pipes[pipe.index() % 2].down,
+                None => graph.spec(*pipe).down,
+            };
+            let around: Vec<_> = graph.pipes().filter(is_down).collect();
+            Detour { routes: self.baseline.avoiding_pipes(graph, &around), around }
+        });
         let pipes =
             changed.iter().flat_map(|&link| link.pipes().into_iter().zip(state(&after, link))).collect();
-        self.stage.change(NetworkChange::Links {
-            pipes,
-            detour: reroutes.then(|| Detour { routes: self.baseline.avoiding(graph, &down), around: down }),
-        })?;
+        self.stage.change(NetworkChange::Links { pipes, detour })?;
         self.changed_links = after;
         Ok(changed)
     }

@@ -58,7 +58,7 @@ pub(super) const SUPPORT: Support = Support { name: "the core engine", remedy: "
 fn has(feature: Feature) -> bool {
     use Feature::*;
     match feature {
-        Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Sysctl | Ecn | Image | Files | Setup
+        Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Balance | Sysctl | Ecn | Image | Files | Setup
         | LogPatterns | SharedFolder | Limits | CpuLimit | Reorder | Mtu | Capture | LinkTraces
         | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
     }

@@ -21,6 +21,9 @@ pub trait Backend {
     /// [`ToInit::Boot`] makes a new machine for the node. What a machine has to say comes as [`Received`].
     fn send(&mut self, node: NodeId, order: ToInit, fds: &[BorrowedFd<'_>]) -> Result<()>;
 
+    /// Tells the name server whether a node's program runs, for a group with `balance`.
+    fn set_running(&self, _: NodeId, _is_running: bool) {}
+
     /// Whether anything more can be heard of a node.
     fn can_reach(&self, _: NodeId) -> bool {
         true
@@ -85,5 +88,9 @@ impl Backend for LocalBackend<dyn Engine + '_> {
 
     fn send(&mut self, node: NodeId, order: ToInit, fds: &[BorrowedFd<'_>]) -> Result<()> {
         self.deliver(node, &order, fds)
+    }
+
+    fn set_running(&self, node: NodeId, is_running: bool) {
+        self.sandbox.set_running(node, is_running);
     }
 }

@@ -113,7 +113,7 @@ impl<'a> MachineBuilder<'a> {
         let in_home = self.private(node).and_then(|_| programs::in_callers_home(command));
         let (command, image) =
             (in_home.as_ref().unwrap_or(command), self.image_of(node).map(Unpacked::entry_point));
-        program::arguments(command, &self.environment(node), image)
+        program::arguments(command, &self.plan.group_of(node).fill.select(&self.environment(node)), image)
     }
 
     pub fn condition(&self, node: NodeId, condition: &Condition) -> NodeCondition {
@@ -135,7 +135,11 @@ impl<'a> MachineBuilder<'a> {
             work_dir: image.work_dir().unwrap_or(IN_IMAGE[0].into()),
             volumes: [(group.dir.clone(), IN_IMAGE[1]), (run_folder.path.join(SHARED), IN_IMAGE[3])]
                 .into_iter()
-                .map(|(source, target)| Volume { source, target: target.into(), is_writable: true })
+                .map(|(source, target)| Volume {
+                    source: Some(source),
+                    target: target.into(),
+                    is_writable: true,
+                })
                 .chain(group.volumes.iter().cloned())
                 .collect(),
             account: image.account.clone(),
@@ -174,6 +178,7 @@ impl<'a> MachineBuilder<'a> {
             usage_period: (!plan.scenario.runs_in_guest()).then(|| usage_period.max(Duration::from_secs(1))),
             root: self.image_of(node).map(root),
             files: group.files.iter().map(located).collect(),
+            fill: group.fill,
             quota: group.quota,
             folder,
             env,

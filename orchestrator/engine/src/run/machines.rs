@@ -165,6 +165,9 @@ impl<'a> Machines<'a> {
         if notice == Notice::Done && std::mem::take(&mut port.is_starting) {
             self.starting -= 1;
         }
+        if notice == Notice::Quiet {
+            self.backend.set_running(node, false);
+        }
         Ok(Some((node, at.since(self.origin), notice)))
     }
 
@@ -198,6 +201,9 @@ impl Stage for Machines<'_> {
     }
 
     fn order(&mut self, node: NodeId, order: Order) {
+        if matches!(order, Order::Start { .. } | Order::Kill | Order::Halt) {
+            self.backend.set_running(node, matches!(order, Order::Start { .. }));
+        }
         let message = if order == Order::Boot {
             self.next_port += 1;
             let machine = self.builder.machine(node, self.next_port, self.boots[node.index()]);

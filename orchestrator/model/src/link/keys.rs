@@ -27,6 +27,7 @@ macro_rules! with_pipe_keys {
                 Key("reorder", SHARE, "the chance that a packet is held back while later ones pass"),
                 Key("reorder_by", TIME, "for how long; 10ms by default"),
                 Key("mtu", NUMBER, "the largest IP packet that fits, from 576 to 1500 bytes; 1500 by default"),
+                Key("closed", FLAG, "take no packets, so that routes go around; in one direction, it makes a link one-way"),
                 Key("capture", FLAG, "write the packets that cross it to `capture.pcapng`"),
             ],
         }

@@ -102,6 +102,7 @@ pub struct Extras {
     pub(crate) ecn: Option<bool>,
     pub(crate) mtu: Option<u16>,
     pub(crate) capture: Option<bool>,
+    pub(crate) closed: Option<bool>,
 }
 
 impl Extras {
@@ -122,6 +123,7 @@ impl Extras {
             reorder_by: fields.optional("reorder_by")?,
             mtu: fields.integer("mtu", 576..=1500)?.map(|mtu| mtu as u16),
             capture: fields.optional("capture")?,
+            closed: fields.optional("closed")?,
             ecn: fields.optional("ecn")?,
             codel: fields
                 .get("discipline")
@@ -142,6 +144,7 @@ impl Extras {
             ecn: self.ecn.or(fallback.ecn),
             mtu: self.mtu.or(fallback.mtu),
             capture: self.capture.or(fallback.capture),
+            closed: self.closed.or(fallback.closed),
         }
     }
 
@@ -156,6 +159,7 @@ impl Extras {
         // No packet is larger than 1,500 bytes, so that much is no limit.
         spec.mtu = self.mtu.or(spec.mtu).filter(|&mtu| mtu < 1500);
         spec.is_tapped = self.capture.unwrap_or(spec.is_tapped);
+        spec.down = self.closed.unwrap_or(spec.down);
     }
 }
 

@@ -7,6 +7,7 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use serde::{Deserialize, Serialize};
 use testbed_emulator::{NodeId, RouterId};
+use testbed_input::Result;
 
 use super::{Plan, stream};
 use crate::scenario::{Gateway, MAX_ADDRESSES};
@@ -128,6 +129,9 @@ pub struct Addresses {
     global: Vec<Ipv4Addr>,
     /// Each node has a /24 of its own.
     by_subnet: BTreeMap<u32, NodeId>,
+    /// Those that the scenario gives, in place of the above, and their inverse.
+    fixed: BTreeMap<NodeId, Ipv4Addr>,
+    by_fixed: BTreeMap<Ipv4Addr, NodeId>,
 }
 
 impl Addresses {
@@ -157,6 +161,9 @@ impl Addresses {
 
     /// `which` counts a node's addresses from zero.
     pub fn of(&self, node: NodeId, which: u32) -> Ipv4Addr {
+        if let Some(&fixed) = self.fixed.get(&node) {
+            return fixed;
+        }
         Ipv4Addr::from_bits(match self.global.get(node.index()) {
             Some(first) => first.to_bits() + which,
             None => address_of(node).to_bits() + which * BLOCK,
@@ -166,6 +173,16 @@ impl Addresses {
     /// The inverse of [`Self::of`]. The node may not exist, or have fewer addresses.
     #[inline]
     pub fn node_at(&self, address: IpAddr) -> Option<(NodeId, u32)> {
+        if self.fixed.is_empty() {
+            return self.chosen_at(address);
+        }
+        let fixed = self.by_fixed.get(&to_ipv4(address)?).map(|&node| (node, 0));
+        fixed.or_else(|| self.chosen_at(address).filter(|(node, _)| !self.fixed.contains_key(node)))
+    }
+
+    /// The node for which testbed would choose this address.
+    #[inline]
+    fn chosen_at(&self, address: IpAddr) -> Option<(NodeId, u32)> {
         if self.global.is_empty() {
             return node_at(address);
         }
@@ -176,6 +193,38 @@ impl Addresses {
 }
 
 impl Plan {
+    /// Gives nodes the `address` of their groups, unless it is taken or no node can have it.
+    pub(super) fn fix_addresses(&mut self) -> Result<()> {
+        let wanted = |node| Some((node, self.group_of(node).address.clone()?));
+        let all: Vec<_> = self.graph.nodes().filter_map(wanted).collect();
+        self.addresses.fixed = all.iter().map(|&(node, (address, _))| (node, address)).collect();
+        for (node, (address, place)) in all {
+            if let Some(obstacle) = self.obstacle_to(address) {
+                return Err(place.problem(format!("{address} is {obstacle}")).help("choose another address"));
+            }
+            self.addresses.by_fixed.insert(address, node);
+        }
+        Ok(())
+    }
+
+    fn obstacle_to(&self, address: Ipv4Addr) -> Option<String> {
+        let exists = |&(node, which): &(NodeId, u32)| {
+            node.index() < self.nodes.len() && which < self.group_of(node).addresses
+        };
+        let router = locate(FIRST_ROUTER, address)
+            .filter(|&(index, block)| block == 0 && index.index() < self.graph.routers().len());
+        let has_nat = self.scenario.groups.iter().any(|group| group.nat.is_some());
+        if let Some((node, _)) = self.addresses.node_at(address.into()).filter(exists) {
+            Some(format!("already the address of {}", self.node(node).name))
+        } else if address.octets()[0] == 0 || address.is_loopback() || is_for_many(address.into()) {
+            Some("not an address that one host can have".to_owned())
+        } else if router.is_some() || [GATEWAY, NAME_SERVER].contains(&address) {
+            Some("the address of a router or of the name server".to_owned())
+        } else {
+            (has_nat && is_within(PRIVATE, address)).then(|| "among the addresses behind NATs".to_owned())
+        }
+    }
+
     pub fn gateway_of(&self, node: NodeId) -> Option<Gateway> {
         let nat = self.group_of(node).nat.clone()?;
         let members = &self.members[self.node(node).group];

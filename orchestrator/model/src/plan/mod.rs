@@ -87,6 +87,7 @@ impl Plan {
         if plan.scenario.network.has_global_addresses {
             plan.addresses = Addresses::global(&plan);
         }
+        plan.fix_addresses()?;
         let guesses = plan
             .topology
             .origin

@@ -13,7 +13,11 @@ const MOST_NAMED_ROUTERS: usize = 1000;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Zone {
     pub server: IpAddr,
+    /// The nodes in their order, and then the routers.
     pub hosts: Vec<Host>,
+    /// The groups that have `balance`, in lower case, and the seed for the order of their answers.
+    pub balanced: Vec<String>,
+    pub seed: u64,
 }
 
 /// A node or a router.
@@ -54,6 +58,12 @@ impl Plan {
         });
         let server =
             if self.scenario.network.ip.has_v4() { NAME_SERVER.into() } else { to_ipv6(NAME_SERVER).into() };
-        Zone { server, hosts: nodes.chain(routers).collect() }
+        let balanced = self.scenario.groups.iter().filter(|group| group.balance);
+        Zone {
+            server,
+            hosts: nodes.chain(routers).collect(),
+            balanced: balanced.map(|group| group.name.to_lowercase()).collect(),
+            seed: self.scenario.seed,
+        }
     }
 }

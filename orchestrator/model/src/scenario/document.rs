@@ -106,7 +106,7 @@ pub fn apply_params(document: &mut Yaml, settings: &[(String, String)]) -> Resul
 }
 
 /// A name that a shell accepts for a variable, and that is not one of ours.
-pub fn variable_name(key: &Yaml) -> Result<String> {
+fn variable_name(key: &Yaml) -> Result<String> {
     let name = key.text()?;
     if name.is_empty() || variable_length(name) != name.len() || name.starts_with("TESTBED_") {
         let help = "use letters, digits and underscores, and start with neither a digit nor TESTBED_";

@@ -1,5 +1,6 @@
 //! The `nodes` section.
 
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -7,9 +8,8 @@ use testbed_emulator::Bytes;
 use testbed_input::{Place, Result, Yaml, one_of};
 
 use super::churn::Churn;
-use super::document::variable_name;
 use super::keys;
-use super::machine::{Image, Quota, Storage, Template, Volume, read_files, read_sysctls, read_volumes};
+use super::machine::{Fill, Image, Quota, Storage, Template, Volume, read_files, read_sysctls, read_volumes};
 use super::nat::Nat;
 use super::pattern::{self, Pattern};
 use super::version::Defaults;
@@ -36,6 +36,7 @@ pub struct Group {
     /// The scenario's folder, as far as this group is concerned.
     pub dir: PathBuf,
     pub env: Vec<(String, String)>,
+    pub fill: Fill,
     /// Indices of groups.
     pub after: Vec<usize>,
     /// The wait before starting, or `None` if only a fault starts the group.
@@ -54,6 +55,10 @@ pub struct Group {
     pub nat: Option<Nat>,
     /// How many each node has, in each version of IP.
     pub addresses: u32,
+    /// What its one node is to have, and where that is written.
+    pub address: Option<(Ipv4Addr, Place)>,
+    /// Its name resolves to its running nodes only, in random order.
+    pub balance: bool,
     pub lan: Option<String>,
     /// Each name as a path under `/proc/sys`, with its value.
     pub sysctls: Vec<(String, String)>,
@@ -125,7 +130,10 @@ fn host_name(key: &Yaml) -> Result<&str> {
             .problem(format!("`{name}` has a meaning of its own, and cannot name a group"))
             .help("choose another name"));
     }
-    let is_valid = name.starts_with(|c: char| c.is_ascii_alphabetic())
+    let is_valid = name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        // Resolvers read `7` and `0x7` as addresses.
+        && name.contains(|c: char| c.is_ascii_alphabetic())
+        && !name.to_lowercase().starts_with("0x")
         && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_')
         && name.len() <= LONGEST_NAME;
     let help = || {
@@ -134,6 +142,25 @@ fn host_name(key: &Yaml) -> Result<&str> {
     is_valid
         .then_some(name)
         .ok_or_else(|| key.problem(format!("`{name}` cannot be a host name")).help(help()))
+}
+
+/// Programs take names that no shell does, such as `discovery.type`.
+fn environment_name(key: &Yaml) -> Result<String> {
+    let name = key.text()?;
+    if name.is_empty()
+        || name.contains(|c: char| c == '=' || c.is_whitespace() || c.is_control())
+        || name.starts_with("TESTBED_")
+    {
+        let help = "write it without spaces or `=`, and do not start it with TESTBED_";
+        return Err(key.problem(format!("`{name}` cannot be the name of a variable")).help(help));
+    }
+    Ok(name.to_owned())
+}
+
+fn read_address(yaml: &Yaml) -> Result<(Ipv4Addr, Place)> {
+    let text = yaml.text()?;
+    let wrong = |_| yaml.problem(format!("`{text}` is not an IPv4 address")).help("write it like 100.0.0.1");
+    Ok((text.parse().map_err(wrong)?, yaml.place.clone()))
 }
 
 fn read_one(name: &Yaml, body: &Yaml, groups: &[&str], defaults: Defaults) -> Result<Group> {
@@ -152,12 +179,18 @@ fn read_one(name: &Yaml, body: &Yaml, groups: &[&str], defaults: Defaults) -> Re
     let count = fields.integer("count", 0..=MAX_NODES)?;
     let nat = fields.get("nat").filter(|nat| nat.as_text() != Some("none"));
     if nat.is_some() {
-        fields.forbid(&["addresses"], "behind `nat`")?;
+        fields.forbid(&["addresses", "address"], "behind `nat`")?;
         fields.forbid(&["lan"], "behind `nat`, where those who share it are a LAN")?;
+    }
+    fields.at_most_one_of(&["address", "addresses"])?;
+    match count {
+        None => fields.forbid(&["balance"], "without `count`")?,
+        Some(2..) => fields.forbid(&["address"], "for a group of several nodes")?,
+        Some(_) => {}
     }
     if run.is_none() {
         fields.forbid(
-            &["setup", "after", "start", "ready", "complete", "may_fail"],
+            &["setup", "after", "start", "ready", "complete", "may_fail", "balance"],
             "for a group without `run`",
         )?;
     }
@@ -177,7 +210,7 @@ fn read_one(name: &Yaml, body: &Yaml, groups: &[&str], defaults: Defaults) -> Re
         dir: fields.optional("dir")?.unwrap_or_else(|| written_in.source.folder.clone()),
         env: env
             .iter()
-            .map(|(key, value)| Ok((variable_name(key)?, value.read()?)))
+            .map(|(key, value)| Ok((environment_name(key)?, value.read()?)))
             .collect::<Result<_>>()?,
         after: after.iter().map(|name| find(name, groups.iter().copied())).collect::<Result<_>>()?,
         start: match fields.get("start") {
@@ -200,6 +233,9 @@ fn read_one(name: &Yaml, body: &Yaml, groups: &[&str], defaults: Defaults) -> Re
         churn: fields.optional("churn")?,
         nat: nat.map(|nat| Nat::read(nat, count.unwrap_or(1))).transpose()?,
         addresses: fields.integer("addresses", 1..=MAX_ADDRESSES)?.unwrap_or(1),
+        address: fields.get("address").map(read_address).transpose()?,
+        balance: fields.or_default("balance")?,
+        fill: fields.or_default("fill")?,
         lan: fields.optional("lan")?,
         sysctls: fields.get("sysctl").map(read_sysctls).transpose()?.unwrap_or_default(),
         volumes: fields.get("volumes").map(read_volumes).transpose()?.unwrap_or_default(),

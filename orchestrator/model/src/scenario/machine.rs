@@ -75,10 +75,11 @@ fn existing(yaml: &Yaml) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// A folder or file of the host's that nodes see inside their image.
+/// A folder or file that is mounted inside the nodes' image.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Volume {
-    pub source: PathBuf,
+    /// Where it is on the host. Without one, it is what the node has at `target` before any volume covers that.
+    pub source: Option<PathBuf>,
     pub target: PathBuf,
     pub is_writable: bool,
 }
@@ -92,11 +93,15 @@ pub(super) fn read_volumes(yaml: &Yaml) -> Result<Vec<Volume>> {
             return Err(problem.help("the path in the image comes first, like `/data: ./data`"));
         }
         if !volume.is_map() {
-            return Ok(Volume { source: existing(volume)?, target, is_writable: false });
+            return Ok(Volume { source: Some(existing(volume)?), target, is_writable: false });
         }
         let fields = volume.fields(&keys::VOLUME)?;
+        if fields.or_default("own")? {
+            fields.forbid(&["from", "writable"], "beside `own`")?;
+            return Ok(Volume { source: None, target, is_writable: true });
+        }
         Ok(Volume {
-            source: existing(fields.need("from")?)?,
+            source: Some(existing(fields.need("from")?)?),
             target,
             is_writable: fields.or_default("writable")?,
         })
@@ -122,6 +127,27 @@ pub(super) fn read_sysctls(yaml: &Yaml) -> Result<Vec<(String, String)>> {
         Ok((name.replace('.', "/"), value.read()?))
     };
     yaml.entries()?.iter().map(read).collect()
+}
+
+/// Which variables are filled into a group's lists of arguments and its files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fill {
+    #[default]
+    All,
+    Testbed,
+}
+
+impl Fill {
+    /// Those of `env` that are filled in.
+    pub fn select(self, env: &[(String, String)]) -> Vec<(String, String)> {
+        env.iter().filter(|(name, _)| self == Self::All || name.starts_with("TESTBED_")).cloned().collect()
+    }
+}
+
+impl FromYaml for Fill {
+    fn from_yaml(yaml: &Yaml) -> Result<Self> {
+        yaml.choice("a set of variables", &[("all", Self::All), ("testbed", Self::Testbed)])
+    }
 }
 
 /// A file to copy into each node's folder.

@@ -25,7 +25,7 @@ pub use self::document::{MAX_FILE, Params, expand};
 pub use self::engine::EngineKind;
 pub use self::goal::{Audience, Measure, Since, Stop, Tolerance};
 pub use self::group::{Group, MAX_ADDRESSES};
-pub use self::machine::{Image, ImageSource, Quota, Storage, Template, Volume};
+pub use self::machine::{Fill, Image, ImageSource, Quota, Storage, Template, Volume};
 pub use self::nat::{Gateway, NatKind};
 pub use self::network::{IpVersions, Layout, NetworkSpec};
 pub use self::pattern::{Meaning, Pattern};

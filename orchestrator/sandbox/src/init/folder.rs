@@ -84,7 +84,7 @@ impl<'a> Folder<'a> {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(()),
             created => created?,
         };
-        copy.write_all(&fill_text(content, &self.machine.env))
+        copy.write_all(&fill_text(content, &self.machine.fill.select(&self.machine.env)))
     }
 
     /// Makes it as it was at the start of the run.

@@ -51,9 +51,8 @@ pub(super) fn enter(
         binds.push((open(path)?, path, true));
     }
     binds.push((open("/sys".as_ref())?, "/sys".as_ref(), machine.privileged));
-    for volume in &root.volumes {
-        binds.push((open(&volume.source)?, &volume.target, volume.is_writable));
-    }
+    let sources = root.volumes.iter().map(|volume| volume.source.as_deref().map(open).transpose());
+    let sources = sources.collect::<Result<Vec<_>>>()?;
 
     let build = || {
         let merged = lay_over(root, &layers.join(&machine.name), machine.port, caller)?;
@@ -62,6 +61,11 @@ pub(super) fn enter(
         fs::create_dir_all("/proc").step("make /proc")?;
         mount_proc(machine.privileged).step("mount /proc")?;
         make_dev().step("make its /dev")?;
+        // The node's own folders are held before any volume can cover them.
+        for (volume, source) in root.volumes.iter().zip(sources) {
+            let source = source.map_or_else(|| hold_own(&volume.target), Ok)?;
+            binds.push((source, &volume.target, volume.is_writable));
+        }
         for (source, target, is_writable) in &binds {
             bind_anew(source, target)
                 .and_then(|()| if *is_writable { Ok(()) } else { make_read_only(target) })
@@ -79,6 +83,12 @@ pub(super) fn enter(
     };
     // With the image's owners kept, its files are root's to change.
     if root.account.is_some() { caller.as_root(build) } else { build() }
+}
+
+/// Holds what the node's image has at `path`, or else a new folder there.
+fn hold_own(path: &Path) -> Result<File> {
+    let made = if path.exists() { Ok(()) } else { fs::create_dir_all(path) };
+    made.and_then(|()| hold(path)).step(format_args!("keep the image's {}", path.display()))
 }
 
 /// Returns the folder in which the image and the node's layer are seen as one.

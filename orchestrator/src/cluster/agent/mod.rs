@@ -181,7 +181,7 @@ impl Agent<'_> {
             Call::Links { pipes, around } => {
                 let Share { backend, graph, baseline } = self.share()?;
                 let detour =
-                    around.map(|around| Detour { routes: baseline.avoiding(graph, &around), around });
+                    around.map(|around| Detour { routes: baseline.avoiding_pipes(graph, &around), around });
                 backend.engine.apply(NetworkChange::Links { pipes, detour })?;
             }
             Call::Cuts(cuts) => self.share()?.backend.engine.apply(NetworkChange::Cuts(cuts))?,

@@ -33,6 +33,11 @@ pub static GROUP: Section = Section {
             "where a relative program is found, and `$TESTBED_DIR`; by default the folder of the file",
         ),
         Key("env", Named(&TEXT), "more environment variables"),
+        Key(
+            "fill",
+            Word(&["all", "testbed"]),
+            "which variables are filled into lists of arguments and into `files`: `all` by default, or only the `TESTBED_` ones",
+        ),
         Key("after", List(&NAME), "groups that must be ready before this one starts"),
         Key(
             "start",
@@ -67,6 +72,16 @@ pub static GROUP: Section = Section {
             "a NAT or a firewall in front of each node; `none` by default",
         ),
         Key("addresses", NUMBER, "how many addresses each node has, up to 4; 1 by default"),
+        Key(
+            "address",
+            Scalar("IPv4 address"),
+            "the address of the group's one node; by default testbed chooses",
+        ),
+        Key(
+            "balance",
+            FLAG,
+            "answer each lookup of the group's name with only its running nodes, in random order",
+        ),
         Key("lan", NAME, "groups that give the same name hear each other's multicast and broadcast"),
         Key("sysctl", Named(&TEXT), "settings of each node's network stack, like `net.ipv4.tcp_ecn`"),
         Key("capture", FLAG, "write the packets on each node's link to `capture.pcapng`"),
@@ -125,6 +140,11 @@ pub static VOLUME: Section = Section {
     keys: &[
         Key("from", FILE, "the folder or file on the host"),
         Key("writable", FLAG, "let the nodes change it; all of them share it"),
+        Key(
+            "own",
+            FLAG,
+            "in place of `from`: keep the image's folder in sight inside another volume; each node has its own copy",
+        ),
     ],
 };
 

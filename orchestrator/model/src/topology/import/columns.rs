@@ -13,8 +13,8 @@ use super::draft::{self, Draft, Edge};
 use super::figures::MAX_SITES;
 use super::hints::Hints;
 use super::roles::{
-    AVERAGE, COORDINATES, DELAY, DISTANCE, FRACTION, JITTER, LOSS, ONE_WAY_TITLES, QUEUE, RATE, ROLES, ROUND_TRIP_TITLES, SOURCE, TARGET,
-    is_round_trip,
+    AVERAGE, COORDINATES, DELAY, DISTANCE, FRACTION, JITTER, LOSS, ONE_WAY_TITLES, QUEUE, RATE, ROLES,
+    ROUND_TRIP_TITLES, SOURCE, TARGET, is_round_trip,
 };
 use super::square;
 use crate::link::{PipeSettings, Spread};
@@ -66,13 +66,19 @@ pub(super) fn has_most_pairs(sheet: &Sheet) -> bool {
 
 /// Whether the delays are round trips, if the user or their header says. Where neither does, a title must not
 /// contradict what will be `assumed`.
-pub(super) fn stated_round_trip(sheet: &Sheet, delay: &Column, hints: &Hints, assumed: bool) -> Result<Option<bool>> {
+pub(super) fn stated_round_trip(
+    sheet: &Sheet,
+    delay: &Column,
+    hints: &Hints,
+    assumed: bool,
+) -> Result<Option<bool>> {
     let stated = hints.is_round_trip.or(is_round_trip(&delay.header));
     let against = if assumed { ONE_WAY_TITLES } else { ROUND_TRIP_TITLES };
     match sheet.titles.iter().find(|title| against.iter().any(|phrase| title.says(phrase))) {
         Some(title) if stated.is_none() => {
             let (name, title) = (&delay.header.text, &title.text);
-            let problem = sheet.problem(format!("`{name}` may be one way or a round trip: the title says \"{title}\""));
+            let problem =
+                sheet.problem(format!("`{name}` may be one way or a round trip: the title says \"{title}\""));
             Err(problem.help("say which with `times: round-trip` or `times: one-way`, or with --times"))
         }
         _ => Ok(stated),
@@ -141,7 +147,8 @@ impl<'a> LinkColumns<'a> {
                 let unit = kilometres(&column);
                 column.or_implied(unit)
             });
-            distance = distance.filter(|column| column.is_chosen || !column.lacks_unit() || column.header.says("dist"));
+            distance = distance
+                .filter(|column| column.is_chosen || !column.lacks_unit() || column.header.says("dist"));
             coordinates = COORDINATES
                 .iter()
                 .filter_map(|role| sheet.column(role).transpose())

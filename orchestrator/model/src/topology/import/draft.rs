@@ -275,11 +275,9 @@ impl Draft {
                 ..Link::between([a, b].map(RouterId))
             });
         }
-        self.note(
-            unpaired.values().map(Vec::len).sum(),
-            "one-way edge",
-            "without a reverse: the same both ways",
-        );
+        self.origin.one_way = unpaired.into_values().flatten().collect();
+        self.origin.one_way.sort_unstable();
+        self.note(self.origin.one_way.len(), "one-way edge", "without a reverse: the same both ways");
         self.note(parallel, "parallel edge", "kept: routes take the quickest that is up");
         self.note(
             loops,
@@ -302,16 +300,20 @@ impl Draft {
         links
     }
 
-    /// A router goes by its label if that is its alone, and otherwise by its id. The other still finds it.
+    /// A router goes by its label if that is its alone, and otherwise by its id. The other still finds it,
+    /// unless it is a label that is also some router's id.
     fn name_routers(&mut self) -> Vec<Router> {
         let mut uses = HashMap::<_, usize>::new();
         self.routers
             .iter()
             .flat_map(|(id, router)| [id, &router.name])
             .for_each(|name| *uses.entry(name.clone()).or_default() += 1);
+        let ids: HashSet<_> = self.routers.keys().cloned().collect();
         let name = |(id, router): (String, Router)| {
             let (name, alias) = if !router.name.is_empty() && uses[&router.name] == 1 {
                 (router.name, id)
+            } else if ids.contains(&router.name) {
+                (id, String::new())
             } else {
                 (id, router.name)
             };

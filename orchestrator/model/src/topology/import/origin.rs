@@ -6,6 +6,8 @@ pub struct Origin {
     pub format: &'static str,
     /// Edge records, as the file has them.
     pub records: usize,
+    /// The links that the file has in one direction only, from their first end to their second.
+    pub one_way: Vec<usize>,
     /// What was filled in or left out.
     pub(super) notes: Vec<String>,
     /// The same for delays that the file lacks, which matters unless `defaults` gives one.

@@ -164,8 +164,11 @@ impl Square {
         self.totals.iter().for_each(|label| draft.guess(&figures::totals_left_out(label)));
         if !draft.is_format_named && self.ends_in_sums() {
             let last = side.len() - 1;
-            let problem = self.rows[last].place.problem(format!("`{}` is the sum of the other rows", side[last]));
-            return Err(problem.help("remove its row and its column, or if it is a site, say `format: matrix`"));
+            let problem =
+                self.rows[last].place.problem(format!("`{}` is the sum of the other rows", side[last]));
+            return Err(
+                problem.help("remove its row and its column, or if it is a site, say `format: matrix`")
+            );
         }
         let mut figures = Figures::default();
         for (row, &from) in self.rows.iter().zip(rows) {

@@ -98,8 +98,11 @@ fn read_json(draft: &mut Draft) -> Result<Figures> {
             }
             // Two rows are two sites, however alike their names.
             if let Some(other) = spellings.insert(letters(&name), name.to_string()).filter(|_| !is_row) {
-                let message = format!("`{name}` and `{other}` differ only in letter case, spaces or a full stop");
-                return Err(place.problem(message).help("spell them alike; if they are two sites, give each a row"));
+                let message =
+                    format!("`{name}` and `{other}` differ only in letter case, spaces or a full stop");
+                return Err(place
+                    .problem(message)
+                    .help("spell them alike; if they are two sites, give each a row"));
             }
         }
         figures::site(draft, &name, &place).map(Some)
