@@ -23,6 +23,8 @@ pub(super) struct Draft {
     /// With the second at which each happens.
     timeline: Vec<(f64, Value)>,
     pub stop_after: Option<f64>,
+    /// The run fails if a node with a `complete` condition has not met it by the end.
+    pub must_complete: bool,
     /// What to try next, as a comment at the end.
     pub advice: String,
     /// The group for each of the tool's names.
@@ -96,6 +98,7 @@ impl Draft {
             nodes: Keys::new(),
             timeline: Vec::new(),
             stop_after: None,
+            must_complete: false,
             advice: String::new(),
             names: IndexMap::new(),
             differences: IndexMap::new(),
@@ -168,6 +171,7 @@ impl Draft {
         keys.set("nodes", self.nodes);
         keys.set("timeline", self.timeline.into_iter().map(|(_, step)| step).collect::<Vec<_>>());
         keys.set("stop", self.stop_after.map(|after| json!({ "after": time(after) })));
+        keys.set("expect", self.must_complete.then_some("coverage == 100%"));
         keys.iter().for_each(|(key, value)| write_entry(&mut text, 0, key, value));
         text.extend(self.advice.lines().map(|line| format!("# {line}\n")));
         Imported { text, differences }

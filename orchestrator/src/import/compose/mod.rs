@@ -1,5 +1,6 @@
 //! A Compose file: each service becomes a group, and all are on one router.
 
+mod command;
 mod service;
 mod variables;
 mod volume;
@@ -9,13 +10,14 @@ use std::sync::Arc;
 use testbed_input::{Result, Source, Yaml};
 
 use self::service::{Project, Wait};
-use self::variables::Variables;
+use self::variables::{PROJECT_NAME, Variables};
 use super::Tool;
 use super::draft::{Draft, Set, literal};
 use super::keys::Unread;
 
 pub(super) const TOOL: Tool = Tool { kind: "a Compose file", recognises, convert };
 
+const HARMLESS: [&str; 3] = ["ports", "expose", "restart"];
 const FLATTEN: &str = "write the project as one file with `docker compose config`, and import that";
 
 fn recognises(source: &Arc<Source>) -> bool {
@@ -25,16 +27,13 @@ fn recognises(source: &Arc<Source>) -> bool {
 
 fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
     let (mut document, mut variables) = (Yaml::parse(source)?, Variables::of_project(&source.folder)?);
+    let name = project_name(source, &document, &mut variables)?;
+    variables.set_project_name(&name);
     variables.interpolate(&mut document)?;
     let mut top = Unread::new(&document)?;
     if let Some(include) = top.take("include") {
         return Err(include.problem("the services of other files cannot be followed").help(FLATTEN));
     }
-    let folder = source.folder.canonicalize().unwrap_or_else(|_| source.folder.clone());
-    let name = variables.get("COMPOSE_PROJECT_NAME").or(top.take("name").map(Yaml::read).transpose()?);
-    let name =
-        name.unwrap_or_else(|| folder.file_name().unwrap_or_default().to_string_lossy().to_lowercase());
-    let name = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_', "");
     draft.settings.set("name", Some(literal(&name)).filter(|name| !name.is_empty()));
 
     let services = top.need("services")?;
@@ -44,13 +43,14 @@ fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
     for (_, service) in &services {
         waits.extend(Wait::all_of(service)?);
     }
-    let mut project = Project { name, variables, waits, services: &services };
+    let mut project = Project { name, variables, waits, document: &document, services: &services };
     for (name, service) in &services {
         let group = project.convert(name, service, draft)?;
         draft.add_group(name, group);
     }
-    // The format's version means nothing any more, and each use of a volume has had its own word.
-    ["version", "volumes"].into_iter().for_each(|key| _ = top.take(key));
+    note_harmless_keys(&services, draft);
+    // The format's version means nothing any more, and the others have been read where services use them.
+    ["version", "name", "volumes", "secrets", "configs"].into_iter().for_each(|key| _ = top.take(key));
     top.report("", &[("networks", "all nodes are on one network")], draft);
     for name in &project.variables.unset {
         draft.note("", format!("`${name}` is not set, and became empty text"));
@@ -67,6 +67,35 @@ fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
          stop: {{ after: 30s }}"
     );
     Ok(())
+}
+
+fn project_name(source: &Source, document: &Yaml, variables: &mut Variables) -> Result<String> {
+    let mut written = document.get("name").filter(|name| !name.is_null()).cloned();
+    written.iter_mut().try_for_each(|name| variables.interpolate(name))?;
+    let folder = source.folder.canonicalize().unwrap_or_else(|_| source.folder.clone());
+    let name = variables.get(PROJECT_NAME).or(written.as_ref().map(Yaml::read).transpose()?);
+    let name = name.unwrap_or_else(|| folder.file_name().unwrap_or_default().to_string_lossy().into_owned());
+    let name = name.to_lowercase().replace(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_', "");
+    Ok(name.trim_start_matches(['-', '_']).to_owned())
+}
+
+/// Nearly every project has these keys and few need them here, so they share one line.
+fn note_harmless_keys(services: &[(&str, &Yaml)], draft: &mut Draft) {
+    let is_used = |key: &&str| {
+        let mut values = services.iter().filter_map(|(_, service)| service.get(key));
+        values.any(|value| !value.is_null() && value.as_text() != Some("no"))
+    };
+    let used: Vec<_> = HARMLESS.into_iter().filter(is_used).collect();
+    let mut reasons = Vec::new();
+    if used.iter().any(|&key| key != "restart") {
+        reasons.push("nodes reach each other on every port, and the host reaches none");
+    }
+    if used.contains(&"restart") {
+        reasons.push("a program that fails ends the run, unless its group has `may_fail: true`");
+    }
+    if !used.is_empty() {
+        draft.note("", format!("left out `{}`: {}", used.join("`, `"), reasons.join("; ")));
+    }
 }
 
 /// The services that `docker compose up` would start.

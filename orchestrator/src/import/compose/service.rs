@@ -6,24 +6,21 @@ use std::process::{Command, Stdio};
 use indexmap::IndexMap;
 use serde_json::{Value, json};
 use testbed_input::{Result, Yaml, one_of};
-use testbed_model::scenario::expand;
 
-use super::variables::Variables;
-use super::volume;
-use crate::import::draft::{Draft, Keys, Set, is_legal, literal, words};
+use super::command::{self, Program};
+use super::variables::{Syntax, Variables};
+use super::{HARMLESS, volume};
+use crate::import::draft::{Draft, Keys, Set, is_legal, literal};
 use crate::import::keys::Unread;
 
 const OTHER_NAMES: &str = "a node has one name, that of its service";
-const REMARKS: [(&str, &str); 10] = [
-    ("ports", "nodes reach each other on every port, and the host reaches none"),
-    ("expose", "nodes reach each other on every port"),
+const REMARKS: [(&str, &str); 7] = [
     ("networks", "all nodes are on one network, with addresses of testbed's choosing and no aliases"),
-    ("restart", "a program that fails ends the run, unless its group has `may_fail: true`"),
     ("container_name", OTHER_NAMES),
     ("hostname", OTHER_NAMES),
     ("links", OTHER_NAMES),
     ("working_dir", "the program starts in the image's own"),
-    ("user", "the program runs as the image says"),
+    ("user", "the program runs as the image says, unless you give the group a `user`, which needs root"),
     ("cap_add", "`privileged: true` gives every capability"),
 ];
 
@@ -68,6 +65,7 @@ pub(super) struct Project<'a> {
     pub variables: Variables,
     /// Those of all services.
     pub waits: Vec<Wait<'a>>,
+    pub document: &'a Yaml,
     pub services: &'a [(&'a str, &'a Yaml)],
 }
 
@@ -81,14 +79,29 @@ impl Project<'_> {
             draft.note(name, format!("its replicas are called {name}-1 to {name}-{count}"));
         }
         group.set("count", count);
-        group.set("image", literal(&self.image(name, &mut keys, draft)?));
+        let image = literal(&self.image(name, &mut keys, draft)?);
+        match command::read(name, &mut keys, draft)? {
+            Program::Nothing => {
+                draft.note(name, "its empty `entrypoint` leaves nothing to run, so it is an idle host: give it a `command`");
+                return Ok(group);
+            }
+            Program::Images => group.set("image", image),
+            // Unlike `set`, this keeps an empty list, which takes the place of the image's command.
+            Program::Arguments(words) => {
+                group.extend([("image".into(), image.into()), ("args".into(), words.into())])
+            }
+            Program::Whole(words) => {
+                group.extend([("image".into(), image.into()), ("run".into(), words.into())])
+            }
+        }
+        group.set("terminal", command::has_terminal(name, &mut keys, draft)?);
+        group.set("balance", count.is_some_and(|count| count > 1).then_some(true));
         let environment = self.environment(name, &mut keys, draft)?;
-        command(name, &mut keys, &environment, &mut group, draft)?;
         group.set(
             "env",
             environment.iter().map(|(key, value)| (key.clone(), literal(value).into())).collect::<Keys>(),
         );
-        group.set("volumes", volume::mounts(name, keys.take("volumes"), self.services, draft)?);
+        group.set("volumes", volume::mounts(name, count.unwrap_or(1), &mut keys, self, draft)?);
         group.set(
             "sysctl",
             pairs(keys.take("sysctls"))?
@@ -101,10 +114,16 @@ impl Project<'_> {
             .set("privileged", keys.take("privileged").map(Yaml::read::<bool>).transpose()?.filter(|&is| is));
         group.set("after", self.after(name, service, draft)?);
         self.readiness(name, keys.inner("healthcheck")?, &mut group, draft)?;
-        // These are settled above, or say what holds anyway.
-        ["depends_on", "profiles", "tty", "stdin_open"].into_iter().for_each(|key| _ = keys.take(key));
-        for (key, usual) in [("restart", "no"), ("hostname", name), ("container_name", name)] {
-            if service.get(key).and_then(Yaml::as_text) == Some(usual) {
+        // Compose has filled in all that it would, and Docker fills in nothing.
+        let has_dollars = ["run", "args", "ready"]
+            .iter()
+            .filter_map(|key| group.get(*key))
+            .any(|value| value.to_string().contains('$'));
+        group.set("fill", has_dollars.then_some("testbed"));
+        // These are settled for the whole project, or say what holds anyway.
+        ["depends_on", "profiles"].into_iter().chain(HARMLESS).for_each(|key| _ = keys.take(key));
+        for key in ["hostname", "container_name"] {
+            if service.get(key).and_then(Yaml::as_text) == Some(name) {
                 keys.take(key);
             }
         }
@@ -135,15 +154,23 @@ impl Project<'_> {
         keys: &mut Unread<'_>,
         draft: &mut Draft,
     ) -> Result<IndexMap<String, String>> {
+        let own = pairs(keys.take("environment"))?.into_iter();
+        let own: Vec<_> = own.map(|(key, value)| (value.or_else(|| self.variables.get(&key)), key)).collect();
         let mut all = IndexMap::new();
         for file in keys.take("env_file").map(Yaml::one_or_more).unwrap_or_default() {
             let path: PathBuf = file.get("path").unwrap_or(file).read()?;
+            let syntax = file
+                .get("format")
+                .map_or(Ok(Syntax::Dotenv), |format| format.choice("a format", &[("raw", Syntax::Raw)]))?;
             if path.exists() || file.get("required").map_or(Ok(true), Yaml::read)? {
-                all.extend(self.variables.read_file(&path).map_err(|problem| problem.or_at(&file.place))?);
+                let mut known = all.clone();
+                known.extend(own.iter().filter_map(|(value, key)| Some((key.clone(), value.clone()?))));
+                let values = self.variables.read_file(&path, syntax, known);
+                all.extend(values.map_err(|problem| problem.or_at(&file.place))?);
             }
         }
-        for (key, value) in pairs(keys.take("environment"))? {
-            match value.or_else(|| self.variables.get(&key)) {
+        for (value, key) in own {
+            match value {
                 Some(value) => _ = all.insert(key, value),
                 None => _ = all.shift_remove(&key),
             }
@@ -242,35 +269,6 @@ fn pairs(yaml: Option<&Yaml>) -> Result<Vec<(String, Option<String>)>> {
         Some(map) if map.is_map() => map.entries()?.iter().map(entry).collect(),
         list => list.map(Yaml::one_or_more).unwrap_or_default().iter().map(item).collect(),
     }
-}
-
-/// An entry point takes the place of the image's command too.
-fn command(
-    name: &str,
-    keys: &mut Unread<'_>,
-    environment: &IndexMap<String, String>,
-    group: &mut Keys,
-    draft: &mut Draft,
-) -> Result<()> {
-    let [entry_point, command] = ["entrypoint", "command"].map(|key| keys.take(key).map(words).transpose());
-    let (entry_point, command) = (entry_point?, command?);
-    let key = if entry_point.is_some() { "run" } else { "args" };
-    let mut all: Vec<_> = entry_point.into_iter().chain(command).flatten().collect();
-    // testbed fills `$NAME` into arguments, and a shell would read the value as code. `${NAME-}` is left for the shell.
-    let forms: IndexMap<_, _> =
-        environment.keys().map(|key| (key.as_str(), format!("${{{key}-}}"))).collect();
-    let mut is_script = false;
-    for word in &mut all {
-        let guarded = expand(word, false, |variable| Ok(forms.get(variable).map(String::as_str)))?;
-        if is_script {
-            *word = guarded;
-        } else if guarded != *word {
-            draft.note(name, format!("the variables in `{word}` are filled in here"));
-        }
-        is_script = ["-c", "-ec", "-ce", "-xc", "-exc", "-euc", "-lc"].contains(&word.as_str());
-    }
-    group.set(key, all);
-    Ok(())
 }
 
 fn health_test(test: &Yaml) -> Result<Option<Value>> {

@@ -7,23 +7,36 @@ use indexmap::IndexMap;
 use testbed_emulator::Bytes;
 use testbed_input::{Place, Result, Source, Value, Yaml};
 
+pub(super) const PROJECT_NAME: &str = "COMPOSE_PROJECT_NAME";
 const MAX_FILE: Bytes = Bytes(1_000_000);
 const MAX_DEPTH: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Variables {
+    /// Those of the project's `.env`, and its name.
     from_file: IndexMap<String, String>,
+    /// While a file of variables is read: those that its service, earlier files and earlier lines have set.
+    local: IndexMap<String, String>,
     /// Those that were used with neither a value nor a default.
     pub unset: BTreeSet<String>,
 }
 
-/// Where the brace closes that was opened just before `text`.
+/// How a file of variables is written.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Syntax {
+    Dotenv,
+    /// Each value is the rest of its line, quotes and all.
+    Raw,
+}
+
+/// Where the brace closes that was opened just before `text`. If the braces do not pair up, the last one does.
 fn closing_brace(text: &str) -> Option<usize> {
     let mut depth = 0;
-    text.char_indices().find_map(|(at, c)| {
-        depth += i32::from(c == '{' && text[..at].ends_with('$')) - i32::from(c == '}');
+    let paired = text.char_indices().find_map(|(at, c)| {
+        depth += i32::from(c == '{') - i32::from(c == '}');
         (depth < 0).then_some(at)
-    })
+    });
+    paired.or_else(|| text.rfind('}'))
 }
 
 fn split_name(text: &str) -> (&str, &str) {
@@ -37,37 +50,50 @@ impl Variables {
     pub fn of_project(folder: &Path) -> Result<Self> {
         let (mut variables, file) = (Self::default(), folder.join(".env"));
         if file.is_file() {
-            variables.from_file = variables.read_file(&file)?;
+            variables.from_file = variables.read_file(&file, Syntax::Dotenv, IndexMap::new())?;
         }
         Ok(variables)
     }
 
-    /// The shell's comes before the file's.
-    pub fn get(&self, name: &str) -> Option<String> {
-        std::env::var(name).ok().or_else(|| self.from_file.get(name).cloned())
+    pub fn set_project_name(&mut self, name: &str) {
+        self.from_file.insert(PROJECT_NAME.to_owned(), name.to_owned());
     }
 
-    /// A `.env` file or an `env_file`, whose values may use those above them.
-    pub fn read_file(&mut self, path: &Path) -> Result<IndexMap<String, String>> {
+    /// The shell's comes before the project's, and that before any other.
+    pub fn get(&self, name: &str) -> Option<String> {
+        std::env::var(name).ok().or_else(|| self.from_file.get(name).or(self.local.get(name)).cloned())
+    }
+
+    /// A `.env` file or an `env_file`, whose values may use those above them and those that are `known`.
+    pub fn read_file(
+        &mut self,
+        path: &Path,
+        syntax: Syntax,
+        known: IndexMap<String, String>,
+    ) -> Result<IndexMap<String, String>> {
         let source = Source::read(path, MAX_FILE)?;
-        let mut scope = Self { from_file: self.from_file.clone(), unset: BTreeSet::new() };
+        let mut scope = Self { from_file: self.from_file.clone(), local: known, unset: BTreeSet::new() };
         let (mut values, mut rest) = (IndexMap::new(), source.text.trim_start());
         while let Some(line) = rest.lines().next() {
             let (place, mut length) = (source.place_of(line), line.len());
-            let (name, value) = match line.split_once('=') {
-                _ if line.starts_with('#') => ("", None),
-                Some((name, _)) => {
+            let signs = if syntax == Syntax::Raw { &['='][..] } else { &['=', ':'] };
+            let (name, value) =
+                line.split_once(signs).map_or((line, None), |(name, value)| (name, Some(value)));
+            let key = name.trim_start_matches("export ").trim();
+            let value = match value {
+                _ if line.starts_with('#') => None,
+                None => scope.get(key),
+                Some(value) if syntax == Syntax::Raw => Some(value.to_owned()),
+                Some(_) => {
                     let (value, after) =
                         scope.value(rest[name.len() + 1..].trim_start_matches([' ', '\t']), &place)?;
                     length = rest.len() - after.len() + after.find('\n').unwrap_or(after.len());
-                    (name, Some(value))
+                    Some(value)
                 }
-                None => (line, scope.get(line.trim())),
             };
             if let Some(value) = value {
-                let name = name.trim_start_matches("export ").trim();
-                scope.from_file.insert(name.to_owned(), value.clone());
-                values.insert(name.to_owned(), value);
+                scope.local.insert(key.to_owned(), value.clone());
+                values.insert(key.to_owned(), value);
             }
             rest = rest[length..].trim_start();
         }
@@ -175,6 +201,7 @@ mod tests {
             ("$T_A/${T_A}x $$T_A $1 $", "1/1x $T_A $1 $"),
             ("$T_B $T_C $T_D", "1\n2 $T_A\n# a#b"),
             ("${T_EMPTY:-a}${T_EMPTY-b}${T_NONE-c}", "ac"),
+            (r#"${T_A:-{"a":{"b":2}}} ${T_NONE:-{"a":1}}"#, r#"1 {"a":1}"#),
             ("${T_NONE:-${T_NONE:-$T_A}}${T_A:+y}${T_EMPTY:+n}$T_UNSET", "1y"),
         ];
         for (text, expanded) in values {

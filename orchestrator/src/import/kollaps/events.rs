@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 use testbed_input::{Record, Result, Yaml};
 
-use super::experiment::{Experiment, Link, ends, pipes, report};
-use crate::import::draft::{Draft, Keys, Set, link, literal, time};
+use super::experiment::{Experiment, report};
+use super::links::Links;
+use crate::import::draft::{Draft, time};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Action {
@@ -126,8 +127,12 @@ impl<'a> Replicas<'a> {
         match action {
             Action::Join if self.together.is_some() => {}
             Action::Join => draft.add_step(at, "start", nodes),
-            Action::Leave => draft.add_step(at, "stop", nodes),
-            Action::Crash => draft.add_step(at, "crash", nodes),
+            Action::Leave => {
+                draft.note("", "a replica that leaves gets SIGTERM, where Kollaps kills it as in a crash");
+                draft.add_step(at, "stop", nodes);
+            }
+            // Kollaps kills the processes and leaves the container, so peers see their connections end.
+            Action::Crash => draft.add_step(at, "kill", nodes),
             Action::Disconnect => draft.add_step(at, "link", json!({ "node": nodes, "state": "down" })),
             Action::Reconnect => draft.add_step(at, "link", json!({ "node": nodes, "state": "up" })),
         }
@@ -140,9 +145,7 @@ pub(super) fn add_all(
     services: &mut [Replicas<'_>],
     draft: &mut Draft,
 ) -> Result<()> {
-    for link in experiment.links.iter().filter(|link| !link.is_there_at_first) {
-        change(experiment, link, 0.0, Change::IsUp(false), draft);
-    }
+    let mut links = Links::new(experiment);
     for (at, event) in experiment.events.iter().flatten() {
         report(
             event,
@@ -158,30 +161,13 @@ pub(super) fn add_all(
             }
         };
         match event.get("name") {
-            Some(bridge) if experiment.is_bridge(bridge) => {
-                let is_up = is_up()?;
-                experiment
-                    .links_of(bridge)
-                    .for_each(|link| change(experiment, link, *at, Change::IsUp(is_up), draft));
-                draft.note(bridge, "it leaves and joins by all its links going down and up");
-            }
+            Some(bridge) if experiment.is_bridge(bridge) => links.set_bridge(*at, bridge, is_up()?, draft),
             Some(name) => match services.iter_mut().find(|service| service.name == name) {
                 Some(service) => service.apply(*at, event, draft)?,
                 None => draft.note(name, "its events are left out, since it is not in the scenario"),
             },
-            None => {
-                let ends = ends(event)?;
-                let found = experiment.links.iter().find_map(|link| Some((link, link.is_reversed(ends)?)));
-                let missing =
-                    || event.place.problem(format!("there is no link between {} and {}", ends[0], ends[1]));
-                let (link, is_reversed) = found.ok_or_else(missing)?;
-                let what = if event.get("action").is_some() {
-                    Change::IsUp(is_up()?)
-                } else {
-                    settings(event, is_reversed, draft)?
-                };
-                change(experiment, link, *at, what, draft);
-            }
+            None if event.get("action").is_some() => links.set_link(*at, event, is_up()?, draft)?,
+            None => links.change(*at, event, draft)?,
         }
     }
     let have_all_gone =
@@ -192,38 +178,4 @@ pub(super) fn add_all(
         None => draft.advice = "The experiment has no end. To give it one:\nstop: { after: 60s }".to_owned(),
     }
     Ok(())
-}
-
-enum Change {
-    IsUp(bool),
-    /// From the link's first end, and back.
-    Settings([Keys; 2]),
-}
-
-/// An event changes the way back only if it has a `download`.
-fn settings(event: &Record, is_reversed: bool, draft: &mut Draft) -> Result<Change> {
-    let [there, back] = pipes(event, draft)?;
-    if there.is_empty() && back.is_empty() {
-        return Err(event
-            .place
-            .problem("this event changes nothing")
-            .help("give it an `action`, or settings"));
-    }
-    let back = if back.contains_key("rate") { back } else { Keys::new() };
-    Ok(Change::Settings(if is_reversed { [back, there] } else { [there, back] }))
-}
-
-fn change(experiment: &Experiment, edge: &Link, at: f64, change: Change, draft: &mut Draft) {
-    let (mut keys, owner) = (Keys::new(), experiment.owner(edge));
-    match owner {
-        Some(end) => keys.set("node", draft.group(&edge.ends[end])),
-        None => keys.set("between", edge.ends.each_ref().map(|end| literal(end)).to_vec()),
-    }
-    let ways =
-        owner.map_or(["forward", "reverse"], |end| if end == 0 { ["up", "down"] } else { ["down", "up"] });
-    match change {
-        Change::IsUp(is_up) => keys.set("state", if is_up { "up" } else { "down" }),
-        Change::Settings(pipes) => keys.set("set", link(pipes, ways)),
-    }
-    draft.add_step(at, "link", keys.into());
 }

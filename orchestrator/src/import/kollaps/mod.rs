@@ -2,6 +2,7 @@
 
 mod events;
 mod experiment;
+mod links;
 
 use std::sync::Arc;
 
@@ -45,7 +46,7 @@ fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
         experiment.links.iter().filter(|link| experiment.owner(link).is_none()).map(|edge| {
             let mut keys = Keys::new();
             keys.set("between", edge.ends.each_ref().map(|end| literal(end)).to_vec());
-            keys.extend(link(edge.pipes.clone(), ["forward", "reverse"]));
+            keys.extend(link(edge.pipes(), ["forward", "reverse"]));
             keys
         });
     let mut network = Keys::new();
@@ -100,7 +101,7 @@ fn attach(
             .help("give it one, or remove it"));
     };
     let own = usize::from(first.ends[0] != name);
-    let mut pipes = [own, 1 - own].map(|way| first.pipes[way].clone());
+    let mut pipes = [own, 1 - own].map(|way| first.pipes()[way].clone());
     if experiment.access_link(name).is_some() {
         group.set("at", literal(&first.ends[1 - own]));
         group.set("link", link(pipes, ["up", "down"]));
@@ -131,5 +132,6 @@ fn program(name: &str, service: &Record, group: &mut Keys, draft: &mut Draft) ->
         group.set("args", words(&command)?);
     }
     group.set("ready", "start");
+    group.set("terminal", false);
     Ok(true)
 }

@@ -1,14 +1,18 @@
 //! `testbed import`: the experiments of Compose, Shadow and Kollaps.
 
+mod compose;
+mod kollaps;
+mod shadow;
+
 use std::process::Command;
 
 use crate::support::{Lab, output_of};
 
 /// Makes `image.tar`, an image of one static busybox as Docker saves it.
 const BUILD: &str = r#"
-mkdir -p base/bin site && cp /bin/busybox base/bin/ && for name in sh wget httpd sleep; do ln -s busybox base/bin/$name; done
+mkdir -p base/bin base/app/deps site && echo bundled > base/app/deps/lib && cp /bin/busybox base/bin/ && for name in sh wget httpd sleep echo cat nc; do ln -s busybox base/bin/$name; done
 tar -C base -cf base.tar . && echo '[{"Config": "config.json", "Layers": ["base.tar"]}]' > manifest.json
-echo '{"config": {"Env": ["PATH=/bin"]}}' > config.json && tar -cf image.tar manifest.json config.json base.tar
+echo '{"config": {"Env": ["PATH=/bin"], "Cmd": ["echo", "default"]}}' > config.json && tar -cf image.tar manifest.json config.json base.tar
 "#;
 
 const COMPOSE: &str = r#"
@@ -46,7 +50,7 @@ network:
               node [ id 1 label "far" host_bandwidth_up "10 Mbit" host_bandwidth_down "50 Mbit" ]
               edge [ source 0 target 1 latency "30 ms" packet_loss 0.0 ] ]
 hosts:
-  4ever:
+  for.ever:
     network_node_id: 1
     bandwidth_down: 2 megabit
     processes:
@@ -67,7 +71,7 @@ const KOLLAPS: &str = r#"<experiment boot="kollaps:2.0">
   <bridges><bridge name="s1"/><bridge name="s2"/></bridges>
   <links>
     <link origin="client" dest="s1" latency="10" upload="5Mbps" download="50Mbps" network="n"/>
-    <link origin="s1" dest="s2" latency="20" upload="100Mbps" drop="0.01" network="n"/>
+    <link origin="s1" dest="s2" latency="20" upload="100Mbps" download="100Mbps" drop="0.01" network="n"/>
     <link origin="s2" dest="server" latency="5" upload="100Mbps" download="20Mbps" network="n"/>
   </links>
   <dynamic>
@@ -106,6 +110,18 @@ fn import(lab: &Lab, name: &str, text: &str, differences: &[&str]) -> String {
     scenario.replace("clock: virtual\n", "")
 }
 
+/// The one-way delay between two nodes of the imported scenario, in milliseconds.
+fn delay(lab: &Lab, from: &str, to: &str) -> f64 {
+    lab.testbed(&["path", "imported.yaml", from, to, "--json"]).json()["delay_ms"].as_f64().unwrap()
+}
+
+fn write_all(lab: &Lab, files: &[(&str, &str)]) {
+    for (name, text) in files {
+        std::fs::create_dir_all(lab.path(name).parent().unwrap()).unwrap();
+        lab.write(name, text);
+    }
+}
+
 #[test]
 fn a_compose_project_starts_in_order_with_its_variables_and_volumes() {
     let lab = lab_with_image();
@@ -114,11 +130,11 @@ fn a_compose_project_starts_in_order_with_its_variables_and_volumes() {
         &lab,
         "compose.yaml",
         COMPOSE,
-        &["web: `ports` has no equivalent", "debug: is left out", "client-1 to client-2"],
+        &["left out `ports`", "debug: is left out", "client-1 to client-2"],
     );
     let run = lab.pass(&format!(
         "{}stop: {{ when: complete, timeout: 60s }}",
-        scenario.replace("count: 2", "count: 2, complete: exit")
+        scenario.replace("count: 2", "count: 2\n    complete: exit")
     ));
     assert_eq!([run.log("client-1").trim(), run.log("client-2").trim()], ["tea costs $5"; 2]);
 }
@@ -131,11 +147,11 @@ fn a_shadow_configuration_keeps_its_graph_and_runs_every_process() {
         &lab,
         "shadow.yaml",
         SHADOW,
-        &["`general.bootstrap_end_time` has no equivalent", "4ever: is called `n4ever`"],
+        &["`general.bootstrap_end_time` has no equivalent", "for.ever: is called `for-ever`"],
     );
-    let path = lab.testbed(&["path", "imported.yaml", "client", "n4ever", "--json"]).json();
+    let path = lab.testbed(&["path", "imported.yaml", "client", "for-ever", "--json"]).json();
     assert!(path["delay_ms"] == 30.0 && path["rate_bit_s"] == 2_000_000, "{path}");
-    assert!(scenario.contains("{ at: 20s, stop: n4ever }"), "{scenario}");
+    assert!(scenario.contains("{ at: 20s, stop: for-ever }"), "{scenario}");
     let run = lab.pass(&scenario.replace("after: 60s", "when: complete, timeout: 60s"));
     assert_eq!(run.log("client").split_whitespace().collect::<Vec<_>>(), ["hello", "world"]);
 }
@@ -151,8 +167,8 @@ fn a_kollaps_experiment_keeps_its_links_and_its_events() {
     }
     let steps = [
         "{ at: 200ms, link: { node: client, set: { down: { rate: 1mbit } } } }",
-        "{ at: 300ms, link: { between: [s1, s2], state: down } }",
-        "{ at: 400ms, crash: [server-1] }",
+        "{ at: 300ms, link: { between: [s1, s2], set: { forward: { closed: true } } } }",
+        "{ at: 400ms, kill: [server-1] }",
         "{ at: 500ms, stop: [server-2] }",
     ];
     assert!(steps.iter().all(|step| scenario.contains(step)), "{scenario}");
@@ -167,6 +183,7 @@ fn what_cannot_be_imported_is_refused_with_the_reason() {
         ("services: { a: { image: '${T_IMAGE:?name one}' } }", "name one"),
         ("services: { a: { image: a, depends_on: [b] } }", "no service `b`"),
         ("services: { a: { extends: b } }", "docker compose config"),
+        ("services: { a: { image: a, secrets: [key] } }", "`key` is not among the file's `secrets`"),
         ("<shadow stoptime='60'/>", "Shadow 1"),
         (
             "<experiment><services><service name='a' image='a'/></services></experiment>",
