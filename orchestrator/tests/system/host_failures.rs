@@ -74,6 +74,8 @@ fn the_limit_on_open_files() {
     for clock in CLOCKS {
         assert_host_failed(&up_behind(&lab, &["prlimit", "--nofile=200"], clock, line), "200 open files");
     }
+    let (said, _) = up_behind(&lab, &["prlimit", "--nofile=200"], "real", &format!("ulimit -n 50; {line}"));
+    said.expect(1, &["a exited with status 1", "lowered its own limit on open files to 50"]);
 }
 
 #[test]

@@ -60,7 +60,7 @@ use self::usage::Meter;
 use super::cgroups::Confinement;
 use super::leftovers::Leftovers;
 use super::message::KeeperSetup;
-use super::{Attachment, Channel, Machine, Report, ToInit};
+use super::{Attachment, Channel, Machine, Report, ToInit, shortage};
 
 /// Taking namespaces apart is costly, and nodes often join at the moment that others crash.
 const LINGER: Duration = Duration::from_millis(200);
@@ -457,6 +457,8 @@ impl<'a> Init<'a> {
     fn on_exit(&mut self, Exit { pid, code, signal }: Exit) -> Result<()> {
         let now = HostTime::now();
         self.meter.iter_mut().for_each(|meter| meter.sample_last(pid));
+        let has_failed = self.program == Some(pid) && code != Some(0) && !self.asked;
+        let own_limit = has_failed.then(|| shortage::own_limit_on_files(pid)).flatten();
         exit::collect(pid).step("collect a process")?;
         self.note_kills(now)?;
         let status = code.unwrap_or(128 + signal.unwrap_or(0));
@@ -469,6 +471,7 @@ impl<'a> Init<'a> {
             self.tell(Notice::SetUp { status })?;
         } else if self.program.take_if(|program| *program == pid).is_some() {
             self.read_output(true)?;
+            own_limit.iter().for_each(|remark| self.output.log.note(remark));
             self.check(now, |probe| probe.look() || (probe.condition == Condition::Exit && code == Some(0)))?;
             self.tell_at(now, Notice::Exited { code, signal, asked: self.asked })?;
         } else {

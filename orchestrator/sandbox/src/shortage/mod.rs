@@ -14,6 +14,7 @@ use std::{fs, io};
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use nix::sys::statvfs::statvfs;
+use nix::unistd::Pid;
 use testbed_emulator::Bytes;
 use testbed_host::{HostError, Result, Step, read_field};
 use testbed_input::host::remedy_for;
@@ -30,6 +31,7 @@ const LOOK_PERIOD: Duration = Duration::from_millis(100);
 const FULL: u64 = 64 << 10;
 /// With more room than this, a program that finds no space has met something other than the results' disk.
 const NEARLY_FULL: u64 = 1 << 30;
+const OWN_LIMIT: &str = "the program had lowered its own limit on open files";
 
 /// A shortage, with the remedy for the system error that goes with it.
 pub fn shortage(what: impl Into<String>, errno: i32) -> HostError {
@@ -39,6 +41,13 @@ pub fn shortage(what: impl Into<String>, errno: i32) -> HostError {
 /// The limit that this process has, and that the run's processes inherit.
 pub fn limit_on(resource: Resource) -> Option<u64> {
     getrlimit(resource).ok().map(|(soft, _)| soft).filter(|&soft| soft != RLIM_INFINITY)
+}
+
+/// A remark for the log of a program that has ended, if it had less room for open files than its init gave it.
+/// The host is then not blamed for what the program says of them.
+pub(crate) fn own_limit_on_files(program: Pid) -> Option<String> {
+    let own = read_field(format!("/proc/{program}/limits"), "Max open files")?;
+    (own < limit_on(Resource::RLIMIT_NOFILE)?).then(|| format!("{OWN_LIMIT} to {own}"))
 }
 
 /// Watches the host from a thread of its own.
@@ -120,7 +129,7 @@ impl Readings {
             Some(self.full_disk())
         } else if says(&["too many open files in system"]) {
             Some(HostError::new("it ran out of open files").remedy("raise the sysctl fs.file-max"))
-        } else if let Some(files) = files.filter(|_| says(&["too many open files"])) {
+        } else if let Some(files) = files.filter(|_| says(&["too many open files"]) && !says(&[OWN_LIMIT])) {
             Some(met(format!("{files} open files"), libc::EMFILE))
         } else if says(&["temporarily unavailable", "fork", "thread", "eagain"])
             && let Some(suspicion) = self.census.suspicion()
