@@ -9,6 +9,7 @@ mod ledger;
 mod metric;
 mod paths;
 mod quantiles;
+mod recovery;
 mod step;
 mod summary;
 #[cfg(test)]

@@ -12,7 +12,7 @@ use super::expect::Rule;
 use super::quantiles::tidy;
 use super::{
     Checked, Ending, FORMAT, Failure, Fidelity, GroupFacts, HostFacts, LEAD_S, Ledger, Load, MetricSummary,
-    Quantiles, StepSummary, Task, Traffic,
+    Quantiles, StepSummary, Task, Traffic, recovery,
 };
 
 /// How many unfinished nodes are named.
@@ -204,8 +204,8 @@ impl Summary {
                     .filter_map(|group| Some((group.name.clone(), group.churn.clone()?)))
                     .collect(),
             },
-            catch_up_s: catch_up(ledger),
-            recovery_s: recovery(ledger, &tasks),
+            catch_up_s: recovery::after_returns(ledger),
+            recovery_s: recovery::after_heals(ledger, &tasks),
             faults: ledger.faults.len(),
             execs: Execs { finished: ledger.execs, failed: ledger.failed_execs },
             steps: super::step::summarise(&ledger.steps),
@@ -313,38 +313,6 @@ fn overhead(ledger: &Ledger, tasks: &[Task]) -> Option<Overhead> {
         payload: over(|traffic| traffic.payload_bytes),
         wire: over(|traffic| traffic.wire_bytes),
     })
-}
-
-/// The time until the last of `pending` is done, or `None` inside if one never is; nothing if there are none.
-fn time_to_clear(pending: impl Iterator<Item = Option<f64>>, since: f64) -> Option<Option<f64>> {
-    pending.reduce(|a, b| Some(a?.max(b?))).map(|last| Some(last? - since))
-}
-
-/// For each return of a measured node that had missed something: the time until it had it all.
-fn catch_up(ledger: &Ledger) -> Quantiles {
-    let nodes = ledger.nodes.iter().enumerate().filter(|(_, node)| node.is_measured && !node.has_condition);
-    let returns = nodes.flat_map(|(index, node)| node.spans.iter().map(move |&span| (index, span)));
-    let times = returns.filter(|&(_, (joined, _))| joined > 0.0).filter_map(|(node, (joined, left))| {
-        let earlier = ledger
-            .publications()
-            .filter(|(publication, _)| publication.at < joined && publication.by != node);
-        let missed = earlier
-            .map(|(_, item)| item.delivered.get(&node).copied())
-            .filter(|got| got.is_none_or(|got| got > joined));
-        time_to_clear(missed.map(|got| got.filter(|&got| left.is_none_or(|left| got <= left))), joined)
-    });
-    times.collect()
-}
-
-/// For each heal: the time until the audience had all that it lacked then.
-fn recovery(ledger: &Ledger, tasks: &[Task]) -> Quantiles {
-    let heals = ledger.faults.iter().filter(|(_, fault)| fault.action == "heal");
-    let recover = |&(healed, _): &(f64, _)| {
-        let open = tasks.iter().filter(|task| task.opened.is_some_and(|opened| opened < healed));
-        time_to_clear(open.map(|task| task.done).filter(|done| done.is_none_or(|done| done > healed)), healed)
-            .unwrap_or(Some(0.0))
-    };
-    heals.filter(|_| !tasks.is_empty()).map(recover).collect()
 }
 
 fn metrics(ledger: &Ledger) -> IndexMap<String, MetricSummary> {

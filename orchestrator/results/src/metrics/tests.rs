@@ -3,9 +3,9 @@ use testbed_model::scenario::{Audience, Measure};
 
 use super::*;
 
-/// The summary of a run of nodes `a` to `d`, from events written as `time kind node`.
-fn summary(audience: Audience, script: &str, expect: &[&str]) -> Summary {
-    let mut ledger = Ledger::new(Header {
+/// A run of nodes `a` to `d`, in which nothing has happened yet.
+fn ledger(audience: Audience, expect: &[&str]) -> Ledger {
+    Ledger::new(Header {
         groups: vec![GroupFacts { name: "g".into(), ..GroupFacts::default() }],
         nodes: ["a", "b", "c", "d"]
             .map(|name| NodeFacts { name: name.into(), online: true, ..NodeFacts::default() })
@@ -13,7 +13,12 @@ fn summary(audience: Audience, script: &str, expect: &[&str]) -> Summary {
         measure: Measure { groups: vec!["g".into()], audience, ..Measure::default() },
         expect: expect.iter().map(|&rule| rule.to_owned()).collect(),
         ..Header::default()
-    });
+    })
+}
+
+/// The summary of such a run, from events written as `time kind node`.
+fn summary(audience: Audience, script: &str, expect: &[&str]) -> Summary {
+    let mut ledger = ledger(audience, expect);
     for line in script.split(',') {
         let [t, event, word] = line.split_whitespace().collect::<Vec<_>>()[..] else { panic!("{line}") };
         let (t, bytes) = (t.parse::<f64>().unwrap(), word.parse::<u64>().unwrap_or(0));
@@ -63,6 +68,50 @@ fn recovery_runs_from_the_heal_to_the_last_delivery() {
         "1 publish a, 2 deliver b, 5 fault heal, 6 deliver c, 8 deliver d, 9 fault heal, 10 end complete";
     let recovery = summary(Audience::Survivors, script, &[]).recovery_s;
     assert_eq!((recovery.p50, recovery.max), (Some(0.0), Some(3.0)));
+}
+
+#[test]
+fn a_heal_or_a_return_waits_only_for_what_was_published_before_it() {
+    let script =
+        "0.5 fault heal, 1 publish a, 1 fault heal, 2 deliver b, 3 deliver c, 4 fault heal, 9 end elapsed";
+    let recovery = summary(Audience::Survivors, script, &[]).recovery_s;
+    assert_eq!((recovery.count, recovery.p50, recovery.unfinished), (3, Some(0.0), 1));
+
+    // Of d's three returns, the first is too brief, the second brings the item, and the third has nothing to catch up on.
+    let script = "0.5 leave d, 1 publish a, 2 join d, 3 leave d, 4 join d, 4.5 deliver d, 5 leave d, 6 join d, 9 end elapsed";
+    let catch_up = summary(Audience::Survivors, script, &[]).catch_up_s;
+    assert_eq!((catch_up.count, catch_up.p50, catch_up.unfinished), (2, Some(0.5), 1));
+}
+
+#[test]
+fn the_time_to_summarise_does_not_grow_with_heals_or_returns_times_deliveries() {
+    const ROUNDS: usize = 60_000;
+    let mut ledger = ledger(Audience::Survivors, &[]);
+    for round in 0..ROUNDS {
+        let (t, id) = (round as f64, round.to_string());
+        let change = NodeChange { node: "b".into(), how: None, cause: Cause::Timeline, due: None };
+        let heal = FaultRecord {
+            action: "heal".into(),
+            cause: Cause::Timeline,
+            due: t,
+            nodes: vec![],
+            links: vec![],
+        };
+        let mut record = |later: f64, event| ledger.record(&Record { t: t + later, event });
+        record(0.0, Event::Leave(change.clone()));
+        record(0.0, Event::Publish { node: "a".into(), id: id.clone(), bytes: None });
+        record(0.25, Event::Fault(heal));
+        record(0.5, Event::Join(change));
+        ["b", "c", "d"]
+            .into_iter()
+            .for_each(|node| record(0.75, Event::Deliver { node: node.into(), id: id.clone() }));
+    }
+    let began = std::time::Instant::now();
+    let Summary { recovery_s, catch_up_s, .. } = Summary::of(&ledger);
+    assert_eq!((recovery_s.count, recovery_s.max), (ROUNDS, Some(0.5)));
+    assert_eq!((catch_up_s.count, catch_up_s.max), (ROUNDS, Some(0.25)));
+    // To look at every delivery for every heal would take ten billion steps.
+    assert!(began.elapsed().as_secs() < 10, "{:?}", began.elapsed());
 }
 
 #[test]
