@@ -67,3 +67,45 @@ nodes:
 stop: { after: ready }"#;
     Lab::new().up(scenario, &[]).said.expect(1, &["a broke its `limits`", "memory limit"]);
 }
+
+#[test]
+fn a_node_that_never_becomes_ready_fails_a_strict_run_and_is_a_warning_otherwise() {
+    let lab = Lab::new().with_kernel();
+    let up = |version: u8, keys: &str, timeline: &str| {
+        let nodes = format!("nodes: {{ a: {{ run: sleep 99, {keys} }} }}");
+        lab.up(
+            &format!("version: {version}\n{nodes}\ntimeline: [{timeline}]\nstop: {{ after: 1s }}"),
+            &["--clock=virtual"],
+        )
+    };
+    up(2, "ready: { port: 80 }", "").said.expect(1, &["a is not ready, and waits for port 80 to open"]);
+    up(2, "ready: { log: up }", "{ at: 100ms, restart: a }").said.expect(1, &["a line that matches `up`"]);
+    for run in [
+        up(1, "ready: { port: 80 }", ""),
+        up(2, "ready: { port: 80 }, may_fail: true", ""),
+        up(2, "ready: { port: 80 }", "{ at: 100ms, crash: a }"),
+    ] {
+        let warnings = run.passed().summary()["warnings"].to_string();
+        assert!(warnings.contains("never became ready"), "{warnings}");
+    }
+}
+
+#[test]
+fn a_command_that_the_stop_cuts_short_and_a_completion_that_never_comes_are_warned_of() {
+    let run = Lab::pass_exactly(
+        "
+version: 2
+nodes:
+  misspelt: { run: echo done; sleep 99, complete: { log: dnoe } }
+  sound: { run: echo done; sleep 99, complete: { log: done } }
+timeline:
+  - { at: 100ms, every: 200ms, exec: { node: sound, run: sleep 5; false } }
+  - { at: 100ms, exec: { node: sound, run: sleep 6, expect: any } }
+  - { at: 100ms, exec: { node: sound, run: 'true' } }
+stop: { after: 1s }",
+    );
+    let warnings: Vec<String> = serde_json::from_value(run.summary()["warnings"].take()).unwrap();
+    let [completion, command] = &warnings[..] else { panic!("{warnings:?}") };
+    assert!(completion.contains("no node of misspelt") && completion.contains("`dnoe`"), "{completion}");
+    assert!(command.starts_with("`sleep 5; false` was still running in sound"), "{command}");
+}

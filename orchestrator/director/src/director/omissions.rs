@@ -1,12 +1,13 @@
 //! What never came to pass: found while waiting is hopeless, or else when the run has ended.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use testbed_emulator::{NodeId, Time};
 use testbed_input::words::duration;
 use testbed_model::fault::{Action, Anchor};
 use testbed_model::plan::Sequel;
-use testbed_model::scenario::{Meaning, Stop};
+use testbed_model::scenario::{Condition, Meaning, Stop};
 use testbed_results::metrics::{Ending, Event};
 
 use super::Turn;
@@ -102,7 +103,13 @@ impl<S: Stage> Director<'_, S> {
             self.journal.warn(now, format!("the run ended before {missed} of its faults had happened"));
         }
         if self.ending != Some(Ending::Failed) {
-            self.note_unstarted_group(self.plan.scenario.strict && !was_cut_short);
+            let is_strict = self.plan.scenario.strict && !was_cut_short;
+            self.note_unstarted_group(is_strict);
+            (0..self.plan.scenario.groups.len()).for_each(|group| {
+                self.note_unready_node(group, is_strict);
+                self.note_unmet_completion(group);
+            });
+            self.note_unfinished_commands();
             self.note_unmatched_patterns();
         }
         self.journal.log(now, Event::End { reason: self.ending.unwrap_or(Ending::Interrupted) });
@@ -184,6 +191,71 @@ impl<S: Stage> Director<'_, S> {
                 self.journal.warn(self.stage.now(), message);
             }
             (None, None) => {}
+        }
+    }
+
+    /// A group that says what makes it ready has promised that its nodes get there.
+    fn note_unready_node(&mut self, index: usize, is_strict: bool) {
+        let group = &self.plan.scenario.groups[index];
+        if !group.states_readiness || group.ready == Condition::Start {
+            return;
+        }
+        let state = |node: NodeId| &self.states[node.index()];
+        // Churn can bring in a node at the last moment, so there it is enough that some have become ready.
+        if group.churn.is_some() && self.plan.members(index).any(|node| state(node).is_ready) {
+            return;
+        }
+        let unready = self.plan.members(index).filter(|&node| {
+            let state = state(node);
+            (state.has_started || state.program == Program::SettingUp)
+                && !state.is_ready
+                && !state.is_complete
+        });
+        // A node that a fault has stopped may not have had the time.
+        let Some(node) = unready.min_by_key(|&node| state(node).outage.is_some()) else { return };
+        let is_failure = is_strict && !group.may_fail && state(node).outage.is_none();
+        let (name, why) = (self.name(node), self.why_unready(node));
+        if self.journal.ledger.failures.iter().any(|failure| failure.node.as_ref() == Some(&name)) {
+            return;
+        }
+        if is_failure {
+            let remedy = "if it need not be, give its group `may_fail: true`";
+            self.log_failure(
+                Some(node),
+                &format!("{why}. It never became ready before the run ended; {remedy}"),
+            );
+        } else {
+            self.journal
+                .warn(self.stage.now(), format!("{name} {why}. It never became ready before the run ended"));
+        }
+    }
+
+    /// A `complete` condition that no node has met may well be written wrongly.
+    fn note_unmet_completion(&mut self, index: usize) {
+        let group = &self.plan.scenario.groups[index];
+        let Some(condition) = &group.complete else { return };
+        let states = || self.plan.members(index).map(|node| &self.states[node.index()]);
+        if states().any(|state| state.has_started) && !states().any(|state| state.is_complete) {
+            let message = format!(
+                "no node of {} met its `complete` condition, which waits for {condition}",
+                group.name
+            );
+            self.journal.warn(self.stage.now(), message);
+        }
+    }
+
+    /// An `exec` that the run need not wait for is ended with the run, and nobody learns its status.
+    fn note_unfinished_commands(&mut self) {
+        let tasks = self.tasks.values().filter(|task| !self.series[&task.series].is_owed());
+        let commands: BTreeMap<_, _> =
+            tasks.filter_map(|task| Some((task.series, task.awaited_command()?))).collect();
+        for (node, exec) in commands.into_values() {
+            let message = format!(
+                "`{}` was still running in {} when the run stopped, so its status is unknown; if it may be, give its `exec` `expect: any`",
+                exec.command,
+                self.plan.node(node).name
+            );
+            self.journal.warn(self.stage.now(), message);
         }
     }
 

@@ -50,6 +50,13 @@ impl Task {
     pub fn deadline(&self) -> Option<Time> {
         Some(self.began + self.timeout()?)
     }
+
+    /// For an `exec` whose status matters: a node in which it is still running, and the `exec` itself.
+    pub fn awaited_command(&self) -> Option<(NodeId, &Exec)> {
+        let Work::Exec(exec) = &self.work else { return None };
+        let (&node, _) = self.pending.iter().find(|(_, part)| !part.is_cut_short)?;
+        (exec.expect != Some(Expect::Any)).then_some((node, exec))
+    }
 }
 
 impl<S: Stage> Director<'_, S> {

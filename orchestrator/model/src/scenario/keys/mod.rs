@@ -39,7 +39,7 @@ pub static SCENARIO: Section = Section {
         Key(
             "strict",
             FLAG,
-            "also fail if an `exec` fails, a limit kills a process, a group never starts or a server ends unasked; by default in version 2",
+            "also fail if an `exec` fails, a limit kills a process, a group never starts, a node never meets its `ready` or a server ends unasked; by default in version 2",
         ),
         Key("expect", List(&TEXT), "rules that the summary must satisfy"),
     ],
