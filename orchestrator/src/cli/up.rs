@@ -11,7 +11,6 @@ use testbed_guest::{Guest, Kernel};
 use testbed_host::Step;
 use testbed_host::spin::Spinner;
 use testbed_input::Problem;
-use testbed_model::plan::Plan;
 use testbed_model::scenario::{EngineKind, Scenario};
 use testbed_results::folder::{DETACHED_LOG, Folder};
 use testbed_results::metrics::Ending;
@@ -28,6 +27,7 @@ use super::{
 };
 use crate::capacity::Capacity;
 use crate::progress::Progress;
+use crate::repeat::Verification;
 use crate::run::Launch;
 use crate::{cluster, repeat};
 
@@ -131,13 +131,21 @@ impl Up {
             began,
             on_up: &on_up,
         };
-        let summary = launch.run(&plan, &mut progress).inspect_err(|error| {
+        let mut summary = launch.run(&plan, &mut progress).inspect_err(|error| {
             trail.note(error);
             folder.discard_if_unused();
             if folder.read_summary().is_some() {
                 warn(&format!("the results so far are in {}", folder.shown.display()));
             }
         })?;
+        let mut is_verified = false;
+        if self.verify && summary.end != Some(Ending::Interrupted) {
+            match repeat::verify(&plan, &launch, &mut Progress::new(self.quiet, true))? {
+                Verification::Same => is_verified = true,
+                Verification::Differs(failed) => summary = *failed,
+                Verification::Interrupted => return Ok(INTERRUPTED),
+            }
+        }
         if !is_attended {
             tell_github(&ci::run_markdown(&summary, &ci::run_checks(&summary)));
         }
@@ -145,8 +153,8 @@ impl Up {
         if guest.is_some() && status == FAILURE {
             eprintln!("to have this run again: {}", self.replay(&plan.scenario));
         }
-        if self.verify && status != INTERRUPTED {
-            return verify(&plan, launch, Progress::new(self.quiet, true)).map(|again| status.max(again));
+        if is_verified {
+            eprintln!("verified: a second run gave the same events, logs, files and captures");
         }
         Ok(status)
     }
@@ -223,27 +231,4 @@ fn cut_loose(shown: &Path, folder: &Folder) -> anyhow::Result<()> {
     console::set_colors_enabled(false);
     console::set_colors_enabled_stderr(false);
     Ok(unistd::dup2_stderr(&log).and_then(|()| unistd::dup2_stdout(&log))?)
-}
-
-/// Makes the run again. The second is kept only if it differs.
-fn verify(plan: &Plan, first: Launch<'_>, mut progress: Progress) -> Status {
-    let folder = create_folder(Some(&first.folder.shown.join("again")), &plan.scenario.name, first.caller)?;
-    let summary = Launch { folder: &folder, began: Instant::now(), ..first }.run(plan, &mut progress)?;
-    if summary.end == Some(Ending::Interrupted) {
-        return Ok(INTERRUPTED);
-    }
-    let Some(difference) =
-        repeat::first_difference([&first.folder.path, &folder.path]).step("compare the runs")?
-    else {
-        eprintln!("verified: a second run gave the same events, logs and captures");
-        return testbed_host::remove(&folder.path)
-            .map(|()| SUCCESS)
-            .step("remove the second run")
-            .map_err(Into::into);
-    };
-    eprintln!(
-        "not verified: {difference}\nThe second run is in {}. docs/clocks.md lists what can make runs differ.",
-        folder.shown.display()
-    );
-    Ok(FAILURE)
 }
