@@ -34,6 +34,7 @@ pub fn make_runs(order: &Order<'_>) -> Result<bool> {
         return Ok(false);
     }
     let mut waiting: Vec<_> = order.open_runs()?.into_iter().map(|(run, _)| run).collect();
+    let names = order.design.run_names();
     for tries in 1..=TRIES {
         for batch in waiting.chunks(MAX_TASKS) {
             let job = array.submit(batch)?;
@@ -44,7 +45,7 @@ pub fn make_runs(order: &Order<'_>) -> Result<bool> {
         }
         waiting.retain(|run| tries < TRIES && array.verdict_of(run) == Some(Verdict::Degraded));
         for run in &waiting {
-            eprintln!("{} was degraded; it will be made again", printable(&run.folder));
+            eprintln!("{} was degraded; it will be made again", names[&*run.folder]);
             set_aside(&folder.path.join(&run.folder))?;
         }
     }

@@ -2,6 +2,7 @@
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
+use testbed_input::words::printable;
 use testbed_model::scenario::{ClockKind, EngineKind};
 
 /// Everything about a study that its results need. It is stored with them.
@@ -11,6 +12,9 @@ pub struct Design {
     pub name: String,
     pub experiments: IndexMap<String, Experiment>,
     pub claims: Vec<NamedClaim>,
+    /// Whether a claim that is unsettled fails the study.
+    #[serde(default)]
+    pub strict: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -67,6 +71,20 @@ pub enum Company {
 }
 
 impl Cell {
+    /// As a claim writes it, like `size[protocol=crew, nodes=60]`.
+    pub fn name(&self, experiment: &str) -> String {
+        if self.labels.is_empty() {
+            experiment.to_owned()
+        } else {
+            format!("{experiment}[{}]", self.selectors())
+        }
+    }
+
+    /// Its labels, like `protocol=crew, nodes=60`.
+    pub fn selectors(&self) -> String {
+        Vec::from_iter(self.labels.iter().map(|(axis, label)| format!("{axis}={label}"))).join(", ")
+    }
+
     fn company(&self) -> Company {
         if self.clock == ClockKind::Virtual || self.engine == EngineKind::Sim.name() {
             Company::Any
@@ -79,6 +97,20 @@ impl Cell {
 }
 
 impl Design {
+    /// Each cell, with the name of its experiment.
+    pub fn cells(&self) -> impl Iterator<Item = (&String, &Cell)> {
+        self.experiments
+            .iter()
+            .flat_map(|(name, experiment)| experiment.cells.iter().map(move |cell| (name, cell)))
+    }
+
+    /// By folder: what a message calls each run, like `size[nodes=60], seed 2`.
+    pub fn run_names(&self) -> IndexMap<&str, String> {
+        let runs =
+            self.cells().flat_map(|(name, cell)| cell.runs.iter().map(move |run| (cell.name(name), run)));
+        runs.map(|(cell, run)| (&*run.folder, printable(&format!("{cell}, seed {}", run.seed)))).collect()
+    }
+
     /// Each run once, with the company that it can bear.
     pub fn runs(&self) -> IndexMap<&str, (&Run, Company)> {
         let cells = self.experiments.values().flat_map(|experiment| &experiment.cells);

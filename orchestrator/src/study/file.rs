@@ -31,6 +31,7 @@ pub static STUDY: Section = Section {
         Key("clock", Word(&["real", "virtual"]), "in place of the scenarios'"),
         Key("experiments", Named(&Map(&EXPERIMENT)), "the experiments, by name"),
         Key("claims", List(&Map(&CLAIM)), "what the results should show"),
+        Key("strict", Word(&["true", "false"]), "also fail if the data cannot settle a claim"),
     ],
 };
 
@@ -104,7 +105,9 @@ impl Design {
         let name = fields
             .optional("name")?
             .unwrap_or_else(|| path.file_stem().unwrap_or_default().to_string_lossy().into_owned());
-        let mut design = Self { format: FORMAT, name, experiments: IndexMap::new(), claims: Vec::new() };
+        let strict = fields.or_default("strict")?;
+        let mut design =
+            Self { format: FORMAT, name, experiments: IndexMap::new(), claims: Vec::new(), strict };
 
         let mut samples = IndexMap::new();
         for (name, experiment) in settings(Some(fields.need("experiments")?))? {

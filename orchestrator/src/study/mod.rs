@@ -1,14 +1,18 @@
 //! Studies: scenarios over a matrix of params and seeds, and the claims that they test.
 
 pub mod array;
+mod checks;
 mod claim;
 pub mod compare;
 mod design;
 mod file;
 mod inputs;
+mod judgement;
+mod likeness;
 mod order;
 mod output;
 mod page;
+mod reasons;
 mod results;
 mod statistics;
 pub mod sweep;

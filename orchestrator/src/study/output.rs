@@ -47,11 +47,15 @@ impl Results {
             json!({ "experiment": experiment, "labels": cell.labels, "engine": cell.engine, "not_run": open, "failed": failed, "degraded": degraded, "figures": figures })
         };
         let claims = self.design.claims.iter().filter_map(|claim| {
-            let (judgement, _) = self.judge(&claim.that)?;
+            let judgement = self.judge(&claim.that)?;
             Some(json!({ "name": claim.name, "that": claim.that, "outcome": judgement.outcome, "left": judgement.left, "right": judgement.right }))
         });
-        let passed = self.checks().iter().all(|check| check.outcome != Outcome::Failed);
-        json!({ "format": FORMAT, "name": self.design.name, "passed": passed, "claims": claims.collect::<Vec<_>>(), "cells": self.cells().map(cell).collect::<Vec<_>>() })
+        let outcome = Outcome::worst(self.checks().iter().map(|check| check.outcome));
+        let failures = self
+            .reasons_for_failure()
+            .into_iter()
+            .map(|check| json!({ "cells": check.name, "reason": check.detail }));
+        json!({ "format": FORMAT, "name": self.design.name, "passed": outcome != Outcome::Failed, "outcome": outcome, "failures": failures.collect::<Vec<_>>(), "claims": claims.collect::<Vec<_>>(), "cells": self.design.cells().map(cell).collect::<Vec<_>>() })
     }
 
     /// A row for each figure of each cell, and one for each figure of each run.
@@ -71,7 +75,7 @@ impl Results {
         };
         let number = |value: Option<f64>| value.map(|value| value.to_string()).unwrap_or_default();
         let (mut cells, mut runs) = (Vec::new(), Vec::new());
-        for (experiment, cell) in self.cells() {
+        for (experiment, cell) in self.design.cells() {
             let key: Vec<_> = std::iter::once(experiment.clone())
                 .chain(axes.iter().map(|&axis| cell.labels.get(axis).cloned().unwrap_or_default()))
                 .collect();
@@ -121,12 +125,5 @@ impl Results {
             .collect();
         paths.retain(|path| self.estimate(cell, path).n > 0);
         paths
-    }
-
-    fn cells(&self) -> impl Iterator<Item = (&String, &Cell)> {
-        self.design
-            .experiments
-            .iter()
-            .flat_map(|(name, experiment)| experiment.cells.iter().map(move |cell| (name, cell)))
     }
 }

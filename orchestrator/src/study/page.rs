@@ -11,9 +11,9 @@ use super::results::step_times;
 use crate::study::{Cell, Experiment, Plot, Results};
 
 pub fn render(results: &Results, all_checks: &[Check]) -> String {
-    let passed = all_checks.iter().all(|check| check.outcome != Outcome::Failed);
+    let outcome = Outcome::worst(all_checks.iter().map(|check| check.outcome));
     let body = html! {
-        h1 { (results.design.name) " " (badge(Outcome::of(passed), if passed { "passed" } else { "failed" })) }
+        h1 { (results.design.name) " " (badge(outcome, ["passed", "failed", "unsettled"][outcome as usize])) }
         p.quiet { (results.tally()) ". Figures are means over seeds, with 95% intervals." }
         (checks(all_checks, ["holds", "fails", "unsettled"]))
         @for (name, experiment) in &results.design.experiments { h2 { (name) } (section(results, experiment)) }

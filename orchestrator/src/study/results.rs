@@ -7,9 +7,7 @@ use testbed_input::words::counted;
 use testbed_input::{Problem, Result};
 use testbed_results::folder::Folder;
 use testbed_results::metrics::{Ending, FORMAT, lookup};
-use testbed_results::report::ci::{Check, Outcome};
 
-use super::claim::{Claim, Judgement};
 use super::design::{Cell, Design, Run};
 use super::statistics::Estimate;
 use super::window::{self, Windows};
@@ -35,6 +33,15 @@ pub(super) fn finished(folder: &Folder) -> Option<testbed_results::metrics::Summ
 pub(super) fn step_times(summary: &Value) -> impl Iterator<Item = String> {
     let steps = summary["steps"].as_object().into_iter().flatten();
     steps.filter(|(_, step)| step["took_s"] != 0.0).map(|(name, _)| format!("steps.{name}.took_s"))
+}
+
+/// The number at `path`, or infinity for a time that is null because a node or a step never finished.
+fn reading(summary: &Value, path: &str) -> Option<f64> {
+    lookup(summary, path)?.as_f64().or_else(|| {
+        let (parent, key) = path.rsplit_once('.')?;
+        let has_unfinished = lookup(summary, parent)?["unfinished"].as_u64() > Some(0);
+        (has_unfinished || ["took_s", "ended_s"].contains(&key)).then_some(f64::INFINITY)
+    })
 }
 
 impl Results {
@@ -63,13 +70,20 @@ impl Results {
         self.summaries.get(&run.folder)
     }
 
-    /// By seed.
-    pub(super) fn values(&self, cell: &Cell, path: &str) -> Vec<Option<f64>> {
+    /// By seed. The time of something that never finished is infinite.
+    pub(super) fn readings(&self, cell: &Cell, path: &str) -> Vec<Option<f64>> {
         let value = |run| match (self.summary(run)?, window::split(path)) {
-            (_, Ok((key, Some(window)))) => self.windows.figure(&run.folder, key, window),
-            (summary, _) => lookup(summary, path)?.as_f64(),
+            (_, Ok((key, Some(window)))) => {
+                self.windows.read(&run.folder, window, |summary| reading(summary, key))
+            }
+            (summary, _) => reading(summary, path),
         };
         cell.runs.iter().map(value).collect()
+    }
+
+    /// By seed.
+    pub(super) fn values(&self, cell: &Cell, path: &str) -> Vec<Option<f64>> {
+        self.readings(cell, path).into_iter().map(|value| value.filter(|value| value.is_finite())).collect()
     }
 
     pub fn estimate(&self, cell: &Cell, path: &str) -> Estimate {
@@ -102,44 +116,5 @@ impl Results {
 
     pub fn tally(&self) -> String {
         self.tally_of(self.design.runs().values().map(|(run, _)| *run))
-    }
-
-    /// Also says how many of the runs that the claim rests on were degraded.
-    pub(super) fn judge(&self, text: &str) -> Option<(Judgement, usize)> {
-        let claim = Claim::parse(text, &self.design).ok()?;
-        let cell = |experiment: &str, cell: usize| &self.design.experiments[experiment].cells[cell];
-        let [_, _, degraded] =
-            self.troubles(claim.figures().flat_map(|(experiment, index, _)| &cell(experiment, index).runs));
-        Some((claim.judge(|(experiment, index, path)| self.values(cell(experiment, index), path)), degraded))
-    }
-
-    pub fn checks(&self) -> Vec<Check> {
-        let experiments = self.design.experiments.values();
-        let [open, _, degraded] = self.troubles(self.design.runs().values().map(|(run, _)| *run));
-        let [_, failed, _] = self.troubles(
-            experiments
-                .filter(|experiment| !experiment.may_fail)
-                .flat_map(|experiment| &experiment.cells)
-                .flat_map(|cell| &cell.runs),
-        );
-        let outcome = if open + failed == 0 && degraded > 0 {
-            Outcome::Unsettled
-        } else {
-            Outcome::of(open + failed == 0)
-        };
-        let claims = self.design.claims.iter().filter_map(|claim| {
-            let (Judgement { outcome, left, right }, degraded) = self.judge(&claim.that)?;
-            let against = right.map(|right| format!(" against {right}")).unwrap_or_default();
-            let doubt = if outcome == Outcome::Unsettled { "; the data cannot settle it" } else { "" };
-            let caution = if degraded > 0 {
-                format!("; it rests on {} that were degraded", counted(degraded, "run"))
-            } else {
-                String::new()
-            };
-            Some(Check::new(&claim.name, outcome, format!("{left}{against}{doubt}{caution}")))
-        });
-        std::iter::once(Check::new("every run is done and sound", outcome, self.tally()))
-            .chain(claims)
-            .collect()
     }
 }

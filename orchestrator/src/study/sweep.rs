@@ -7,12 +7,13 @@ use std::process::{Child, Stdio};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use indexmap::IndexMap;
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use signal_hook::consts::SIGINT;
 use testbed_host::{HostError, Result, Step, cpus, this_program};
-use testbed_input::words::{duration, printable};
+use testbed_input::words::duration;
 use testbed_results::folder::Folder;
 use testbed_results::metrics::Verdict;
 
@@ -41,6 +42,8 @@ struct Worker<'a> {
 
 struct Sweep<'a> {
     folder: &'a Folder,
+    /// What to call each run, by its folder.
+    names: IndexMap<&'a str, String>,
     /// Every run holds this too, so that a new sweep waits for the runs of one that was killed.
     lock: File,
     waiting: VecDeque<Job<'a>>,
@@ -79,6 +82,7 @@ pub fn make_runs(order: &Order<'_>) -> Result<bool> {
     let (jobs, now) = (jobs.unwrap_or(cpus()), Instant::now());
     let mut sweep = Sweep {
         folder,
+        names: order.design.run_names(),
         lock,
         waiting: waiting.into(),
         workers: Vec::new(),
@@ -106,6 +110,10 @@ pub fn make_runs(order: &Order<'_>) -> Result<bool> {
 impl Sweep<'_> {
     fn say(&self, line: &str) {
         self.bar.suspend(|| drop(writeln!(std::io::stderr(), "{line}")));
+    }
+
+    fn name(&self, job: &Job<'_>) -> &str {
+        &self.names[&*job.run.folder]
     }
 
     fn has_room(&self) -> bool {
@@ -197,7 +205,7 @@ impl Sweep<'_> {
                 }
                 self.say(&format!(
                     "{} was degraded ({}); it will be made again, {} at a time",
-                    job.run.folder,
+                    self.name(&job),
                     summary.fidelity.reasons.join("; "),
                     self.window
                 ));
@@ -211,7 +219,7 @@ impl Sweep<'_> {
                 if !summary.passed && job.company == Company::Any {
                     self.say(&format!(
                         "{} failed; to have it again: {}",
-                        printable(&job.run.folder),
+                        self.name(&job),
                         repeat::command(&job.run.arguments)
                     ));
                 }
@@ -232,7 +240,7 @@ impl Sweep<'_> {
             duration(left.round())
         );
         if self.bar.is_hidden() {
-            self.say(&format!("{status}: {} is done", printable(&job.run.folder)))
+            self.say(&format!("{status}: {} is done", self.name(job)))
         } else {
             self.bar.set_message(status)
         }

@@ -14,7 +14,7 @@ use serde_json::Value;
 use testbed_emulator::parse_duration;
 use testbed_input::{Problem, Result};
 use testbed_results::folder::EVENTS;
-use testbed_results::metrics::{Event, Ledger, Record, Summary, lookup};
+use testbed_results::metrics::{Event, Ledger, Record, Summary};
 
 /// The keys of the summary that a window can narrow.
 const KEYS: [&str; 5] = ["items", "coverage", "completion_s", "groups", "metrics"];
@@ -70,18 +70,20 @@ impl Windows {
     }
 
     /// `run` is a folder within the study's.
-    pub fn figure(&self, run: &str, key: &str, window: Window) -> Option<f64> {
+    pub fn read<T>(&self, run: &str, window: Window, pick: impl Fn(&Value) -> Option<T>) -> Option<T> {
         let mut summaries = self.summaries.borrow_mut();
         let summary = summaries.entry((run.to_owned(), window)).or_insert_with(|| {
             let log = File::open(self.study.join(run).join(EVENTS)).ok()?;
             Some(window.summarise(BufReader::new(log))?.to_value())
         });
-        lookup(summary.as_ref()?, key)?.as_f64()
+        pick(summary.as_ref()?)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use testbed_results::metrics::lookup;
+
     use super::*;
 
     const LOG: &str = r#"{"t":0,"event":"run","groups":[{"name":"g"}],"measure":{"groups":["g"]},"nodes":[{"name":"a","online":true},{"name":"b","online":true}]}

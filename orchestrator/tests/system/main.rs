@@ -42,5 +42,6 @@ mod studies;
 mod support;
 mod tutorial;
 mod users;
+mod verdicts;
 mod virtual_clock;
 mod word_size;

@@ -22,6 +22,12 @@ impl Outcome {
         if passed { Self::Passed } else { Self::Failed }
     }
 
+    /// The outcome of a whole, from those of its parts.
+    pub fn worst(outcomes: impl IntoIterator<Item = Self>) -> Self {
+        let severity = |outcome: &Self| (*outcome == Self::Failed, *outcome == Self::Unsettled);
+        outcomes.into_iter().max_by_key(severity).unwrap_or(Self::Passed)
+    }
+
     pub fn mark(self) -> &'static str {
         ["✓", "✗", "?"][self as usize]
     }
@@ -99,8 +105,12 @@ pub fn junit(name: &str, seconds: f64, checks: &[Check]) -> String {
     )
 }
 
+/// The title is marked as passed only if every check has passed.
 pub fn checks_markdown(title: &str, checks: &[Check]) -> String {
-    let passed = checks.iter().all(|check| check.outcome != Outcome::Failed);
+    titled_markdown(Outcome::worst(checks.iter().map(|check| check.outcome)), title, checks)
+}
+
+fn titled_markdown(outcome: Outcome, title: &str, checks: &[Check]) -> String {
     let rows: String = checks
         .iter()
         .map(|check| {
@@ -112,15 +122,12 @@ pub fn checks_markdown(title: &str, checks: &[Check]) -> String {
             )
         })
         .collect();
-    format!(
-        "### {} {}\n\n| | Check | Found |\n|---|---|---|\n{rows}",
-        Outcome::of(passed).mark(),
-        markdown(title)
-    )
+    format!("### {} {}\n\n| | Check | Found |\n|---|---|---|\n{rows}", outcome.mark(), markdown(title))
 }
 
 pub fn run_markdown(summary: &Summary, checks: &[Check]) -> String {
     let rows: String =
         figures(summary).iter().map(|(label, line)| format!("| {label} | {} |\n", markdown(line))).collect();
-    format!("{}\n| Figure | Value |\n|---|---|\n{rows}", checks_markdown(&summary.name, checks))
+    let checks = titled_markdown(Outcome::of(summary.passed), &summary.name, checks);
+    format!("{checks}\n| Figure | Value |\n|---|---|\n{rows}")
 }
