@@ -4,15 +4,16 @@ use crate::support::{Lab, is_root};
 
 /// Each of its threads waits to see a gap in time. Then it prints what else it has noticed, and its children's states.
 const MANAGER: &str = r#"
-import ctypes, os, select, signal, subprocess, threading, time
+import os, signal, subprocess, threading, time
 seen = []
 signal.signal(signal.SIGCONT, lambda *_: seen.append("SIGCONT"))
-stopped, sleeping = [subprocess.Popen(["sleep", "100"]) for _ in range(2)]
+stopped = subprocess.Popen(["sleep", "100"])
+# This child ends if its wait is interrupted.
+wait = "import ctypes; c = ctypes.CDLL(None); print(flush=True); c.epoll_wait(c.epoll_create(1), bytes(16), 1, -1)"
+sleeping = subprocess.Popen(["/usr/bin/python3", "-c", wait], stdout=subprocess.PIPE)
+sleeping.stdout.readline()
 stopped.send_signal(signal.SIGSTOP)
 os.waitpid(stopped.pid, os.WUNTRACED)
-def wait_for_ever(poller=select.epoll()):
-    seen.append(ctypes.CDLL(None).epoll_wait(poller.fileno(), ctypes.create_string_buffer(16), 1, -1))
-threading.Thread(target=wait_for_ever, daemon=True).start()
 gaps = [0] * 3
 def watch(index):
     last = time.monotonic()

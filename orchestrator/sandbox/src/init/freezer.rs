@@ -97,8 +97,9 @@ fn release(thread: u32) {
     let Ok(cause) = cause else { return };
     // A thread that stopped as it took a signal must be handed that signal back.
     let signal = if cause.si_code >> 8 == libc::PTRACE_EVENT_STOP { 0 } else { cause.si_signo };
+    // A signal that the thread ignores wakes it only because it is traced. If the program had stopped it, the error is its due.
     #[cfg(target_arch = "x86_64")]
-    if signal == 0 && cause.si_signo == libc::SIGTRAP {
+    if signal != 0 || cause.si_signo == libc::SIGTRAP {
         resume_endless_wait(thread);
     }
     let _ = trace(libc::PTRACE_DETACH, thread, signal);
