@@ -1,24 +1,25 @@
-//! Downloads a trace of the catalogue into the cache.
+//! Downloads a published file into the cache, and checks its hash: a trace of the catalogue, or the source of Linux.
 
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use sha1::{Digest, Sha1};
+use sha2::Sha256;
 use testbed_input::words::hex;
 use testbed_model::churn::catalogue::Entry;
 
-/// No trace in the catalogue comes near this.
+/// The source of Linux, which is the largest, has about 150 MB.
 const MAX_DOWNLOAD: u64 = 256_000_000;
 const TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Debug, thiserror::Error)]
 pub enum FetchError {
-    #[error("cannot fetch the trace")]
+    #[error("cannot fetch the file")]
     Request(#[from] reqwest::Error),
     #[error("the download broke off")]
     CutShort(#[source] std::io::Error),
-    #[error("what came is not the published file: its git blob hash is {found}, not {wanted}")]
+    #[error("what came is not the published file: its hash is {found}, not {wanted}")]
     Corrupt { found: String, wanted: String },
     #[error("cannot write to {}", .0.display())]
     Cache(PathBuf, #[source] std::io::Error),
@@ -30,8 +31,22 @@ fn blob_hash(content: &[u8]) -> String {
 
 /// Makes sure that the cache has the right file, and returns its path. A bad download leaves nothing.
 pub fn fetch(entry: &Entry<'_>, cache: &Path) -> Result<PathBuf, FetchError> {
-    let path = entry.path_in(cache);
-    if std::fs::read(&path).is_ok_and(|content| blob_hash(&content) == entry.blob) {
+    fetch_to(entry.path_in(cache), entry.url, blob_hash, entry.blob)
+}
+
+/// Like [`fetch`], for an archive that is known by its SHA-256. It keeps the name that it has on the server.
+pub fn fetch_archive(url: &str, sha256: &str, cache: &Path) -> Result<PathBuf, FetchError> {
+    let path = cache.join(Path::new(url).file_name().unwrap_or("archive".as_ref()));
+    fetch_to(path, url, |content| hex(&Sha256::digest(content)), &sha256.to_lowercase())
+}
+
+fn fetch_to(
+    path: PathBuf,
+    url: &str,
+    hash: fn(&[u8]) -> String,
+    wanted: &str,
+) -> Result<PathBuf, FetchError> {
+    if std::fs::read(&path).is_ok_and(|content| hash(&content) == wanted) {
         return Ok(path);
     }
     // It fails only if a provider is installed already.
@@ -41,16 +56,17 @@ pub fn fetch(entry: &Entry<'_>, cache: &Path) -> Result<PathBuf, FetchError> {
     )]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let mut client = reqwest::blocking::Client::builder().timeout(TIMEOUT);
-    if url::Url::parse(entry.url).is_ok_and(|url| matches!(url.host_str(), Some("127.0.0.1" | "localhost"))) {
+    if url::Url::parse(url).is_ok_and(|url| matches!(url.host_str(), Some("127.0.0.1" | "localhost"))) {
         client = client.no_proxy();
     }
-    let response = client.build()?.get(entry.url).send()?.error_for_status()?;
+    let response = client.build()?.get(url).send()?.error_for_status()?;
     let mut content = Vec::new();
     response.take(MAX_DOWNLOAD).read_to_end(&mut content).map_err(FetchError::CutShort)?;
-    let found = blob_hash(&content);
-    if found != entry.blob {
-        return Err(FetchError::Corrupt { found, wanted: entry.blob.to_owned() });
+    let found = hash(&content);
+    if found != wanted {
+        return Err(FetchError::Corrupt { found, wanted: wanted.to_owned() });
     }
+    let cache = path.parent().unwrap_or(&path);
     let store = || {
         std::fs::create_dir_all(cache)?;
         let mut file = tempfile::NamedTempFile::new_in(cache)?;

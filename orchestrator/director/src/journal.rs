@@ -31,7 +31,7 @@ pub struct Journal {
 
 impl Journal {
     pub fn create(folder: &Folder, header: Header) -> Result<Self> {
-        let file = File::create_new(folder.path.join(EVENTS)).step("create the event log")?;
+        let file = File::create(folder.path.join(EVENTS)).step("create the event log")?;
         Ok(Self::new(Box::new(BufWriter::with_capacity(1 << 16, file)), header))
     }
 

@@ -23,20 +23,24 @@ u64 clock_peek(void)
 	return now;
 }
 
-void clock_charge_readings(void)
+/* Moves the clock on for the readings that programs have made from the page, and returns their number. */
+unsigned int clock_charge_readings(void)
 {
 	u64 readings = min_t(u64, xchg(&page->readings, 0), MOST_READINGS);
 
 	if (readings)
 		time_travel_ndelay(readings * READING_NS);
+	return readings;
 }
 
-void clock_publish(void)
+void clock_publish(bool may_read_page)
 {
-	if (clock_peek() == page->monotonic_ns)
-		return;
-	clock_charge_readings();
-	page->monotonic_ns = clock_peek();
+	page->most_readings = may_read_page ? MOST_READINGS : 0;
+	if (clock_peek() != page->monotonic_ns) {
+		clock_charge_readings();
+		page->monotonic_ns = clock_peek();
+	}
+	page->coarse_ns = ktime_get_coarse_ns();
 	page->calendar_offset_ns = ktime_mono_to_real(0);
 }
 
@@ -45,13 +49,14 @@ int testbed_setup_additional_pages(struct linux_binprm *program, int uses_interp
 {
 	static const struct vm_special_mapping mapping = { .name = "[vvar]" };
 	const unsigned long flags = VM_READ | VM_WRITE | VM_SHARED | VM_MAYREAD | VM_MAYWRITE | VM_MAYSHARE;
+	const unsigned long address = um_vdso_addr - PAGE_SIZE;
 	struct vm_area_struct *area;
 	int error;
 
 	mmap_write_lock(current->mm);
-	area = _install_special_mapping(current->mm, CLOCK_PAGE_ADDRESS, PAGE_SIZE, flags, &mapping);
+	area = _install_special_mapping(current->mm, address, PAGE_SIZE, flags, &mapping);
 	error = PTR_ERR_OR_ZERO(area) ?:
-		remap_pfn_range(area, CLOCK_PAGE_ADDRESS, PHYS_PFN(__pa(page)), PAGE_SIZE, PAGE_SHARED);
+		remap_pfn_range(area, address, PHYS_PFN(__pa(page)), PAGE_SIZE, PAGE_SHARED);
 	mmap_write_unlock(current->mm);
 	return error ?: arch_setup_additional_pages(program, uses_interpreter);
 }

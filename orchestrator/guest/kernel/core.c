@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 /*
  * The core sends and then waits for nearly every packet, and entering the kernel costs more than either. So one call does both.
- * engine/socket.rs has the other side.
+ * ../../engine/src/socket.rs has the other side.
  */
 #include <linux/netdevice.h>
 #include <linux/sched/signal.h>

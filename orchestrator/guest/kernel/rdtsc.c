@@ -25,7 +25,8 @@ bool rdtsc_emulate(int pid)
 	if (get_user(opcode, (u16 __user *)at) ||
 	    (opcode != RDTSC && (opcode != RDTSCP || get_user(last, at + 2) || last != 0xf9)))
 		return false;
-	clock_charge_readings();
+	busy_note_call(0);
+	busy_note_readings(clock_charge_readings(), true);
 	now = ktime_get_ns();
 	ptrace(PTRACE_POKEUSR, pid, (void *)RAX, (void *)(now & U32_MAX));
 	ptrace(PTRACE_POKEUSR, pid, (void *)RDX, (void *)(now >> 32));

@@ -116,6 +116,7 @@ long testbed_ptrace(int request, int pid, void *address, void *data)
 			return (request == PTRACE_GETREGSET ? get_vectors : set_vectors)(pid, process, set);
 	}
 	latest.pid = 0;
+	request = stepping_choose_request(request);
 	/* That runs only the stub that changes the process's mappings, which is compiled to leave the vectors alone. */
 	if (request != PTRACE_CONT || data)
 		process->pid = 0;

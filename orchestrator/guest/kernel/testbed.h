@@ -1,12 +1,14 @@
 /* SPDX-License-Identifier: GPL-2.0 OR MIT */
 /*
- * What testbed adds to User-Mode Linux. No source file of the kernel is patched: `testbed kernel build` compiles a few with a
- * function renamed to its stand-in, whose name starts with `testbed_`.
+ * What testbed adds to User-Mode Linux. `testbed kernel build` compiles a few of the kernel's files with a function renamed
+ * to its stand-in, whose name starts with `testbed_`. That works on any recent release. What it cannot do is in patches/.
  */
 #include <linux/types.h>
 
 /* A system call of our own, which no node can make. */
 #define SEND_AND_WAIT 0x7e57
+/* What waitpid says of a process that a signal has stopped. */
+#define STOPPED_BY(signal) ((signal) << 8 | 0x7f)
 
 struct linux_binprm;
 struct mm_id;
@@ -17,19 +19,55 @@ void testbed_handle_syscall(struct uml_pt_regs *registers);
 void testbed_interrupt_end(void);
 int testbed_map(struct mm_id *process, unsigned long address, unsigned long length, int rights, int file,
 		unsigned long long offset);
+void testbed_print_hex_dump(void);
+int testbed__printk(const char *format, ...);
 long testbed_ptrace(int request, int pid, void *address, void *data);
 int testbed_setup_additional_pages(struct linux_binprm *program, int uses_interpreter);
 char *testbed_strncpy(char *to, const char *from, size_t room);
+int testbed_syscall_stub_flush(struct mm_id *process);
 int testbed_waitpid(int pid, int *status, int options);
 
+/* busy.c. Each of these is about the current thread. */
+void busy_note_call(u64 waited_ns);
+void busy_note_readings(unsigned int count, bool is_call);
+void busy_note_instructions(unsigned int count);
+void busy_note_spin(u64 place, u64 effort);
+unsigned int busy_instructions_to_count(void);
+u64 busy_last_spin_effort(void);
+bool busy_pays_for_readings(void);
+void busy_pay(void);
+
+/* clock.c */
 u64 clock_peek(void);
-void clock_charge_readings(void);
-void clock_publish(void);
+unsigned int clock_charge_readings(void);
+void clock_publish(bool may_read_page);
+
+/* core.c */
 void core_send_and_wait(struct uml_pt_regs *call);
 void core_wake_if_crowded(void);
+
+/* faults.c */
+bool fault_guess(int pid, unsigned long address);
 void fault_handle_waiting(void);
-/* Says whether the stopped process was at such an instruction. */
+
+/* rdtsc.c. Says whether the stopped process was at such an instruction. */
 bool rdtsc_emulate(int pid);
+
+/* spin.c */
+enum spin_verdict { SPIN_UNDECIDED, SPIN_FOUND, SPIN_NOT_FOUND };
+void spin_begin_search(u64 effort);
+enum spin_verdict spin_examine(int pid, const unsigned long *registers);
+
+/* status.c */
+void status_exchange(void);
+void status_note_charge(u64 total_ns);
+void status_note_return(void);
+bool status_take_preemption(void);
+u64 status_search_effort(void);
+
+/* stepping.c */
+int stepping_choose_request(int request);
+bool stepping_resume(int pid, int *status);
 
 /* The host's C library. */
 int prctl(int option, ...);

@@ -3,6 +3,8 @@
 //! Each of the guest's programs is a process on the host, and each file that it has open is a descriptor there. When the
 //! host refuses or kills one, the guest goes on, and only the program fails. The kernel does say so in its log.
 
+use std::io;
+
 use nix::sys::resource::Resource;
 use testbed_emulator::Bytes;
 use testbed_host::{HostError, Result};
@@ -12,6 +14,8 @@ use super::process::GuestProcess;
 
 /// Parts of the lines in which the kernel reports that a call to the host has failed.
 const HOST_TROUBLE: [&str; 3] = ["errno = ", "child stopped with signal", "on the host side"];
+/// What kernel/disk.c says before the number of the host's error.
+const DISK_TROUBLE: &str = "the host cannot keep the nodes' disk: error ";
 
 /// Refuses a guest whose memory the host's limits rule out. That memory is a file, which the kernel maps whole.
 pub(super) fn check_limits(memory: Bytes) -> Result<()> {
@@ -58,6 +62,10 @@ pub(super) fn post_mortem(guest: &GuestProcess, memory: Bytes, errors: &str, was
     } else if console.contains("Bus error") {
         return HostError::new(format!("the host has no room for the guest's {memory} of memory"))
             .remedy("free some in /dev/shm or $TMPDIR, or lower `guest.memory`");
+    } else if let Some((_, rest)) = console.split_once(DISK_TROUBLE) {
+        let errno = rest.split_whitespace().next().and_then(|errno| errno.parse().ok()).unwrap_or(libc::EIO);
+        let cause = io::Error::from_raw_os_error(errno);
+        return shortage(format!("the nodes' files cannot be kept beside the results: {cause}"), errno);
     } else if let Some(error) = interference(&console) {
         return error;
     }

@@ -45,6 +45,14 @@ impl Kernel {
         path.and_then(|path| Self::open(&path)).map_err(|error| error.remedy(BUILD))
     }
 
+    /// What users of a guest from a later release must know.
+    pub fn warning(&self) -> Option<String> {
+        let [major, minor] = recipe::SERIES;
+        (!self.name.starts_with(&format!("{major}.{minor}."))).then(|| {
+            format!("the guest kernel is not Linux {major}.{minor}, and so lacks {}", recipe::UNPATCHED_LACKS)
+        })
+    }
+
     pub(super) fn open(path: &Path) -> Result<Self> {
         let bytes = fs::read(path).step(format_args!("read the guest kernel {}", path.display()))?;
         let banner = Regex::new(&format!(r"(?-u)Linux version (\S+-{}) ", recipe::name()))

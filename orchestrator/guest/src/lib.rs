@@ -22,12 +22,13 @@ mod monitor;
 mod process;
 mod proxy;
 mod recipe;
+mod sparse;
 mod status;
 mod watchdog;
 
 use testbed_model::feature::{Feature, Support};
 
-pub use self::build::{BuildStep, build};
+pub use self::build::{BuildStep, PINNED_SHA256, PINNED_URL, build};
 pub use self::inside::guest_main;
 pub use self::kernel::Kernel;
 pub use self::monitor::Guest;

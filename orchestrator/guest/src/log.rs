@@ -6,10 +6,12 @@ use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use testbed_results::folder::{EVENTS, Folder};
 use testbed_results::metrics::{Ending, Event, Failure, Header, Record};
 
-/// Writes the log again with `amend` applied to its first line. A `failure` becomes the reason for its end, at `now` if it has none.
+/// Writes the log again with `amend` applied to its first line, and the `warning` before its end. A `failure` becomes the
+/// reason for that end, at `now` if the log has none.
 pub(super) fn complete(
     folder: &Folder,
     amend: impl Fn(&mut Header),
+    mut warning: Option<String>,
     mut failure: Option<Failure>,
     mut now: f64,
 ) -> io::Result<()> {
@@ -24,10 +26,14 @@ pub(super) fn complete(
     while old.read_until(b'\n', &mut line)? > 0 && line.ends_with(b"\n") {
         let mut record = Record::parse(&line)?;
         now = now.max(record.t);
+        let is_end = matches!(record.event, Event::End { .. });
+        if let Some(message) = warning.take_if(|_| is_end) {
+            new.write_all(&Record { t: record.t, event: Event::Warning { message } }.to_line())?;
+        }
         if let Event::Run(header) = &mut record.event {
             amend(header);
             new.write_all(&record.to_line())?;
-        } else if let Some(failure) = failure.take_if(|_| matches!(record.event, Event::End { .. })) {
+        } else if let Some(failure) = failure.take_if(|_| is_end) {
             fail(&mut new, failure, record.t)?;
         } else {
             new.write_all(&line)?;

@@ -28,7 +28,7 @@ use super::mailbox::{ERRORS, FromGuest, Job, Mailbox, ToGuest};
 use super::process::GuestProcess;
 use super::proxy::Proxy;
 use super::status::{Status, StatusPage};
-use super::watchdog::Watchdog;
+use super::watchdog::{Finding, Watchdog, charge_warning};
 
 const LOOK_PERIOD: Duration = Duration::from_millis(10);
 /// How long a guest that has been told to end gets to do so.
@@ -172,13 +172,16 @@ impl Monitor<'_, '_> {
             view.log.catch_up(self.setting.folder);
             self.setting.observer.update(view);
         }
-        let stuck = self.watchdog.look(&status, &self.status, &self.process)?;
+        let finding = self.watchdog.look(&status, &self.status, &self.process)?;
         // Set-up takes no virtual time either, and testbed's own processes are no node's.
-        if let Some(stuck) = stuck.filter(|stuck| {
-            self.view.is_some() && stuck.node.as_ref().is_some_and(|node| self.plan.node_named(node).is_ok())
-        }) {
-            self.stuck = Some(stuck);
-            self.end()?;
+        let node = status.running.host_name;
+        match finding.filter(|_| self.plan.node_named(&node).is_ok()).zip(self.view.as_mut()) {
+            Some((Finding::Slow(what), view)) => view.log.ledger.warnings.push(format!("{node} has {what}")),
+            Some((Finding::Stuck(reason), _)) => {
+                self.stuck = Some(Failure { node: Some(node), reason, log: Vec::new() });
+                self.end()?;
+            }
+            None => {}
         }
         Ok(!has_ended
             && self.ended.is_none()
@@ -248,7 +251,9 @@ impl Monitor<'_, '_> {
             header.setup_s = view.setup.as_secs_f64();
             header.wall_s = Some(self.setting.began.elapsed().as_secs_f64());
         };
-        log::complete(folder, amend, stuck.or(died), seconds(view.now())).step("complete the event log")?;
+        let warning = charge_warning(&self.status.read().step("watch the guest")?);
+        log::complete(folder, amend, warning, stuck.or(died), seconds(view.now()))
+            .step("complete the event log")?;
         callers.extend(self.proxy.into_clients());
         let ledger = folder.read_ledger().map_err(|problem| HostError::new(problem.in_full()))?;
         Ok(Outcome { ledger, totals, failure })

@@ -41,6 +41,7 @@ const STATUS_PAGE: RawFd = 3;
 const PROGRAM: RawFd = 4;
 pub(super) const RUN_FOLDER: RawFd = 5;
 pub(super) const MAILBOX_FOLDER: RawFd = 6;
+const DISK: RawFd = 7;
 
 /// Dropping this ends the guest, and waits until nothing is left of it.
 pub(super) struct GuestProcess {
@@ -107,6 +108,14 @@ impl GuestProcess {
     /// Brings the program that is running into the kernel, as a timer would on a real clock.
     pub fn interrupt(&self) {
         let _ = kill(self.pid(), Signal::SIGALRM);
+    }
+
+    /// Has the kernel look whether the program in this process of its own is spinning. The guest cannot tell that it has.
+    pub fn ask_for_search(&self, process: i32) {
+        let process = Pid::from_raw(process);
+        if process.as_raw() > 0 && unistd::getsid(Some(process)) == Ok(self.pid()) {
+            let _ = kill(process, Signal::SIGWINCH);
+        }
     }
 
     /// What the kernel and its programs have taken of the host's processors. Each of their address spaces is a child of it.
@@ -193,19 +202,21 @@ fn launch(
         .stdout(console.try_clone()?)
         .stderr(console.try_clone()?);
 
+    let disk = tempfile::tempfile_in(folder)?;
     let (program, folder, mailbox) = (File::open(THIS_PROGRAM)?, File::open(folder)?, File::open(mailbox)?);
     let given = [
         (status.as_fd(), STATUS_PAGE),
         (program.as_fd(), PROGRAM),
         (folder.as_fd(), RUN_FOLDER),
         (mailbox.as_fd(), MAILBOX_FOLDER),
+        (disk.as_fd(), DISK),
     ]
     .map(|(from, to)| (from.as_raw_fd(), to));
     let prepare = move || {
         // By way of higher numbers, since one may now be where another is to go.
         // SAFETY: these calls take only numbers.
-        let spare = given
-            .map(|(from, to)| (unsafe { libc::fcntl(from, libc::F_DUPFD_CLOEXEC, MAILBOX_FOLDER + 1) }, to));
+        let spare =
+            given.map(|(from, to)| (unsafe { libc::fcntl(from, libc::F_DUPFD_CLOEXEC, DISK + 1) }, to));
         for (from, to) in spare {
             // SAFETY: as above. Nothing in the child uses what is replaced.
             Errno::result(unsafe { libc::dup2(from, to) })?;

@@ -3,34 +3,68 @@
 use sha2::{Digest, Sha256};
 use testbed_input::words::hex;
 
+/// The long-term series of Linux that the guest is made for, which Debian's stable releases carry.
+pub(super) const SERIES: [u32; 2] = [6, 12];
+/// For that series only. Each starts with its reason.
+pub(super) const PATCHES: &[&str] = &[
+    include_str!("../kernel/patches/1-47-bit-addresses.patch"),
+    include_str!("../kernel/patches/2-top-down-layout.patch"),
+    include_str!("../kernel/patches/3-no-executable-data.patch"),
+    include_str!("../kernel/patches/4-vector-registers.patch"),
+    include_str!("../kernel/patches/5-fault-addresses.patch"),
+    include_str!("../kernel/patches/6-page-rights.patch"),
+    include_str!("../kernel/patches/7-failing-calls.patch"),
+    include_str!("../kernel/patches/8-alternate-stack.patch"),
+];
+/// What a guest from a later release is without, since it has none of the patches.
+pub(super) const UNPATCHED_LACKS: &str = "protection against a jump into data, the usual layout of memory that ThreadSanitizer needs, and the right address of a fault";
+
 pub(super) const CONFIG: &str = include_str!("../kernel/config");
 /// Each with its place in the kernel's tree.
-pub(super) const SOURCES: [(&str, &str); 9] = [
+pub(super) const SOURCES: &[(&str, &str)] = &[
     ("arch/um/include/shared/testbed.h", include_str!("../kernel/testbed.h")),
-    ("arch/um/kernel/testbed.c", include_str!("../kernel/testbed.c")),
-    ("arch/um/kernel/testbed-clock.c", include_str!("../kernel/clock.c")),
     ("arch/um/include/shared/testbed-clock.h", include_str!("../kernel/clock.h")),
-    ("arch/um/kernel/testbed-registers.c", include_str!("../kernel/registers.c")),
+    ("arch/um/kernel/testbed.c", include_str!("../kernel/testbed.c")),
+    ("arch/um/kernel/testbed-busy.c", include_str!("../kernel/busy.c")),
+    ("arch/um/kernel/testbed-clock.c", include_str!("../kernel/clock.c")),
     ("arch/um/kernel/testbed-core.c", include_str!("../kernel/core.c")),
+    ("arch/um/kernel/testbed-cpuinfo.c", include_str!("../kernel/cpuinfo.c")),
+    ("arch/um/kernel/testbed-disk.c", include_str!("../kernel/disk.c")),
     ("arch/um/kernel/testbed-faults.c", include_str!("../kernel/faults.c")),
+    ("arch/um/kernel/testbed-mappings.c", include_str!("../kernel/mappings.c")),
     ("arch/um/kernel/testbed-rdtsc.c", include_str!("../kernel/rdtsc.c")),
+    ("arch/um/kernel/testbed-registers.c", include_str!("../kernel/registers.c")),
+    ("arch/um/kernel/testbed-spin.c", include_str!("../kernel/spin.c")),
+    ("arch/um/kernel/testbed-status.c", include_str!("../kernel/status.c")),
+    ("arch/um/kernel/testbed-stepping.c", include_str!("../kernel/stepping.c")),
     ("arch/x86/um/vdso/um_vdso.c", include_str!("../kernel/vdso.c")),
 ];
 /// What is appended to the kernel's makefiles. The sources in kernel/ say why.
-pub(super) const RULES: [(&str, &str); 9] = [
-    ("arch/um/kernel", "obj-y += testbed.o $(patsubst %,testbed-%.o,clock core faults rdtsc registers)"),
+pub(super) const RULES: &[(&str, &str)] = &[
+    ("arch/um/kernel", "obj-y += $(patsubst %.c,%.o,$(notdir $(sort $(wildcard $(src)/testbed*.c))))"),
     ("arch/um/kernel", "CFLAGS_tlb.o += -Dmap=testbed_map"),
     ("arch/um/kernel/skas", "CFLAGS_stub.o += -mno-sse"),
     ("arch/um/kernel/skas", "CFLAGS_uaccess.o += -Dstrncpy=testbed_strncpy"),
     ("arch/um/os-Linux", "CFLAGS_util.o += -Dgetrandom=testbed_getrandom"),
     (
         "arch/um/os-Linux/skas",
-        "CFLAGS_process.o += $(foreach f,interrupt_end handle_syscall ptrace waitpid,-D$f=testbed_$f)",
+        "CFLAGS_process.o += $(foreach f,interrupt_end handle_syscall ptrace syscall_stub_flush waitpid,-D$f=testbed_$f)",
     ),
-    ("arch/um/os-Linux/skas", "CFLAGS_mem.o += -Dptrace=testbed_ptrace"),
+    ("arch/um/os-Linux/skas", "CFLAGS_mem.o += $(foreach f,print_hex_dump _printk ptrace,-D$f=testbed_$f)"),
     ("arch/x86/um/os-Linux", "CFLAGS_registers.o += -Dptrace=testbed_ptrace"),
     ("fs", "CFLAGS_binfmt_elf.o += -Darch_setup_additional_pages=testbed_setup_additional_pages"),
+    ("fs/proc", "CFLAGS_cpuinfo.o += -Dcpuinfo_op=testbed_cpuinfo_op"),
+    ("lib", "obj-y += xxhash.o"),
 ];
+
+/// The size of the nodes' disk. Only what they write takes room on the host.
+pub(super) const DISK_BYTES: u64 = 1 << 40;
+/// For `mke2fs`: an ordinary ext4 with nothing random in it, and with as little written in advance as can be.
+pub(super) const DISK_OPTIONS: &str = "-q -F -b 4096 -I 256 -i 65536 -m 0 -G 4096 -J size=128 \
+    -O none,has_journal,ext_attr,dir_index,filetype,extent,flex_bg,sparse_super,sparse_super2,large_file,huge_file,uninit_bg,dir_nlink,extra_isize \
+    -U 7e57bed0-0000-4000-8000-000000000000 \
+    -E hash_seed=7e57bed0-0000-4000-8000-000000000000,lazy_itable_init=1,lazy_journal_init=1,nodiscard,num_backup_sb=0,root_owner=0:0";
+
 /// The kernel mixes its banner into its random numbers, so nothing in it may come from the build.
 pub(super) const BANNER: [(&str, &str); 4] = [
     ("KBUILD_BUILD_TIMESTAMP", "Thu Jan  1 00:00:00 UTC 1970"),
@@ -43,7 +77,8 @@ pub(super) const UNUSED_TOOLS: [&str; 3] = ["RUSTC=false", "BINDGEN=false", "PAH
 
 /// Tells kernels that were built by other versions of the recipe apart. It is part of the kernel's release name.
 pub(super) fn name() -> String {
-    let pairs = SOURCES.into_iter().chain(RULES).chain(BANNER).flat_map(<[_; 2]>::from);
-    let hash = pairs.chain(UNUSED_TOOLS).fold(Sha256::new_with_prefix(CONFIG), Digest::chain_update);
+    let pairs = SOURCES.iter().chain(RULES).chain(&BANNER).flat_map(|&(name, value)| [name, value]);
+    let texts = pairs.chain(PATCHES.iter().copied()).chain(UNUSED_TOOLS).chain([CONFIG, DISK_OPTIONS]);
+    let hash = texts.fold(Sha256::new_with_prefix(DISK_BYTES.to_le_bytes()), Digest::chain_update);
     format!("testbed-{}", hex(&hash.finalize()[..4]))
 }

@@ -1,4 +1,4 @@
-//! The page that the guest's kernel shares with the host. kernel/testbed.c has the other side.
+//! The page that the guest's kernel shares with the host. kernel/status.c has the other side.
 
 use std::fs::File;
 use std::io;
@@ -12,9 +12,10 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 pub(super) const FIRST_UPTIME: Duration = Duration::from_secs(60);
 const PAGE: u64 = 4096;
 /// The offsets of the words that the host writes.
-const HOLD_AT: u64 = 80;
-const DOORBELL: u64 = 88;
-const PREEMPTIONS: u64 = 96;
+const HOLD_AT: u64 = 192;
+const DOORBELL: u64 = 200;
+const PREEMPTIONS: u64 = 208;
+const SEARCH_EFFORT: u64 = 216;
 
 pub(super) struct StatusPage(File);
 
@@ -24,8 +25,32 @@ pub(super) struct Status {
     pub uptime: Duration,
     /// It counts up with every system call and page fault.
     pub returns_to_user: u64,
-    /// Of the machine whose program ran last.
+    /// The thread that ran last, and its process on the host.
+    pub running: Thread,
+    pub host_process: i32,
+    /// The thread that has been charged most for keeping busy, and how much. See kernel/busy.c.
+    pub charged: Thread,
+    pub charge: Duration,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Thread {
+    pub program: String,
     pub host_name: String,
+}
+
+impl Thread {
+    /// How many words of the page its names take.
+    const WORDS: usize = 10;
+
+    fn read(words: &[[u8; 8]]) -> Self {
+        let (program, host_name) = words[..Self::WORDS].split_at(2);
+        let text = |words: &[[u8; 8]]| {
+            let bytes = words.as_flattened().split(|&byte| byte == 0).next().unwrap_or_default();
+            String::from_utf8_lossy(bytes).into_owned()
+        };
+        Self { program: text(program), host_name: text(host_name) }
+    }
 }
 
 impl StatusPage {
@@ -39,12 +64,16 @@ impl StatusPage {
     pub fn read(&self) -> io::Result<Status> {
         let mut words = [[0; 8]; HOLD_AT as usize / 8];
         self.0.read_exact_at(words.as_flattened_mut(), 0)?;
-        let [now, returns, name @ ..] = words;
-        let name = name.as_flattened().split(|&byte| byte == 0).next().unwrap_or_default();
+        let [now, returns, process, rest @ ..] = words;
+        let (running, charge, charged) =
+            (&rest[..Thread::WORDS], rest[Thread::WORDS], &rest[Thread::WORDS + 1..]);
         Ok(Status {
             uptime: Duration::from_nanos(u64::from_ne_bytes(now)),
             returns_to_user: u64::from_ne_bytes(returns),
-            host_name: String::from_utf8_lossy(name).into_owned(),
+            running: Thread::read(running),
+            host_process: u64::from_ne_bytes(process) as i32,
+            charged: Thread::read(charged),
+            charge: Duration::from_nanos(u64::from_ne_bytes(charge)),
         })
     }
 
@@ -61,6 +90,11 @@ impl StatusPage {
     /// Each new `count` has the task that next leaves the kernel sleep for a tick.
     pub fn preempt(&self, count: u64) -> io::Result<()> {
         self.write(PREEMPTIONS, count)
+    }
+
+    /// The next search for a spin may take about so many single steps.
+    pub fn allow_search(&self, steps: u64) -> io::Result<()> {
+        self.write(SEARCH_EFFORT, steps)
     }
 
     fn write(&self, offset: u64, word: u64) -> io::Result<()> {

@@ -1,13 +1,14 @@
-//! Keeps an eye on the guest's clock: holds it back to the real one's pace if asked, and notices when a program has stopped it.
+//! Watches the guest's clock: holds it back to the real one's pace if asked, and notices when a program has stopped it.
 //!
-//! Stalls are measured in processor time, so that a busy host cannot cause one.
+//! A program that stays out of the kernel may be spinning, so the kernel is asked to look (kernel/spin.c). If it is not, it is
+//! either computing or in a loop that counts. The user is told, and in the end the run fails. Such a stall is measured in
+//! processor time, so that a busy host cannot cause one.
 
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
-use testbed_input::words::duration;
+use testbed_input::words::{duration, printable};
 use testbed_model::scenario::GuestSettings;
-use testbed_results::metrics::Failure;
 
 use super::process::GuestProcess;
 use super::status::{FIRST_UPTIME, Status, StatusPage};
@@ -18,6 +19,27 @@ const MOST_CREDIT: Duration = Duration::from_millis(100);
 const READING_PERIOD: Duration = Duration::from_secs(1);
 /// A program that makes system calls is more likely to be getting somewhere, and is given so many times as long.
 const WITH_SYSTEM_CALLS: u32 = 6;
+/// After so much processor time without a system call, the user is told who is holding the run up.
+const NOTICE: Duration = Duration::from_secs(3);
+/// A search for a spin gets one step for so much of the time that the program has run. A step takes about a quarter of it.
+const RUN_PER_STEP: Duration = Duration::from_micros(60);
+const REMEDY: &str = "if it waits in a loop that counts, set `guest: { preempt: true }`, and if it only needs longer, raise `guest.patience`";
+
+/// What the watchdog has to say of the node that is running. Each text follows the node's name.
+pub(super) enum Finding {
+    Slow(String),
+    Stuck(String),
+}
+
+/// Tells the user if a thread has been charged enough to show in the results.
+pub(super) fn charge_warning(status: &Status) -> Option<String> {
+    const NOTABLE: Duration = Duration::from_millis(100);
+    let (program, node) = (printable(&status.charged.program), printable(&status.charged.host_name));
+    let charge = duration(status.charge.as_secs_f64());
+    (status.charge >= NOTABLE).then(|| {
+        format!("`{program}` in {node} kept busy without resting, so the virtual clock charged it {charge}; that is an estimate of its time to compute")
+    })
+}
 
 /// A stretch in which one machine ran and the clock stood still.
 struct Stall {
@@ -25,11 +47,12 @@ struct Stall {
     next_reading: Instant,
     /// The processor time at the first reading, and at the first since the last system call.
     since: Option<[Duration; 2]>,
+    is_reported: bool,
 }
 
 impl Stall {
     fn new(status: Status) -> Self {
-        Self { status, next_reading: Instant::now() + READING_PERIOD, since: None }
+        Self { status, next_reading: Instant::now() + READING_PERIOD, since: None, is_reported: false }
     }
 }
 
@@ -41,6 +64,8 @@ pub(super) struct Watchdog {
     limit: Option<(Duration, Instant)>,
     last: Status,
     stall: Stall,
+    /// When the running program last left the kernel, and how long it had run at the last search for a spin.
+    running: (Instant, Duration),
 }
 
 impl Watchdog {
@@ -52,6 +77,7 @@ impl Watchdog {
             limit: is_paced.then(|| (Duration::ZERO, Instant::now())),
             last: Status::default(),
             stall: Stall::new(Status::default()),
+            running: (Instant::now(), Duration::ZERO),
         }
     }
 
@@ -60,13 +86,12 @@ impl Watchdog {
         (self.may_preempt, self.limit) = (true, None);
     }
 
-    /// Returns the failure, if a program has stopped the clock for too long.
     pub fn look(
         &mut self,
         status: &Status,
         page: &StatusPage,
         guest: &GuestProcess,
-    ) -> io::Result<Option<Failure>> {
+    ) -> io::Result<Option<Finding>> {
         let is_held = self.limit.is_some_and(|(limit, _)| status.uptime > limit);
         if let Some((limit, set)) = &mut self.limit {
             *limit = (*limit + mem::replace(set, Instant::now()).elapsed())
@@ -76,8 +101,13 @@ impl Watchdog {
         page.hold_at(self.limit.map(|(limit, _)| limit))?;
 
         let last = mem::replace(&mut self.last, status.clone());
+        if *status != last || is_held {
+            self.running = (Instant::now(), Duration::ZERO);
+        } else {
+            self.search_for_spin(status, page, guest)?;
+        }
         if status.uptime != last.uptime
-            || status.host_name != last.host_name
+            || status.running.host_name != last.running.host_name
             || is_held
             || status.returns_to_user == 0
         {
@@ -92,23 +122,42 @@ impl Watchdog {
         Ok(None)
     }
 
-    fn judge(&mut self, status: &Status, used: Duration) -> Option<Failure> {
+    /// Searches come ever more seldom and go ever further, so they slow a program that is only computing by a fixed share.
+    fn search_for_spin(
+        &mut self,
+        status: &Status,
+        page: &StatusPage,
+        guest: &GuestProcess,
+    ) -> io::Result<()> {
+        let (since, at_last_search) = &mut self.running;
+        let run = since.elapsed();
+        if run >= *at_last_search * 2 {
+            page.allow_search((run.as_nanos() / RUN_PER_STEP.as_nanos()) as u64)?;
+            guest.ask_for_search(status.host_process);
+            *at_last_search = run;
+        }
+        Ok(())
+    }
+
+    fn judge(&mut self, status: &Status, used: Duration) -> Option<Finding> {
         let [began, last_call] = self.stall.since.get_or_insert([used; 2]);
         if mem::replace(&mut self.stall.status, status.clone()) != *status {
             *last_call = used;
         }
         self.stall.next_reading = Instant::now() + READING_PERIOD;
-        let (time, how) = if used.saturating_sub(*last_call) >= self.patience {
-            (self.patience, "without a system call")
-        } else if used.saturating_sub(*began) >= self.patience * WITH_SYSTEM_CALLS {
-            (self.patience * WITH_SYSTEM_CALLS, "without ever waiting")
-        } else {
-            return None;
+        let (in_all, without_call) = (used.saturating_sub(*began), used.saturating_sub(*last_call));
+        let describe = |time: Duration, how| {
+            let (program, time) = (printable(&status.running.program), duration(time.as_secs_f64()));
+            format!("stopped the virtual clock: `{program}` has computed for {time} {how}; {REMEDY}")
         };
-        let reason = format!(
-            "stopped the virtual clock by computing for {} {how}; if it spins, set `guest: {{ preempt: true }}`, and if it only needs longer, raise `guest.patience`",
-            duration(time.as_secs_f64())
-        );
-        Some(Failure { node: Some(status.host_name.clone()), reason, log: Vec::new() })
+        if without_call >= self.patience {
+            Some(Finding::Stuck(describe(self.patience, "without a system call")))
+        } else if in_all >= self.patience * WITH_SYSTEM_CALLS {
+            Some(Finding::Stuck(describe(self.patience * WITH_SYSTEM_CALLS, "without ever waiting")))
+        } else if without_call >= NOTICE && !mem::replace(&mut self.stall.is_reported, true) {
+            Some(Finding::Slow(describe(NOTICE, "without a system call")))
+        } else {
+            None
+        }
     }
 }

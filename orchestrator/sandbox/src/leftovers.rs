@@ -15,8 +15,6 @@ use super::message::KeeperSetup;
 
 /// Within the run's folder.
 const LAYERS: &str = ".sandbox";
-/// An overlay cannot write to a folder of the host's, so a guest keeps the layers in its memory.
-const LAYERS_IN_GUEST: &str = "/dev/shm/testbed-layers";
 
 pub(super) struct Leftovers {
     pub cgroups: Cgroups,
@@ -45,23 +43,16 @@ impl Leftovers {
         Ok(this)
     }
 
-    fn make_layers(&mut self, KeeperSetup { caller, folder, site, .. }: &KeeperSetup) -> io::Result<()> {
+    fn make_layers(&mut self, KeeperSetup { caller, folder, .. }: &KeeperSetup) -> io::Result<()> {
         // A layer may hold set-user-id programs, which nobody else must reach.
         let private = |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path);
-        let path = if site.is_in_guest {
-            LAYERS_IN_GUEST.into()
-        } else if caller.is_apart_from_root() {
-            let all = caller.cache_for_images().join("layers");
-            private(&all)?;
-            self.claim.insert(Claim::make(&all, |stale| fs::remove_dir_all(stale))?).path.clone()
-        } else {
-            folder.join(LAYERS)
-        };
-        private(self.layers.insert(path))?;
-        if site.is_in_guest {
-            std::os::unix::fs::chown(LAYERS_IN_GUEST, Some(caller.uid), Some(caller.gid))?;
+        if !caller.is_apart_from_root() {
+            return caller.as_user(caller.uid, || private(self.layers.insert(folder.join(LAYERS))));
         }
-        Ok(())
+        let all = caller.cache_for_images().join("layers");
+        private(&all)?;
+        let claim = self.claim.insert(Claim::make(&all, |stale| fs::remove_dir_all(stale))?);
+        private(self.layers.insert(claim.path.clone()))
     }
 
     /// The nodes' processes must have gone. Nobody is left to tell of a failure.

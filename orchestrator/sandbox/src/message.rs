@@ -53,7 +53,6 @@ pub struct Site {
     /// By group.
     pub quotas: Vec<Quota>,
     pub has_images: bool,
-    pub is_in_guest: bool,
     /// Some programs run as another user than the caller, if we are root.
     pub has_root_programs: bool,
     /// Those of the host's users whom groups run as.

@@ -99,6 +99,7 @@ impl Up {
         if guest.is_some() && plan.scenario.guest.preempt {
             plan.warnings.push("with `guest.preempt`, one seed no longer gives one run".to_owned());
         }
+        plan.warnings.extend(guest.as_ref().and_then(|guest| guest.kernel.warning()));
         let images = image::prepare(&plan, &caller)?;
         debug!("found the programs and images");
         if self.tethered {

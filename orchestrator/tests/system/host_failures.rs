@@ -70,7 +70,8 @@ fn the_limit_on_a_files_size() {
 #[test]
 fn the_limit_on_open_files() {
     let lab = Lab::new().with_kernel();
-    let line = "cd $TESTBED_SHARED; /usr/bin/python3 -c 'files = [open(str(n), \"w\") for n in range(400)]'";
+    // In the guest, only a file of the host's takes one of its descriptors.
+    let line = "cd $TESTBED_DIR; /usr/bin/python3 -c 'files = [open(str(n), \"w\") for n in range(400)]'";
     for clock in CLOCKS {
         assert_host_failed(&up_behind(&lab, &["prlimit", "--nofile=200"], clock, line), "200 open files");
     }

@@ -1,5 +1,6 @@
 //! The `testbed` command, tested as its users meet it: on real namespaces, with real programs.
 
+mod busy_programs;
 mod churn;
 mod conformance;
 mod debugging;
@@ -8,6 +9,9 @@ mod fast_path;
 mod faults;
 mod fidelity;
 mod gates;
+mod guest_files;
+mod guest_machine;
+mod guest_memory;
 mod host_failures;
 mod identity;
 mod images;

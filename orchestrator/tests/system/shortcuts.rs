@@ -1,8 +1,6 @@
 //! What makes the virtual clock quick must not show in a program or in a result.
 
-use std::process::Command;
-
-use crate::support::{Lab, assert_within, repository};
+use crate::support::{Lab, assert_within};
 
 const VIRTUAL: &str = "--clock=virtual";
 
@@ -28,12 +26,8 @@ fn lab() -> Lab {
 #[test]
 fn registers_keep_their_values() {
     let lab = lab();
-    let source = repository().join("orchestrator/tests/system/fixtures/registers.c");
-    let mut compile = Command::new("cc");
-    compile.args(["-O2", "-pthread", "-o"]).arg(lab.path("registers")).arg(source);
-    assert!(compile.status().unwrap().success());
-    let scenario = "nodes: { a: { run: $TESTBED_DIR/registers, complete: exit } }\nstop: { when: complete, timeout: 9s }";
-    assert_eq!(lab.up(scenario, &[VIRTUAL]).passed().log("a"), "0 changes, many signals\n");
+    lab.compile("registers", &[]);
+    assert_eq!(lab.run_exactly("$TESTBED_DIR/registers").log("a"), "0 changes, many signals\n");
 }
 
 /// While one packet is almost due, the core does not wake for others.

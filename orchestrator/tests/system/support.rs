@@ -201,6 +201,19 @@ impl Lab {
         self.path(name)
     }
 
+    /// Builds `fixtures/NAME.c` into the lab's folder.
+    pub fn compile(&self, name: &str, options: &[&str]) {
+        let source = repository().join(format!("orchestrator/tests/system/fixtures/{name}.c"));
+        output_of(
+            Command::new("cc")
+                .args(["-O2", "-pthread"])
+                .args(options)
+                .arg("-o")
+                .arg(self.path(name))
+                .arg(source),
+        );
+    }
+
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.program);
         command.args(arguments).current_dir(self.folder.path()).stdin(Stdio::null()).env_remove("SUDO_UID");
@@ -253,6 +266,14 @@ impl Lab {
         let place = slurm_machines()
             .map_or_else(|| format!("--engine={}", engine()), |count| format!("--slurm={count}"));
         self.up(scenario, &[&place, if is_virtual() { "--clock=virtual" } else { "--clock=real" }]).passed()
+    }
+
+    /// Runs a shell line that must succeed, in a node `a` on the virtual clock.
+    #[track_caller]
+    pub fn run_exactly(&self, line: &str) -> Run {
+        let node = serde_json::json!({ "run": line, "complete": "exit" });
+        let scenario = format!("nodes: {{ a: {node} }}\nstop: {{ when: complete, timeout: 10m }}");
+        self.up(&scenario, &["--clock=virtual"]).passed()
     }
 
     /// Runs a scenario that must pass, on the engine under test and the virtual clock.

@@ -41,6 +41,7 @@ fn programs_run_as_the_user_who_owns_the_nodes_folder_and_home() {
         skip!("only root can become another user on the real clock");
     }
     run_as_daemon(&Lab::new(), 0, "real");
+    run_as_daemon(&Lab::new().with_kernel(), 0, "virtual");
     let lab = Lab::new().through_sudo();
     run_as_daemon(&lab, NOBODY, "real");
     assert_eq!(lab.path("home/out/nodes/a/data/done").metadata().unwrap().uid(), NOBODY);
@@ -48,14 +49,11 @@ fn programs_run_as_the_user_who_owns_the_nodes_folder_and_home() {
 
 #[test]
 fn the_virtual_clock_has_users_too() {
-    if !is_root() {
-        skip!("only root can give a folder of the host's to another user");
-    }
     let scenario = "version: 2
 nodes: { a: { user: daemon, run: 'id -un; stat -c %U $HOME; echo > own', complete: exit } }
 stop: { when: complete, timeout: 30s }";
     assert_eq!(
-        Lab::new().with_kernel().up(scenario, &["--clock=virtual"]).passed().log("a"),
+        Lab::new().without_root().with_kernel().up(scenario, &["--clock=virtual"]).passed().log("a"),
         "daemon\ndaemon\n"
     );
 }

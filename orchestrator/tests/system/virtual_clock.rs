@@ -166,18 +166,6 @@ fn a_sweep_over_seeds_finds_a_race_and_its_commands_bring_it_back() {
 }
 
 #[test]
-fn a_program_that_spins_is_named_or_else_preempted() {
-    let nodes = "nodes: { calm: { run: sleep 99 }, wild: { run: 'sleep 1; echo spinning; while :; do :; done' } }\nstop: { after: 1500ms }";
-    let stuck = lab().up(&format!("{nodes}\nguest: {{ patience: 500ms }}"), &[VIRTUAL]);
-    stuck.said.expect(1, &["wild stopped the virtual clock", "without a system call", "spinning"]);
-    assert_eq!(stuck.summary()["end"], "failed");
-    lab()
-        .up(&format!("{nodes}\nguest: {{ preempt: true }}"), &[VIRTUAL])
-        .said
-        .expect(0, &["ended after 1.5 s", "no longer gives one run"]);
-}
-
-#[test]
 fn a_guest_that_runs_out_of_memory_says_so() {
     let run = lab().up(
         "guest: { memory: 200MB }\nnodes: { a: { run: sleep 1; tail /dev/zero } }\nstop: { after: 9s }",

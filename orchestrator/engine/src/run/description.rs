@@ -193,7 +193,6 @@ pub fn site(plan: &Plan) -> Site {
         peers: peers_file(plan),
         quotas: groups.iter().map(|group| group.quota).collect(),
         has_images: groups.iter().any(|group| group.image.is_some()),
-        is_in_guest: plan.scenario.runs_in_guest(),
         has_root_programs: groups.iter().any(Group::may_be_root),
         users: groups.iter().filter_map(User::to_become).map(|user| user.account.uid).collect(),
     }

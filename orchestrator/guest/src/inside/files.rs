@@ -8,6 +8,7 @@ use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::unistd::{chdir, pivot_root};
 use testbed_host::{Result, Step};
 
+use super::disk;
 use crate::process::{MAILBOX_FOLDER, RUN_FOLDER};
 
 pub(super) const RESULTS: &str = "/results";
@@ -25,16 +26,6 @@ const FRESH: [(&str, &str, &str); 7] = [
     ("/sys/fs/cgroup", "cgroup2", ""),
 ];
 const LINKS: [(&str, &str); 4] = [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")];
-const SETTINGS: [(&str, &str); 5] = [
-    ("/sys/fs/cgroup/cgroup.subtree_control", "+cpu +memory"),
-    // Else the kernel would kill some node's program, and the run would go on as if that had crashed.
-    ("/proc/sys/vm/panic_on_oom", "1"),
-    // Nothing may depend on how the guest's memory compares with a program's wishes.
-    ("/proc/sys/vm/overcommit_memory", "1"),
-    // A scenario cannot set these, so a program gets the socket buffers that it asks for, up to TCP's largest window.
-    ("/proc/sys/net/core/rmem_max", "1073741823"),
-    ("/proc/sys/net/core/wmem_max", "1073741823"),
-];
 
 fn mount_at(path: &Path, kind: &str, options: &str) -> io::Result<()> {
     fs::create_dir_all(path)?;
@@ -54,8 +45,7 @@ pub(super) fn set_up() -> Result<()> {
     LINKS
         .iter()
         .try_for_each(|(name, end)| symlink(format!("/proc/self/fd{end}"), format!("/dev/{name}")))
-        .step("fill /dev")?;
-    SETTINGS.iter().try_for_each(|(path, value)| fs::write(path, value).step(format_args!("write {path}")))
+        .step("fill /dev")
 }
 
 fn bind(from: &Path, to: &Path) -> io::Result<()> {
@@ -85,7 +75,8 @@ fn change_root(results: &Path) -> io::Result<()> {
         }
     }
     let inside = PathBuf::from(format!("{NEW_ROOT}{RESULTS}"));
-    fs::create_dir(&inside).and_then(|()| bind(results, &inside))?;
+    disk::mount_at(&inside, results)?;
+    bind(results, &inside.join(disk::ON_HOST))?;
     chdir(root)?;
     pivot_root(".", ".")?;
     umount2(".", MntFlags::MNT_DETACH)?;

@@ -2,7 +2,9 @@
 #![allow(unsafe_code)]
 
 mod bridge;
+mod disk;
 mod files;
+mod settings;
 
 use std::env;
 use std::fs::{self, File};
@@ -45,11 +47,14 @@ pub fn guest_main() -> ExitCode {
             return ExitCode::FAILURE;
         }
     };
+    let caller = job.caller.clone();
     let (totals, failure) = match work(job, &outbox) {
         Ok(Outcome { totals, failure, .. }) => (totals, failure),
         Err(error) => (Vec::new(), Some(error)),
     };
-    let failure = interference(&kernel_log()).or(failure);
+    let exported =
+        caller.as_root(|| disk::export(RESULTS.as_ref())).step("copy the nodes' folders to the results");
+    let failure = interference(&kernel_log()).or(failure).or(exported.err());
     // What programs have written through mappings is still in the guest's memory.
     sync();
     let _ = outbox.send(&FromGuest::Ended(totals, failure), &[]);
@@ -70,6 +75,7 @@ fn kernel_log() -> String {
 fn prepare() -> Result<Job> {
     umask(Mode::from_bits_truncate(0o022));
     files::set_up()?;
+    settings::apply()?;
     let mailbox = Path::new(MAILBOX);
     let read = || {
         let null = File::options().read(true).write(true).open("/dev/null")?;
