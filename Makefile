@@ -7,11 +7,11 @@ BIN := $(TARGET)/release
 SUDO = $(shell mkdir -p '$(DESTDIR)$(PREFIX)/bin' 2>/dev/null; test -w '$(DESTDIR)$(PREFIX)/bin' || echo sudo)
 
 # By their first lines, so that no new script escapes its linter.
-SHELL_SCRIPTS = $(shell grep -ls '^\#!/bin/sh' .ci/run scripts/*)
-PYTHON = testbeds $(shell grep -ls '^\#!.*python' scripts/* orchestrator/tests/system/fixtures/*)
+SHELL_SCRIPTS = $(shell grep -ls '^\#!/bin/sh' .ci/run scripts/* examples/*)
+PYTHON = testbeds examples $(shell grep -ls '^\#!.*python' scripts/* orchestrator/tests/system/fixtures/*)
 BENCH_PROGRAMS = orchestrator/benches/peers/programs
 
-.PHONY: build demo test lint bench soak kernel dist install uninstall
+.PHONY: build demo test lint bench soak programs conformance kernel dist install uninstall
 
 build:
 	$(CARGO) build --release --locked
@@ -47,6 +47,13 @@ bench: kernel
 
 soak:
 	$(CARGO) bench --locked --workspace --bench peers -- soak
+
+programs: kernel
+	scripts/install-packages programs
+	scripts/programs $(ONLY)
+
+conformance: kernel
+	scripts/conformance $(ONLY)
 
 # Does nothing if the kernel is there.
 kernel: build

@@ -87,8 +87,8 @@ mod tests {
     /// What `git hash-object` prints for "hello\n".
     const HELLO: &str = "ce013625030ba8dba906f756967f9e9ca394464a";
 
-    /// Fetches from a server on loopback that gives `response` once.
-    fn fetch_from(response: &'static str, cache: &Path) -> Result<PathBuf, FetchError> {
+    /// Starts a server on loopback that gives `response` once, and returns its URL.
+    fn serve(response: &'static str) -> String {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}/trace", listener.local_addr().unwrap());
         std::thread::spawn(move || {
@@ -100,7 +100,20 @@ mod tests {
                 .for_each(drop);
             stream.write_all(response.as_bytes()).unwrap();
         });
-        fetch(&Entry { name: "sample", url: &url, blob: HELLO, credit: "" }, cache)
+        url
+    }
+
+    fn fetch_from(response: &'static str, cache: &Path) -> Result<PathBuf, FetchError> {
+        fetch(&Entry { name: "sample", url: &serve(response), blob: HELLO, credit: "" }, cache)
+    }
+
+    #[test]
+    fn an_archive_is_kept_only_if_it_has_its_sha256() {
+        const SHA256: &str = "5891B5B522D5DF086D0FF0B110FBD9D21BB4FC7163AF34D08286A2E846F6BE03";
+        let cache = tempfile::tempdir().unwrap();
+        let fetch = |response| fetch_archive(&serve(response), SHA256, cache.path());
+        assert!(matches!(fetch("HTTP/1.1 200 OK\r\n\r\nhallo\n"), Err(FetchError::Corrupt { .. })));
+        assert_eq!(std::fs::read(fetch("HTTP/1.1 200 OK\r\n\r\nhello\n").unwrap()).unwrap(), b"hello\n");
     }
 
     #[test]
