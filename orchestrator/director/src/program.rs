@@ -6,10 +6,10 @@ use testbed_emulator::NodeId;
 use testbed_input::{Problem, Result};
 use testbed_model::command::{Command, Words};
 use testbed_model::plan::{Plan, stream};
-use testbed_model::scenario::expand;
 use testbed_results::folder::{Folder, PEERS, SHARED};
 
-use crate::shell::ShellLine;
+use crate::shell::{ShellLine, is_relative_path};
+pub use crate::variables::{fill, lookup};
 
 pub type Environment = Vec<(String, String)>;
 
@@ -65,15 +65,6 @@ pub fn environment(plan: &Plan, node: NodeId, folder: &Folder) -> Environment {
         .collect()
 }
 
-pub fn lookup<'a>(env: &'a [(String, String)], name: &str) -> Option<&'a str> {
-    env.iter().rfind(|(known, _)| known == name).map(|(_, value)| &**value)
-}
-
-/// Fills in the variables that `env` has, and leaves the rest.
-pub fn fill(word: &str, env: &[(String, String)]) -> String {
-    expand(word, false, |name| Ok(lookup(env, name))).unwrap_or_else(|_| word.to_owned())
-}
-
 /// Like [`fill`], for a file in UTF-16 or any encoding that has ASCII in it. A binary file stays as it is.
 pub fn fill_text(content: Vec<u8>, env: &[(String, String)]) -> Vec<u8> {
     for (encoding, to_bytes) in [(UTF_16LE, u16::to_le_bytes as fn(_) -> _), (UTF_16BE, u16::to_be_bytes)] {
@@ -97,12 +88,6 @@ pub fn fill_text(content: Vec<u8>, env: &[(String, String)]) -> Vec<u8> {
         filled.extend(chunk.invalid());
     }
     filled
-}
-
-pub(crate) fn is_relative_path(program: &str) -> bool {
-    program.contains('/')
-        && program.starts_with(|c: char| c.is_alphanumeric() || c == '.' || c == '_')
-        && !program.contains('=')
 }
 
 /// The program and arguments to execute. Outside an image, a relative path to a program counts from `TESTBED_DIR`.

@@ -15,7 +15,7 @@ use nix::sys::stat::{Mode, umask};
 use testbed_host::{Result, Step};
 use testbed_model::plan::zone::Host;
 
-use super::message::{KeeperSetup, Machine};
+use super::message::{HOME, KeeperSetup, Machine};
 use super::mounts::{bind, cover, make_read_only, mount_fresh, mount_memory};
 
 const FIRMWARE: &str = "/sys/firmware";
@@ -23,8 +23,6 @@ const FIRMWARE: &str = "/sys/firmware";
 pub(super) const PROGRAMS: &str = "/sys/firmware/bin";
 /// The list of peers, for programs that run as root.
 pub(super) const PEERS: &str = "/sys/firmware/peers.tsv";
-/// Where a node with private storage has its home. It is the same for all, so that one `/etc/passwd` serves them.
-pub(super) const HOME: &str = "/run/home";
 
 const SHARED: [&str; 3] = ["hosts", "resolv.conf", "nsswitch.conf"];
 const OWN: [&str; 2] = ["hostname", "machine-id"];

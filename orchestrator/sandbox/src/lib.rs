@@ -13,6 +13,7 @@
 //! This crate is internal to `testbed`, and its items may change in any release.
 #![allow(missing_docs)]
 
+mod account;
 mod caller;
 mod cgroups;
 mod channel;
@@ -45,12 +46,13 @@ use testbed_host::trace::Tracing;
 use testbed_host::{HostError, Result, Step};
 use tracing::debug;
 
+pub use self::account::Account;
 pub use self::caller::Caller;
 pub use self::channel::Channel;
 pub use self::firmware::bundled_node;
 pub use self::init::{IN_IMAGE, SHARED_FOR_USER, scenario_in_node};
 pub use self::keeper::{KEEPER_ARGUMENT, keeper_main};
-pub use self::message::{Account, Attachment, Interface, Machine, NodeCondition, Report, Root, Site, ToInit};
+pub use self::message::{Attachment, Interface, Machine, NodeCondition, Report, Root, Site, ToInit};
 use self::message::{KeeperSetup, ToKeeper};
 use self::name_server::NameServer;
 pub use self::user::User;

@@ -13,8 +13,10 @@ use testbed_model::plan::address::Mac;
 use testbed_model::plan::zone::Zone;
 use testbed_model::scenario::{Condition, Fill, Pattern, Quota, Template, Volume};
 
-use super::firmware::HOME;
-use super::{Caller, User};
+use super::{Account, Caller, User};
+
+/// Where a node with private storage has its home. It is the same for all, so that one `/etc/passwd` serves them.
+pub(super) const HOME: &str = "/run/home";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum ToKeeper {
@@ -130,13 +132,6 @@ pub struct Interface {
     pub is_routed: bool,
     pub congestion_control: String,
     pub tcp_buffers: Option<TcpBuffers>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Account {
-    pub uid: u32,
-    pub gid: u32,
-    pub groups: Vec<u32>,
 }
 
 /// The file system of a node that runs in an image.

@@ -83,7 +83,7 @@ pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
 
 fn image_warning(plan: &Plan, caller: &Caller) -> Option<String> {
     let image = plan.scenario.groups.iter().find_map(|group| group.image.as_ref())?;
-    (!crate::image::keeps_owners(plan, caller)).then(|| {
+    (!crate::user::keeps_owners(plan, caller)).then(|| {
 format!("{}: without root, an image's programs run as you and you own its files; its USER and owners need sudo, and the real clock", image.place)
 })
 }

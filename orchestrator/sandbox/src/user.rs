@@ -9,6 +9,11 @@ use testbed_model::scenario::{EngineKind, Group};
 
 use crate::{Account, Caller};
 
+/// Whether images keep their users and the owners of their files. That takes root, which a guest kernel gives up.
+pub(crate) fn keeps_owners(plan: &Plan, caller: &Caller) -> bool {
+    nix::unistd::geteuid().is_root() && !(caller.through_sudo && plan.scenario.runs_in_guest())
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct User {
     pub account: Account,
@@ -91,9 +96,7 @@ pub(crate) fn check(plan: &Plan, caller: &Caller) -> Result<(), Problem> {
                 is_root || scenario.runs_in_guest() || is_caller(user),
                 "run it under sudo, or with `--clock virtual`",
             ),
-            None => {
-                (crate::image::keeps_owners(plan, caller), "in an image it needs sudo, and the real clock")
-            }
+            None => (keeps_owners(plan, caller), "in an image it needs sudo, and the real clock"),
         };
         if !is_possible {
             return Err(place.problem(format!("`user` needs root, to become {wanted}")).help(remedy));

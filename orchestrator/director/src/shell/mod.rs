@@ -8,7 +8,13 @@ mod lexer;
 mod tests;
 
 use self::lexer::{Part, Token, Word, is_name, tokens};
-use crate::program::{is_relative_path, lookup};
+use crate::variables::{fill, lookup};
+
+pub(crate) fn is_relative_path(program: &str) -> bool {
+    program.contains('/')
+        && program.starts_with(|c: char| c.is_alphanumeric() || c == '.' || c == '_')
+        && !program.contains('=')
+}
 
 type Variables = [(String, String)];
 
@@ -172,7 +178,7 @@ impl Word<'_> {
 ///
 /// It errs on the side of too many: `--config=a.toml` gives `--config` too. What a shell would only write to is left out.
 pub fn named_paths(text: &str, variables: &Variables) -> Vec<String> {
-    let mut found = vec![crate::program::fill(text, variables)];
+    let mut found = vec![fill(text, variables)];
     gather_paths(text, variables, DEEPEST, &mut found);
     found
 }

@@ -30,16 +30,11 @@ const QUESTION: Duration = Duration::from_secs(30);
 const TRANSFER: Duration = Duration::from_secs(1800);
 const CACHING: &str = "write to the cache of images";
 
-/// Whether images keep their users and the owners of their files. That takes root, which a guest kernel gives up.
-pub fn keeps_owners(plan: &Plan, caller: &Caller) -> bool {
-    nix::unistd::geteuid().is_root() && !(caller.through_sudo && plan.scenario.runs_in_guest())
-}
-
 /// By group.
 pub fn prepare(plan: &Plan, caller: &Caller) -> anyhow::Result<Vec<Option<Unpacked>>> {
     let prepare = |(group, image): (&Group, &Image)| {
         let source = Source::find(image)?;
-        let mut unpacked = match keeps_owners(plan, caller) {
+        let mut unpacked = match crate::user::keeps_owners(plan, caller) {
             true => caller
                 .as_root(|| source.fetch(&caller.cache_for_images().join("images-with-owners"), true))?,
             false => source.fetch(&cache_folder().join("images"), false)?,

@@ -4,7 +4,8 @@ use std::env;
 use std::ffi::OsStr;
 
 use super::launch::Environment;
-use crate::firmware::{HOME, PEERS, PROGRAMS};
+use crate::firmware::{PEERS, PROGRAMS};
+use crate::message::HOME;
 use crate::{Caller, Machine};
 
 /// They would lead programs back to folders that all nodes share.

@@ -4,7 +4,7 @@
 use caps::{CapSet, Capability, CapsHashSet};
 use nix::errno::Errno;
 
-use crate::message::Account;
+use crate::Account;
 
 /// Every program may ping and listen on port 80: its network is its own.
 const GRANTED: [Capability; 2] = [Capability::CAP_NET_RAW, Capability::CAP_NET_BIND_SERVICE];

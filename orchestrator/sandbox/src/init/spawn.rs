@@ -15,9 +15,9 @@ use testbed_input::host::remedy_for;
 use super::launch::launch;
 use super::signals::restore_default;
 use super::{Init, environment, root};
+use crate::Account;
 use crate::firmware::{boot_id_file, show_boot_id};
 use crate::limits::{OPEN_FILES_FOR_PROGRAMS, set_niceness};
-use crate::message::Account;
 
 /// For the keeper, so that programs inherit what each would have to do. As a process 1 it is spared these signals anyway.
 pub(crate) fn prepare() -> nix::Result<()> {

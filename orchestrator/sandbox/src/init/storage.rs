@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use testbed_director::shell::named_paths;
 use testbed_host::{Result, Step, alias};
 
-use crate::firmware::{HOME, bundled_node};
-use crate::message::{KeeperSetup, Machine};
+use crate::firmware::bundled_node;
+use crate::message::{HOME, KeeperSetup, Machine};
 use crate::mounts::{bind, bind_anew, hold, make_read_only, mount_memory};
 
 const RUN: &str = "/run";

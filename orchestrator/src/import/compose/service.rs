@@ -101,7 +101,10 @@ impl Project<'_> {
             "env",
             environment.iter().map(|(key, value)| (key.clone(), literal(value).into())).collect::<Keys>(),
         );
-        group.set("volumes", volume::mounts(name, count.unwrap_or(1), &mut keys, self, draft)?);
+        group.set(
+            "volumes",
+            volume::mounts(name, count.unwrap_or(1), &mut keys, self.services, self.document, draft)?,
+        );
         group.set(
             "sysctl",
             pairs(keys.take("sysctls"))?

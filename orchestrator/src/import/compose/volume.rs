@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 use testbed_input::{Result, Yaml, one_of};
 
-use super::service::Project;
 use crate::import::draft::{Draft, Keys, Set};
 use crate::import::keys::Unread;
 
@@ -63,13 +62,14 @@ pub(super) fn mounts(
     name: &str,
     replicas: u32,
     keys: &mut Unread<'_>,
-    project: &Project<'_>,
+    services: &[(&str, &Yaml)],
+    document: &Yaml,
     draft: &mut Draft,
 ) -> Result<Keys> {
     let volumes = keys.take("volumes").map(Yaml::one_or_more).unwrap_or_default();
     let volumes = volumes.iter().map(Volume::read).collect::<Result<Vec<_>>>()?;
     let is_shared = |source: &Origin<'_>| {
-        let all = project.services.iter().filter_map(|(_, service)| service.get("volumes"));
+        let all = services.iter().filter_map(|(_, service)| service.get("volumes"));
         let all = all.flat_map(Yaml::one_or_more).filter_map(|other| Volume::read(other).ok());
         replicas > 1 || all.filter(|other| other.source == *source).count() > 1
     };
@@ -102,7 +102,7 @@ pub(super) fn mounts(
         for grant in keys.take(kind).map(Yaml::one_or_more).unwrap_or_default() {
             let (source, target) = read_grant(name, grant, draft)?;
             let target = Path::new(folder).join(target).display().to_string();
-            match declaration(kind, source, project)?.get("file") {
+            match declaration(kind, source, document)?.get("file") {
                 Some(file) => mounts.set(&target, bind(name, &on_host(file.text()?, file), &target, false, draft)),
                 // A value that went into the scenario would also go into each run's results.
                 None => draft.note(
@@ -137,8 +137,8 @@ fn read_grant<'a>(name: &str, grant: &'a Yaml, draft: &mut Draft) -> Result<(&'a
 }
 
 /// What the top of the file says of a secret or a config.
-fn declaration<'a>(kind: &str, source: &Yaml, project: &Project<'a>) -> Result<&'a Yaml> {
-    let (wanted, all) = (source.text()?, project.document.get(kind));
+fn declaration<'a>(kind: &str, source: &Yaml, document: &'a Yaml) -> Result<&'a Yaml> {
+    let (wanted, all) = (source.text()?, document.get(kind));
     all.and_then(|all| all.get(wanted)).ok_or_else(|| {
         let known = all.and_then(|all| all.entries().ok()).unwrap_or_default();
         let help = one_of(wanted, known.iter().filter_map(|(name, _)| name.as_text()));
