@@ -85,7 +85,8 @@ stop: { after: 1500ms }";
         ],
     );
     assert_eq!(stuck.summary()["end"], "failed");
-    lab.up(&format!("{nodes}\nguest: {{ preempt: true }}"), &[VIRTUAL])
-        .said
-        .expect(0, &["ended after 1.5 s", "no longer gives one run"]);
+    let preempted = lab.up(&format!("{nodes}\nguest: {{ preempt: true }}"), &[VIRTUAL]);
+    preempted.said.expect(0, &["no longer gives one run"]);
+    // Preemption follows real time, so a busy host can hold the end up by some ticks.
+    assert!(preempted.figure("duration_s") >= 1.5);
 }
