@@ -1,6 +1,6 @@
 # The bundled etcd-write.yaml, with Go running eight threads in each member.
 extends: ../topologies/etcd-write.yaml
-version: 2
+version: 3
 clock: virtual
 nodes:
   etcd: { env: { GOMAXPROCS: 8 } }

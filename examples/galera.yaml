@@ -1,5 +1,5 @@
 # Three MariaDB servers with Galera. One is cut off during a write, and must have it after the partition has healed.
-version: 2
+version: 3
 clock: virtual
 nodes:
   first: &server

@@ -1,6 +1,6 @@
 # Three IPFS nodes. A file is added on one and fetched by another. The first then vanishes, and the third must still get it.
 # The `test` profile switches off the public bootstrap nodes and local discovery.
-version: 2
+version: 3
 clock: virtual
 nodes:
   ipfs:

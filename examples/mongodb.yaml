@@ -1,6 +1,6 @@
 # A replica set of three MongoDB servers. The primary's machine vanishes, and the others must take a write again.
 # Does not repeat: MongoDB draws its random numbers from the processor's `rdrand`.
-version: 2
+version: 3
 clock: virtual
 nodes:
   db:

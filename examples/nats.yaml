@@ -1,5 +1,5 @@
 # Three NATS servers with a JetStream stream on all of them. One vanishes, and the stream must still take a message.
-version: 2
+version: 3
 clock: virtual
 nodes:
   nats:

@@ -1,6 +1,6 @@
 # Ten OpenDHT nodes that start from one of their own. A value is stored, two nodes vanish, and the value must still be found.
 # Does not repeat: OpenDHT draws its random numbers from the processor's `rdrand`.
-version: 2
+version: 3
 clock: virtual
 nodes:
   first: { run: dhtnode --service --port 4222, ready: start }

@@ -1,5 +1,5 @@
 # A primary and two streaming replicas. One replica is down during a write, and must catch up when it is back.
-version: 2
+version: 3
 clock: virtual
 nodes:
   primary:

@@ -1,5 +1,5 @@
 # Three RabbitMQ brokers. One's machine is down for a while, and must then be in the cluster again.
-version: 2
+version: 3
 clock: virtual
 nodes:
   broker:

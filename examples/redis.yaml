@@ -1,5 +1,5 @@
 # A Redis master with 1 GB of data, and a replica that is killed and must copy it all again.
-version: 2
+version: 3
 clock: virtual
 guest: { memory: 6GiB }
 nodes:

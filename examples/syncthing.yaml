@@ -1,6 +1,6 @@
 # Three Syncthing devices share a folder. One is cut off while a file is added, and must get it afterwards.
 # Discovery, relays and reports are all switched off.
-version: 2
+version: 3
 clock: virtual
 nodes:
   device:

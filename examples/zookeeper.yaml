@@ -1,5 +1,5 @@
 # Three ZooKeeper servers. The one that is likely to lead vanishes, and the others must take a write.
-version: 2
+version: 3
 clock: virtual
 nodes:
   zoo:

@@ -1,6 +1,6 @@
 # CREW's Bounce overlay alone (Deshpande et al., ReCREW, section 4.3), with four neighbours a node.
 # The paper simulates 10,000 nodes: `--engine sim --set nodes=10000`. See metrics.clustering in the summary.
-version: 2
+version: 3
 params: { nodes: 500, duration: 60s }
 network:
   generate: { model: inet, routers: 1000 }

@@ -3,7 +3,7 @@
 #
 # The paper has 1,000 sources publish at the same instant, which is a million deliveries in a second:
 # `--engine sim --set items=1000 --set interval=0s`. These defaults suit real processes too.
-version: 2
+version: 3
 params: { nodes: 1000, protocol: crp, redundancy: 0.01, options: "", items: 30, size: 200B, interval: 1s, warmup: 300s, duration: 335s }
 network:
   generate: { model: transit-stub, domains: 4, transit_routers: 4, stubs: 5, stub_routers: 30 }

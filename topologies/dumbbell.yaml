@@ -1,5 +1,5 @@
 # Two iperf3 flows compete for one bottleneck. The throughput is in logs/near.log and logs/far.log.
-version: 2
+version: 3
 params: { rate: 10mbit, seconds: 10, tcp: cubic }
 network:
   congestion_control: $tcp

@@ -1,6 +1,6 @@
 # When has every member of an etcd cluster seen a write? One member is cut off, the others accept a write, and
 # each member is asked for its own copy until it has one. Needs Debian's etcd-server and etcd-client.
-version: 2
+version: 3
 params: { cut: 5s }
 nodes:
   etcd:

@@ -1,6 +1,6 @@
 # An unmodified etcd cluster loses one member to a partition. The majority keeps writing, the minority
 # cannot, and it catches up after the heal. Needs Debian's etcd-server and etcd-client.
-version: 2
+version: 3
 nodes:
   etcd:
     count: 3

@@ -7,7 +7,7 @@
 #
 # With four random targets, gossip misses about 2% of nodes with each chunk. `targets: ring` makes one
 # of the four the next node in a ring, so that it finishes; `--set targets=random` is the paper's rule.
-version: 2
+version: 3
 seed: 1
 params: { protocol: crew, content: 100KiB, targets: ring, warmup: 0s }
 network:

@@ -1,6 +1,6 @@
 # Hierarchical gossip (Gupta, Kermarrec and Ganesh, section 5) on a transit-stub network: K = 2, two
 # targets a round, log N + 4 rounds of a second. See boundary_load and link_stress in the summary.
-version: 2
+version: 3
 params: { nodes: 1000, scheme: hierarchical, mapping: contiguous, options: "", loss: 0%, items: 5, size: 1kB, duration: 120s }
 network:
   generate: { model: transit-stub }

@@ -4,7 +4,7 @@
 #
 # The churn is synthetic, from a model fitted to the Overnet trace. For the measured trace, run
 # `testbed trace fetch overnet` and write `trace: overnet` in place of `model: overnet`.
-version: 2
+version: 3
 params: { hosts: 300, speed: 360, content: 50KiB }
 network:
   generate: { model: inet, routers: 3000 }

@@ -1,6 +1,6 @@
 # CREW across a partition: the two halves of a network lose sight of each other just after a
 # publication, and the far half catches up once they are joined again.
-version: 2
+version: 3
 params: { outage: 15s }
 network:
   routers: [west, east]

@@ -5,7 +5,7 @@
 #   testbed up topologies/pulp-day.yaml --engine sim
 #
 # Without either it takes a day. The churn is synthetic, as in pulp-overnet.yaml.
-version: 2
+version: 3
 params: { nodes: 300, speed: 1, messages: 715, size: 8kB, interval: 2m, duration: 24h }
 nodes:
   observers: &observer

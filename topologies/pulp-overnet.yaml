@@ -5,7 +5,7 @@
 # `testbed trace fetch overnet` and write `trace: overnet` in place of `model: overnet`.
 #
 # In the paper the churning hosts publish. Here twenty that stay do, so that every message is sent.
-version: 2
+version: 3
 params: { nodes: 2000, speed: 20, messages: 200, size: 8kB, interval: 2s, warmup: 100s, timeout: 12m }
 nodes:
   observers: &observer

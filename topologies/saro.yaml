@@ -2,7 +2,7 @@
 # seconds, on 20,000 routers, and improve it. Near the end the root sends a short stream down it.
 # The furthest node is 100 to 150 ms from the root by the shortest path, and the target is about twice that.
 # See metrics.tree_height_ms and metrics.last_off_target_s.max in the summary.
-version: 2
+version: 3
 params:
   nodes: 1000
   target: 260ms

@@ -1,6 +1,6 @@
 # How long does Redis Sentinel take to fail over? The master's machine vanishes, and a client asks a sentinel
 # for the master until it can write there again. Needs Debian's redis-server and redis-sentinel.
-version: 2
+version: 3
 params: { down_after_ms: 1000 }
 nodes:
   master:

@@ -1,7 +1,7 @@
 # A scenario to start from. `testbed check starter.yaml` says what it means, and `testbed up starter.yaml`
 # runs it. `testbed schema --markdown` lists every key.
 
-version: 2
+version: 3
 params: { delay: 20ms }                  # change one with --set delay=80ms
 
 network:                                 # or `generate: { model: inet, routers: 1000 }`, or `import: { file: F }`

@@ -1,5 +1,5 @@
 # Section 4.3.2 of the CREW paper, with a second for its unit of time: two equal halves, parted from 100 to 210.
-version: 2
+version: 3
 params: { half: 100, drop_period: 30s }
 network:
   routers: [west, east]

@@ -1,5 +1,5 @@
 # The set-up of all CREW's experiments, with everything that they vary as a param.
-version: 2
+version: 3
 params: { protocol: crew, variant: concurrent, chunk: 8KiB, content: 100KiB, loss: 1%, slow: 60, medium: 0, fast: 0, warmup: 0s }
 network:
   generate: { model: inet, routers: 5000 }

@@ -1,5 +1,5 @@
 # Figures 10b and 11 of the hierarchical gossip paper: some of the members fail, and then one publishes.
-version: 2
+version: 3
 params: { nodes: 2047, scheme: hierarchical, options: "", failed: 10% }
 network:
   generate: { model: transit-stub }

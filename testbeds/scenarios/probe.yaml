@@ -1,5 +1,5 @@
 # Two nodes across one link, measured with ping and iperf3. The results are in logs/client.log.
-version: 2
+version: 3
 params: { rate: 2mbit }
 network:
   routers: [west, east]

@@ -103,6 +103,7 @@ fn of_group(group: &Group) -> Vec<Demand> {
         churn: _,
         storage: _,
         terminal: _,
+        callers_variables: _,
     } = group;
     vec![
         (Feature::Nat, "`nat`", nat.is_some()),

@@ -45,6 +45,12 @@ impl Caller {
         Self { uid, gid, groups, name, home, through_sudo: true }
     }
 
+    /// The caller's name, or else their number.
+    pub fn user_name(&self) -> String {
+        let listed = || Some(User::from_uid(Uid::from_raw(self.uid)).ok()??.name);
+        self.name.clone().or_else(listed).unwrap_or_else(|| self.uid.to_string())
+    }
+
     /// From now on this thread opens and creates files as the caller. It keeps root's other powers.
     pub fn own_new_files(&self) -> nix::Result<()> {
         if self.through_sudo {

@@ -11,7 +11,7 @@ use testbed_host::trace::Tracing;
 use testbed_model::plan::TcpBuffers;
 use testbed_model::plan::address::Mac;
 use testbed_model::plan::zone::Zone;
-use testbed_model::scenario::{Condition, Fill, Pattern, Quota, Template, Volume};
+use testbed_model::scenario::{CallersVariables, Condition, Fill, Pattern, Quota, Template, Volume};
 
 use super::{Account, Caller, User};
 
@@ -82,6 +82,7 @@ pub struct Machine {
     pub log_times: PathBuf,
     pub log_limit: u64,
     pub env: Vec<(String, String)>,
+    pub callers_variables: CallersVariables,
     pub privileged: bool,
     /// Whom its programs run as, if it has no image and its group says.
     pub user: Option<User>,

@@ -9,7 +9,7 @@ use testbed_input::words::{counted, duration};
 use testbed_model::fault::Action;
 use testbed_model::plan::Plan;
 use testbed_model::scenario::churn::ChurnSource;
-use testbed_model::scenario::{Group, Stop};
+use testbed_model::scenario::{Group, Stop, Version};
 use testbed_sandbox::Caller;
 use testbed_sandbox::programs;
 
@@ -195,7 +195,15 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
     scenario.rules().for_each(|rule| add("expect", rule));
     let changes = scenario.changes_in_newest_version();
     if !changes.is_empty() {
-        add("version", format!("{}; `version: 2` would set {}", scenario.version.name(), changes.join(", ")));
+        add(
+            "version",
+            format!(
+                "{}; `version: {}` would set {}",
+                scenario.version.name(),
+                Version::NEWEST.name(),
+                changes.join(", ")
+            ),
+        );
     }
     rows
 }

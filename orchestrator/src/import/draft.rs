@@ -94,7 +94,7 @@ impl Draft {
         Self {
             has_virtual_clock: target.has_virtual_clock,
             folder: target.folder.canonicalize().unwrap_or_else(|_| target.folder.to_owned()),
-            settings: Keys::from_iter([("version".to_owned(), 2.into())]),
+            settings: Keys::from_iter([("version".to_owned(), 3.into())]),
             nodes: Keys::new(),
             timeline: Vec::new(),
             stop_after: None,

@@ -68,7 +68,7 @@ fn each_mistake_is_named_before_anything_starts() {
             "nodes: { a: {} }\ntimeline: [{ at: 1s, link: { node: a, set: { capture: true } } }]",
             &["cannot switch `capture`"],
         ),
-        ("version: 3\nnovelty: 1", &["version 1 and 2"]),
+        ("version: 4\nnovelty: 1", &["version 1, 2 and 3"]),
         ("", &["has no nodes"]),
     ];
     let lab = Lab::new();

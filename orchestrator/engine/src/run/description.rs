@@ -167,6 +167,7 @@ impl<'a> MachineBuilder<'a> {
             log: run_folder.log_of(name),
             log_times: run_folder.log_times_of(name),
             log_limit: group.log_limit.0,
+            callers_variables: group.callers_variables.clone(),
             privileged: group.privileged,
             user: self.user_of(node).cloned(),
             shared: run_folder.path.join(SHARED),

@@ -8,6 +8,7 @@ use testbed_emulator::Bytes;
 use testbed_input::{Place, Result, Yaml, one_of};
 
 use super::churn::Churn;
+use super::environment::{CallersVariables, variable_name};
 use super::keys;
 use super::machine::{Fill, Image, Quota, Storage, Template, Volume, read_files, read_sysctls, read_volumes};
 use super::nat::Nat;
@@ -36,6 +37,7 @@ pub struct Group {
     /// The scenario's folder, as far as this group is concerned.
     pub dir: PathBuf,
     pub env: Vec<(String, String)>,
+    pub callers_variables: CallersVariables,
     pub fill: Fill,
     /// Indices of groups.
     pub after: Vec<usize>,
@@ -100,12 +102,13 @@ pub fn find<'a>(name: &Yaml, groups: impl Iterator<Item = &'a str> + Clone) -> R
     groups.clone().position(|group| group == text).ok_or_else(unknown)
 }
 
-pub fn read_all(nodes: &Yaml, defaults: Defaults) -> Result<Vec<Group>> {
+/// `variables` is what the scenario sets for all groups.
+pub fn read_all(nodes: &Yaml, defaults: Defaults, variables: &CallersVariables) -> Result<Vec<Group>> {
     let entries = nodes.entries()?;
     let names = entries.iter().map(|(name, _)| host_name(name)).collect::<Result<Vec<_>>>()?;
     let (mut groups, mut total) = (Vec::new(), 0);
     for (name, body) in entries {
-        let group = read_one(name, body, &names, defaults)?;
+        let group = read_one(name, body, &names, defaults, variables)?;
         total += group.size();
         if total > MAX_NODES {
             return Err(name.problem(format!(
@@ -144,26 +147,19 @@ fn host_name(key: &Yaml) -> Result<&str> {
         .ok_or_else(|| key.problem(format!("`{name}` cannot be a host name")).help(help()))
 }
 
-/// Programs take names that no shell does, such as `discovery.type`.
-fn environment_name(key: &Yaml) -> Result<String> {
-    let name = key.text()?;
-    if name.is_empty()
-        || name.contains(|c: char| c == '=' || c.is_whitespace() || c.is_control())
-        || name.starts_with("TESTBED_")
-    {
-        let help = "write it without spaces or `=`, and do not start it with TESTBED_";
-        return Err(key.problem(format!("`{name}` cannot be the name of a variable")).help(help));
-    }
-    Ok(name.to_owned())
-}
-
 fn read_address(yaml: &Yaml) -> Result<(Ipv4Addr, Place)> {
     let text = yaml.text()?;
     let wrong = |_| yaml.problem(format!("`{text}` is not an IPv4 address")).help("write it like 100.0.0.1");
     Ok((text.parse().map_err(wrong)?, yaml.place.clone()))
 }
 
-fn read_one(name: &Yaml, body: &Yaml, groups: &[&str], defaults: Defaults) -> Result<Group> {
+fn read_one(
+    name: &Yaml,
+    body: &Yaml,
+    groups: &[&str],
+    defaults: Defaults,
+    variables: &CallersVariables,
+) -> Result<Group> {
     let fields = body.fields(&keys::GROUP)?;
     let image: Option<Image> = fields.optional("image")?;
     if image.is_none() {
@@ -210,8 +206,9 @@ fn read_one(name: &Yaml, body: &Yaml, groups: &[&str], defaults: Defaults) -> Re
         dir: fields.optional("dir")?.unwrap_or_else(|| written_in.source.folder.clone()),
         env: env
             .iter()
-            .map(|(key, value)| Ok((environment_name(key)?, value.read()?)))
+            .map(|(key, value)| Ok((variable_name(key)?, value.read()?)))
             .collect::<Result<_>>()?,
+        callers_variables: variables.refined_by(fields)?,
         after: after.iter().map(|name| find(name, groups.iter().copied())).collect::<Result<_>>()?,
         start: match fields.get("start") {
             Some(start) if start.as_text() == Some("manual") => None,

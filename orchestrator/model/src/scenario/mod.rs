@@ -2,9 +2,9 @@
 
 pub mod churn;
 mod clock;
-
 mod document;
 mod engine;
+mod environment;
 mod generator;
 mod goal;
 mod group;
@@ -23,6 +23,7 @@ use testbed_input::{Result, Source, Value, Yaml};
 pub use self::clock::{ClockKind, GuestSettings, Pacing};
 pub use self::document::{MAX_FILE, Params, expand};
 pub use self::engine::EngineKind;
+pub use self::environment::{CallersVariables, Environment};
 pub use self::goal::{Audience, Measure, Since, Stop, Tolerance};
 pub use self::group::{Group, MAX_ADDRESSES};
 pub use self::machine::{Fill, Image, ImageSource, Quota, Storage, Template, Volume};
@@ -96,7 +97,10 @@ impl Scenario {
         let fields = document.fields(&keys::SCENARIO)?;
         let nothing = Yaml { value: Value::Null, place: document.place.clone() };
         let network: NetworkSpec = fields.get("network").unwrap_or(&nothing).read()?;
-        let groups = group::read_all(fields.get("nodes").unwrap_or(&nothing), version.defaults())?;
+        let variables = CallersVariables { environment: version.defaults().environment, passed: Vec::new() }
+            .refined_by(fields)?;
+        let groups =
+            group::read_all(fields.get("nodes").unwrap_or(&nothing), version.defaults(), &variables)?;
         if network.ip == IpVersions::V6
             && let Some(group) =
                 groups.iter().find(|group| group.nat.as_ref().is_some_and(|nat| nat.translates()))
@@ -128,6 +132,11 @@ impl Scenario {
     /// The sim engine has a virtual clock of its own.
     pub fn runs_in_guest(&self) -> bool {
         self.clock == ClockKind::Virtual && self.engine != EngineKind::Sim
+    }
+
+    /// Whether every group has `environment: clean`.
+    pub fn is_clean(&self) -> bool {
+        self.groups.iter().all(|group| group.callers_variables.is_clean())
     }
 
     /// Why the guest is held to the pace of real time, if it is. An attended run is one that someone means to act on.

@@ -2,15 +2,17 @@
 
 use testbed_input::{FromYaml, Result, Value, Yaml};
 
+use super::environment::Environment;
 use super::machine::Storage;
 use crate::fault::Among;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Version {
     /// Also a file that names no version.
     #[default]
     One,
     Two,
+    Three,
 }
 
 /// What holds where a scenario does not set the key of the same name.
@@ -20,17 +22,29 @@ pub struct Defaults {
     pub terminal: bool,
     pub strict: bool,
     pub among: Among,
+    pub environment: Environment,
 }
 
 impl Version {
+    pub const NEWEST: Self = Self::Three;
+
     pub fn defaults(self) -> Defaults {
         match self {
-            Self::One => {
-                Defaults { storage: Storage::Host, terminal: false, strict: false, among: Among::All }
-            }
-            Self::Two => {
-                Defaults { storage: Storage::Private, terminal: true, strict: true, among: Among::Eligible }
-            }
+            Self::One => Defaults {
+                storage: Storage::Host,
+                terminal: false,
+                strict: false,
+                among: Among::All,
+                environment: Environment::Inherit,
+            },
+            Self::Two => Defaults {
+                storage: Storage::Private,
+                terminal: true,
+                strict: true,
+                among: Among::Eligible,
+                ..Self::One.defaults()
+            },
+            Self::Three => Defaults { environment: Environment::Clean, ..Self::Two.defaults() },
         }
     }
 
@@ -40,18 +54,25 @@ impl Version {
         let has_program = |group: &Yaml| ["run", "image"].iter().any(|key| group.get(key).is_some());
         let is_left = |key| groups.iter().any(|(_, group)| has_program(group) && group.get(key).is_none());
         let changes = [
-            ("storage: private", is_left("storage")),
-            ("terminal: true", is_left("terminal")),
-            ("strict: true", document.get("strict").is_none()),
-            ("among: eligible", document.get("timeline").is_some_and(has_open_pick)),
+            (Self::Two, "storage: private", is_left("storage")),
+            (Self::Two, "terminal: true", is_left("terminal")),
+            (Self::Two, "strict: true", document.get("strict").is_none()),
+            (Self::Two, "among: eligible", document.get("timeline").is_some_and(has_open_pick)),
+            (
+                Self::Three,
+                "environment: clean",
+                document.get("environment").is_none() && is_left("environment"),
+            ),
         ];
-        changes.into_iter().filter(|change| change.1 && self == Self::One).map(|change| change.0).collect()
+        let applies = |(since, change, is_left)| (self < since && is_left).then_some(change);
+        changes.into_iter().filter_map(applies).collect()
     }
 
     pub fn name(self) -> &'static str {
         match self {
             Self::One => "1",
             Self::Two => "2",
+            Self::Three => "3",
         }
     }
 }
@@ -70,12 +91,13 @@ fn has_open_pick(yaml: &Yaml) -> bool {
 
 impl FromYaml for Version {
     fn from_yaml(yaml: &Yaml) -> Result<Self> {
-        [Self::One, Self::Two].into_iter().find(|version| yaml.as_text() == Some(version.name())).ok_or_else(
-            || {
-                yaml.problem("this release reads scenarios of version 1 and 2")
+        [Self::One, Self::Two, Self::Three]
+            .into_iter()
+            .find(|version| yaml.as_text() == Some(version.name()))
+            .ok_or_else(|| {
+                yaml.problem("this release reads scenarios of version 1, 2 and 3")
                     .help("upgrade testbed, or correct the version")
-            },
-        )
+            })
     }
 }
 
@@ -93,8 +115,9 @@ mod tests {
                 .join(", ")
         };
         let file = "nodes: { a: { run: x, terminal: false } }\ntimeline: [{ at: 1s, crash: { pick: 1 } }]";
-        assert_eq!(changes(file), "storage: private, strict: true, among: eligible");
-        assert_eq!(changes(&format!("version: 2\n{file}")), "");
+        assert_eq!(changes(file), "storage: private, strict: true, among: eligible, environment: clean");
+        assert_eq!(changes(&format!("version: 2\n{file}")), "environment: clean");
+        assert_eq!(changes(&format!("version: 3\n{file}")), "");
         assert_eq!(changes("strict: false\nnodes: { idle: {} }"), "");
     }
 

@@ -8,6 +8,8 @@ use crate::firmware::{PEERS, PROGRAMS};
 use crate::message::HOME;
 use crate::{Caller, Machine};
 
+/// These are in our own environment because testbed has put them there, so even a clean one keeps them.
+const SET_BY_TESTBED: [&str; 2] = ["PYTHONUNBUFFERED", "PYTHONDONTWRITEBYTECODE"];
 /// They would lead programs back to folders that all nodes share.
 const SHARED_PLACES: [&str; 8] = [
     "XDG_CACHE_HOME",
@@ -40,13 +42,38 @@ fn unset(environment: &mut Environment, names: &[&str]) {
     environment.retain(|name, _| names.iter().all(|unwanted| name != *unwanted));
 }
 
+/// What a clean environment has in place of the caller's variables, unless `pass_env` has brought them.
+fn add_clean_defaults(environment: &mut Environment, caller: &Caller) {
+    let user = caller.user_name();
+    let defaults: [(&str, &OsStr); 5] = [
+        ("LANG", "C.UTF-8".as_ref()),
+        ("TZ", "UTC".as_ref()),
+        ("HOME", caller.home.as_ref()),
+        ("USER", user.as_ref()),
+        ("LOGNAME", user.as_ref()),
+    ];
+    for (name, value) in defaults {
+        environment.entry(name.into()).or_insert_with(|| value.to_owned());
+    }
+}
+
 pub(super) fn of(machine: &Machine, caller: &Caller) -> Environment {
     // Such a program must take nothing from places that the caller can change, and may be unable to read them.
     let is_anothers = machine.user.is_some() || (machine.privileged && caller.is_apart_from_root());
-    let mut environment =
-        env::vars_os().filter(|(name, _)| machine.root.is_none() || name == "TERM").collect();
+    let wanted = &machine.callers_variables;
+    let is_inherited = |name: &OsStr| match machine.root {
+        None => wanted.includes(name) || SET_BY_TESTBED.iter().any(|ours| name == *ours),
+        // An image has an environment of its own.
+        Some(_) => {
+            wanted.passed.iter().any(|passed| name == &**passed) || (name == "TERM" && !wanted.is_clean())
+        }
+    };
+    let mut environment: Environment = env::vars_os().filter(|(name, _)| is_inherited(name)).collect();
     let it = &mut environment;
     if machine.root.is_none() {
+        if wanted.is_clean() {
+            add_clean_defaults(it, caller);
+        }
         let path = std::iter::once(PROGRAMS.into())
             .chain(caller.search_path(machine.privileged || machine.user.is_some()));
         set(it, "PATH", env::join_paths(path).unwrap_or_default());
@@ -69,7 +96,9 @@ pub(super) fn of(machine: &Machine, caller: &Caller) -> Environment {
     if machine.private.is_some() {
         set(it, "HOME", HOME);
         unset(it, &SHARED_PLACES);
-        let unsaid = INSTALLED.iter().filter(|(_, name)| !is_anothers && env::var_os(name).is_none());
+        let unsaid = INSTALLED.iter().filter(|(_, name)| {
+            !is_anothers && env::var_os(name).is_none() && wanted.includes(name.as_ref())
+        });
         let places = unsaid.map(|(folder, name)| (name, caller.home.join(folder)));
         places.filter(|(_, path)| path.is_dir()).for_each(|(name, path)| set(it, name, path));
     }

@@ -33,6 +33,12 @@ pub static GROUP: Section = Section {
             "where a relative program is found, and `$TESTBED_DIR`; by default the folder of the file",
         ),
         Key("env", Named(&TEXT), "more environment variables"),
+        Key("environment", Word(&["inherit", "clean"]), "in place of the scenario's `environment`"),
+        Key(
+            "pass_env",
+            List(&NAME),
+            "more of the caller's variables, beside those in the scenario's `pass_env`",
+        ),
         Key(
             "fill",
             Word(&["all", "testbed"]),
@@ -109,12 +115,12 @@ pub static GROUP: Section = Section {
         Key(
             "storage",
             Word(&["host", "private"]),
-            "whose `HOME`, `/tmp`, `/var/tmp`, `/run` and `/dev/shm` a node has; `private` by default in version 2",
+            "whose `HOME`, `/tmp`, `/var/tmp`, `/run` and `/dev/shm` a node has; `private` by default from version 2 on",
         ),
         Key(
             "terminal",
             FLAG,
-            "give programs a terminal, so that they flush each line; by default in version 2",
+            "give programs a terminal, so that they flush each line; by default from version 2 on",
         ),
     ],
 };

@@ -20,7 +20,7 @@ pub static SCENARIO: Section = Section {
     keys: &[
         Key(
             "version",
-            Word(&["1", "2"]),
+            Word(&["1", "2", "3"]),
             "the version of this format, which sets some defaults; 1 by default",
         ),
         Key("name", TEXT, "the run's name; by default the file's stem"),
@@ -30,6 +30,12 @@ pub static SCENARIO: Section = Section {
         Key("clock", Word(&["real", "virtual"]), "the host's clock, or a guest kernel's; `real` by default"),
         Key("guest", Map(&GUEST), "settings for the virtual clock"),
         Key("params", Named(&TEXT), "values for `$name`, which `--set` can change"),
+        Key(
+            "environment",
+            Word(&["inherit", "clean"]),
+            "whether programs get all of the caller's variables, or only `PATH` and those in `pass_env`; `clean` by default in version 3",
+        ),
+        Key("pass_env", List(&NAME), "the caller's variables that programs get in a `clean` environment"),
         Key("network", Map(&NETWORK), "the routers and links; by default one router"),
         Key("nodes", Named(&Map(&GROUP)), "the groups of nodes, by name"),
         Key("timeline", List(&Map(&ENTRY)), "faults and other steps, and when they happen"),
@@ -39,7 +45,7 @@ pub static SCENARIO: Section = Section {
         Key(
             "strict",
             FLAG,
-            "also fail if an `exec` fails, a limit kills a process, a group never starts, a node never meets its `ready` or a server ends unasked; by default in version 2",
+            "also fail if an `exec` fails, a limit kills a process, a group never starts, a node never meets its `ready` or a server ends unasked; by default from version 2 on",
         ),
         Key("expect", List(&TEXT), "rules that the summary must satisfy"),
     ],
