@@ -53,6 +53,35 @@ impl Yaml {
         Self { value: Value::Text(text.into()), place: place.clone() }
     }
 
+    pub fn from_items(items: impl IntoIterator<Item = Self>, place: &Place) -> Self {
+        Self { value: Value::List(items.into_iter().collect()), place: place.clone() }
+    }
+
+    pub fn empty_map(place: &Place) -> Self {
+        Self { value: Value::Map(Vec::new()), place: place.clone() }
+    }
+
+    /// The value on one line, like `{ at: 5s, crash: [a, b] }`.
+    pub fn to_line(&self) -> String {
+        let is_plain = |text: &str| {
+            text.starts_with(|c: char| c.is_alphanumeric() || "./".contains(c))
+                && text.chars().all(|c| c.is_alphanumeric() || " .+-_/%=".contains(c))
+                && !text.ends_with(' ')
+                && text != "null"
+        };
+        match &self.value {
+            Value::Null => "null".to_owned(),
+            Value::Text(text) if is_plain(text) => text.clone(),
+            Value::Text(text) => serde_json::Value::from(&**text).to_string(),
+            Value::List(items) => format!("[{}]", Vec::from_iter(items.iter().map(Self::to_line)).join(", ")),
+            Value::Map(entries) => {
+                let entries =
+                    entries.iter().map(|(key, value)| format!("{}: {}", key.to_line(), value.to_line()));
+                format!("{{ {} }}", Vec::from_iter(entries).join(", "))
+            }
+        }
+    }
+
     pub fn problem(&self, message: impl Into<String>) -> Problem {
         self.place.problem(message)
     }

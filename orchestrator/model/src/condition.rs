@@ -52,9 +52,15 @@ pub enum Condition<C = Command> {
 pub struct Retry {
     interval: Option<Duration>,
     pub attempt: Duration,
+    /// The first attempt is the only one.
+    pub is_once: bool,
 }
 
 impl Retry {
+    pub(crate) fn once(attempt: Duration) -> Self {
+        Self { interval: None, attempt, is_once: true }
+    }
+
     /// By default the pauses grow, so that a short wait is timed finely and a long one costs little.
     pub fn pause_after(&self, waited: Duration) -> Duration {
         self.interval.unwrap_or((waited / 50).clamp(Duration::from_millis(25), Duration::from_secs(1)))
@@ -79,6 +85,7 @@ impl Condition {
                 let retry = Retry {
                     interval: time("interval")?,
                     attempt: time("attempt")?.unwrap_or(DEFAULT_ATTEMPT),
+                    is_once: false,
                 };
                 Ok(Self::Run(command.read()?, retry))
             }

@@ -31,6 +31,7 @@ mod nodes;
 mod pace;
 mod pause;
 mod privilege;
+mod random_faults;
 mod repeats;
 mod reports;
 mod rewritten_lines;

@@ -3,15 +3,20 @@
 use std::rc::Rc;
 
 use testbed_emulator::{NodeId, Time};
+use testbed_input::Yaml;
 use testbed_input::host::Result;
 use testbed_input::words::duration;
-use testbed_model::fault::{Action, Anchor, Entry, FaultId, Fit, Outage};
+use testbed_model::condition::Condition;
+use testbed_model::fault::{Action, Anchor, Entry, Fit, Moment, Outage};
 use testbed_model::plan::{Draws, Outlook, Plan, Sequel, Source, Step};
-use testbed_results::metrics::{Cause, Event, Polling, StepRecord};
+use testbed_results::metrics::{Cause, Drawn, Event, Polling, StepRecord};
 
 use super::state::{Program, is_online};
 use crate::journal::seconds;
 use crate::{Director, Stage};
+
+/// Whether the command of a `where` has succeeded in a node.
+type Answers<'a> = &'a dyn Fn(NodeId, &Condition) -> bool;
 
 /// An entry of the timeline, with all its repetitions.
 pub(super) struct Series {
@@ -75,6 +80,9 @@ impl<S: Stage> Director<'_, S> {
     }
 
     fn add(&mut self, step: Step, origin: Time, cause: Cause) {
+        if step.is_hypothetical {
+            return;
+        }
         self.steps_added += 1;
         self.agenda.insert((origin + step.at.offset, self.steps_added), Due { step, origin, cause });
     }
@@ -101,16 +109,27 @@ impl<S: Stage> Director<'_, S> {
 
     pub(super) fn take_step(&mut self, Due { step, origin, cause }: Due) -> Result<()> {
         let due = origin + step.at.offset;
-        let Some(source) = step.source else { return self.perform(step.action, None, cause, due) };
-        let Source { id: id @ FaultId(number, repeat), sequel, .. } = source;
+        let Some(source) = step.source.clone() else { return self.perform(step.action, None, cause, due) };
+        let (number, sequel) = (source.id.0, source.sequel);
         if self.series(number).is_closed {
             return Ok(());
         }
         if sequel == Sequel::Open {
-            let next = Source { id: FaultId(number, repeat + 1), ..source.clone() };
-            self.plan.repetition(next, step.action.clone()).for_each(|step| self.add(step, origin, cause));
+            self.plan
+                .next_repetition(&source, step.at)
+                .into_iter()
+                .for_each(|step| self.add(step, origin, cause));
         }
-        if let Some(action) = if source.is_provisional { self.choose(id) } else { Some(step.action) } {
+        if !step.questions.is_empty() {
+            self.inquire(Due { step, origin, cause });
+            return Ok(());
+        }
+        let action =
+            if source.is_provisional { self.choose(&source, &|_, _| false) } else { Some(step.action) };
+        if cause == Cause::Timeline && source.entry.is_drawn() {
+            self.log_drawn(&source, step.at, action.as_ref());
+        }
+        if let Some(action) = action {
             self.perform(action, Some(number), cause, due)?;
         }
         let now = self.stage.now();
@@ -120,11 +139,34 @@ impl<S: Stage> Director<'_, S> {
         Ok(())
     }
 
+    fn log_drawn(&mut self, source: &Source, at: Moment, action: Option<&Action>) {
+        let entries = action.map(|action| self.plan.plain_entries(source.choice(), at, source.lasts, action));
+        let plain = entries.iter().flatten().map(Yaml::to_line).collect();
+        self.journal
+            .log(self.stage.now(), Event::Drawn(Drawn { entry: source.id.0, choice: source.choice, plain }));
+    }
+
+    /// Schedules, from now, a repetition that has waited for the nodes' `answers`.
+    pub(super) fn take_up_again(&mut self, &Due { ref step, origin, cause }: &Due, answers: Answers<'_>) {
+        let Some(mut source) = step.source.clone() else { return };
+        let action = self.choose(&source, answers).unwrap_or(Action::Mark);
+        source.is_provisional = false;
+        // Its sequel was scheduled when it first came due.
+        if source.sequel == Sequel::Open {
+            source.sequel = Sequel::Scheduled;
+        }
+        let now = Moment { offset: self.stage.now().max(origin) - origin, ..step.at };
+        self.plan.repetition(source, now, action).for_each(|step| self.add(step, origin, cause));
+    }
+
     /// Makes the picks that had to wait for the run.
-    fn choose(&mut self, id: FaultId) -> Option<Action> {
+    fn choose(&mut self, source: &Source, answers: Answers<'_>) -> Option<Action> {
+        let id = source.id;
         let mut series = self.series.remove(&id.0)?;
-        let fits = |node, fit| self.fits(node, fit);
-        let chosen = series.draws.choose(self.plan, &series.entry, id, Outlook::Known(&fits));
+        let fits = |node, fit, condition: Option<&Condition>| {
+            self.fits(node, fit) && condition.is_none_or(|condition| answers(node, condition))
+        };
+        let chosen = series.draws.choose(self.plan, source.choice(), id, Outlook::Known(&fits));
         let remark = match (&chosen, series.draws.shortfall.take()) {
             (Err(problem), _) => Some(format!("did nothing, with so few nodes eligible: {problem}")),
             (Ok(_), Some(found)) => Some(format!("found fewer nodes eligible than it was to pick: {found}")),
@@ -137,7 +179,7 @@ impl<S: Stage> Director<'_, S> {
         chosen.ok()
     }
 
-    fn fits(&self, node: NodeId, fit: Fit) -> bool {
+    pub(super) fn fits(&self, node: NodeId, fit: Fit) -> bool {
         let (state, group, outage) =
             (&self.states[node.index()], self.plan.group_of(node), self.faults.outage(node));
         let is_set_going = (state.is_released || group.start.is_some()) && state.program != Program::Ended;

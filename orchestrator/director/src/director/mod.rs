@@ -7,6 +7,7 @@ mod agenda;
 mod faults;
 mod nodes;
 mod omissions;
+mod questions;
 mod readiness;
 mod state;
 mod tasks;
@@ -27,6 +28,7 @@ use testbed_results::totals::PipeTotals;
 
 use self::agenda::{Due, Series};
 use self::faults::Faults;
+use self::questions::Inquiry;
 use self::readiness::Need;
 use self::state::{NodeState, Program};
 use self::tasks::Task;
@@ -67,6 +69,7 @@ pub struct Director<'a, S> {
     /// The links that differ from the plan, as the engine has them.
     changed_links: BTreeMap<LinkId, [PipeSpec; 2]>,
     tasks: BTreeMap<u64, Task>,
+    inquiries: Vec<Inquiry>,
     /// The commands of the timeline that are still running, each with its task.
     execs: BTreeMap<u64, u64>,
     /// Something has happened that may let a group start or the run end.
@@ -114,6 +117,7 @@ impl<'a, S: Stage> Director<'a, S> {
             baseline,
             changed_links: BTreeMap::new(),
             tasks: BTreeMap::new(),
+            inquiries: Vec::new(),
             execs: BTreeMap::new(),
             needs_review: true,
             ending: None,
@@ -139,6 +143,7 @@ impl<'a, S: Stage> Director<'a, S> {
         let turns =
             self.turns.iter().filter_map(|turn| if let Turn::At(due) = turn { Some(*due) } else { None });
         let timeouts = self.tasks.values().filter_map(Task::deadline);
+        let timeouts = timeouts.chain(self.inquiries.iter().map(|inquiry| inquiry.deadline));
         turns.chain(step).chain(timeouts).chain(self.patience_ends()).chain(self.horizon()).min()
     }
 
@@ -150,6 +155,7 @@ impl<'a, S: Stage> Director<'a, S> {
     pub fn keep_time(&mut self) -> Result<()> {
         let now = self.stage.now();
         let last = self.horizon().unwrap_or(Time::MAX);
+        self.close_inquiries();
         // What counts from a step that has ended meanwhile follows it at once.
         while let Some(first) = self.agenda.first_entry().filter(|first| {
             first.key().0 <= now.max(self.last_progress) && first.key().0 < last && self.ending.is_none()
@@ -232,8 +238,9 @@ impl<'a, S: Stage> Director<'a, S> {
                         && state.targets.is_empty())
             })
             || self.agenda.values().any(|due| due.step.awaited)
+            || !self.inquiries.is_empty()
             || self.series.values().any(|series| {
-                let anchor = series.entry.at.anchor;
+                let anchor = series.entry.anchor;
                 series.is_owed() || (anchor != Anchor::Publish && !self.anchors.contains_key(&anchor))
             })
     }

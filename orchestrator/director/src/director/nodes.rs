@@ -143,8 +143,14 @@ impl<S: Stage> Director<'_, S> {
             Notice::Quiet => self.on_quiet(node, at)?,
             Notice::SetUp { status } => self.on_set_up(node, at, status)?,
             Notice::ExecEnded { id, status } => self.on_exec_ended(node, at, id, status),
-            Notice::AttemptFailed { id, attempt } => self.on_attempt_failed(node, at, id, attempt),
-            Notice::Met { id, attempts, uncertainty } => self.on_met(node, at, id, attempts, uncertainty),
+            Notice::AttemptFailed { id, attempt } => {
+                self.on_answer(node, id, false);
+                self.on_attempt_failed(node, at, id, attempt);
+            }
+            Notice::Met { id, attempts, uncertainty } => {
+                self.on_answer(node, id, true);
+                self.on_met(node, at, id, attempts, uncertainty);
+            }
         }
         Ok(())
     }

@@ -130,6 +130,7 @@ impl<S: Stage> Director<'_, S> {
                     .for_each(|series| self.begin_task(series, &nodes, Work::Wait(wait.clone())));
                 return Ok(());
             }
+            Action::Mark => return Ok(()),
             Action::Close(series) => {
                 self.close_series(series);
                 return Ok(());

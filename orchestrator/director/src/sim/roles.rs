@@ -7,7 +7,7 @@ use testbed_input::Problem;
 use testbed_model::command::{Command, Words};
 use testbed_model::fault::Fault;
 use testbed_model::feature::{Feature, Support};
-use testbed_model::plan::Plan;
+use testbed_model::plan::{Plan, Step};
 use testbed_model::scenario::{Condition, Stop};
 use testbed_node::{Options, Peer, Roster};
 use testbed_results::folder::Folder;
@@ -38,9 +38,14 @@ pub fn check(plan: &Plan) -> testbed_input::Result<()> {
         return Err(Problem::new("in virtual time a run needs a `stop`").help("add `stop: { after: 5m }`"));
     }
     let refuse = |problem: Problem| Err(problem.help("use `--engine core`"));
-    if let Some(entry) = plan.scenario.timeline.iter().find(|entry| matches!(entry.fault, Fault::Task { .. }))
-    {
-        return refuse(entry.place.problem("the sim engine has no machines to run this in"));
+    let mut choices = plan.scenario.timeline.iter().flat_map(|entry| &entry.choices);
+    if let Some(choice) = choices.find(|choice| matches!(choice.fault, Fault::Task { .. })) {
+        return refuse(choice.written.problem("the sim engine has no machines to run this in"));
+    }
+    if let Some((_, command)) = plan.schedule.iter().flat_map(Step::commands).next() {
+        return refuse(
+            command.place.problem("the sim engine does not have `where`, since it has no machines to ask"),
+        );
     }
     let is_plain = |condition: &Condition| matches!(condition, Condition::Event | Condition::Start);
     match plan.scenario.groups.iter().find(|group| group.complete.is_some() || !is_plain(&group.ready)) {

@@ -88,6 +88,8 @@ pub enum Action {
     LinkUp(Vec<LinkId>),
     Exec(Vec<NodeId>, Arc<Exec>),
     Wait(Vec<NodeId>, Arc<Wait>),
+    /// Nothing happens: the entry only gives a name to its moment.
+    Mark,
     /// The entry with this number is to repeat no more.
     Close(usize),
     /// The run is over.

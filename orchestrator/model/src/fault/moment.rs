@@ -5,6 +5,8 @@ use std::time::Duration;
 use testbed_input::Shape::Scalar;
 use testbed_input::{Result, Shape, Yaml, one_of};
 
+use super::times::Times;
+
 pub const MOMENT: Shape = Scalar("time, or `NAME + time`");
 /// The moments that every run may have. A step cannot take their names.
 const BUILT_IN: [(&str, Anchor); 2] = [("ready", Anchor::Ready), ("publish", Anchor::Publish)];
@@ -60,8 +62,26 @@ impl Anchors {
         self.0.iter().map(|(name, _)| &**name)
     }
 
+    /// Reads a moment, or a range of them like `ready + 1s..5s`. Both ends count from the same anchor.
+    pub(super) fn read_range(&self, yaml: &Yaml) -> Result<(Anchor, Times)> {
+        let text = yaml.text()?;
+        let (first, last) = text.split_once("..").unwrap_or((text, text));
+        let [low, high] = [first, last].map(|end| self.read(&Yaml::from_text(end, &yaml.place)));
+        let (low, high) = (low?, high?);
+        if ![low.anchor, Anchor::Start].contains(&high.anchor) || low.offset > high.offset {
+            let problem =
+                yaml.problem("a range must go from an earlier time to a later one, after one moment");
+            return Err(problem.help("write it like 10s..20s, or `ready + 1s..5s`"));
+        }
+        Ok((low.anchor, Times { low: low.offset, high: high.offset }))
+    }
+
     pub fn read(&self, yaml: &Yaml) -> Result<Moment> {
         let text = yaml.text()?.trim();
+        if text.contains("..") {
+            let help = "give one time; a timeline entry's `at`, `for` and `every` take ranges";
+            return Err(yaml.problem("this cannot be a range").help(help));
+        }
         if !is_name(text) {
             return Ok(Moment { anchor: Anchor::Start, offset: yaml.read()? });
         }

@@ -1,12 +1,18 @@
 //! Who and what a fault is aimed at.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use testbed_emulator::{LinkId, NodeId, Probability};
 use testbed_input::Shape::{Either, List, Map, Scalar, Word};
-use testbed_input::shape::NAME;
+use testbed_input::shape::{NAME, TEXT, TIME};
 use testbed_input::{FromYaml, Key, Place, Result, Section, Shape, Yaml};
+
+use crate::condition::{Condition, Retry};
+
+/// A node that is slow to answer holds up the fault, and makes the other nodes' answers stale.
+const DEFAULT_ATTEMPT: Duration = Duration::from_secs(1);
 
 pub const NODES: Shape = Either(&[List(&NAME), Map(&PICK)]);
 
@@ -14,12 +20,25 @@ static PICK: Section = Section {
     name: "a random pick",
     keys: &[
         Key("from", List(&NAME), "the nodes or groups to pick from; by default all"),
-        Key("pick", Scalar("number or percentage"), "how many"),
+        Key("pick", Scalar("number or percentage"), "how many; beside `where`, all of them by default"),
+        Key("where", Map(&WHERE), "take only nodes in which a command succeeds when the fault is due"),
         Key(
             "among",
             Word(&["all", "eligible"]),
             "`eligible` takes only nodes that the fault can change, and is the default in version 2",
         ),
+    ],
+};
+
+static WHERE: Section = Section {
+    name: "`where`",
+    keys: &[
+        Key(
+            "run",
+            List(&TEXT),
+            "a shell line or a list of arguments, which is run once in each eligible node",
+        ),
+        Key("attempt", TIME, "how long it may take before it is killed and counts as failed; 1s by default"),
     ],
 };
 
@@ -75,6 +94,8 @@ pub struct Selection {
     pub pick: Option<Amount>,
     /// Without it, the scenario's version decides.
     pub among: Option<Among>,
+    /// What must succeed in a node for the pick to take it.
+    pub condition: Option<Condition>,
     pub place: Place,
 }
 
@@ -94,13 +115,31 @@ impl FromYaml for Selection {
                 names: names.ok_or_else(|| yaml.problem("this names no nodes").help(help))?,
                 pick: None,
                 among: None,
+                condition: None,
                 place,
             });
         }
         let fields = yaml.fields(&PICK)?;
         let names = fields.optional("from")?.unwrap_or_else(|| vec![Yaml::from_text("all", &place)]);
-        Ok(Self { names, pick: Some(fields.required("pick")?), among: fields.optional("among")?, place })
+        let among = fields.optional("among")?;
+        let Some(condition) = fields.get("where").map(read_where).transpose()? else {
+            return Ok(Self { names, pick: Some(fields.required("pick")?), among, condition: None, place });
+        };
+        if among == Some(Among::All) {
+            fields.forbid(&["among"], "beside `where`, which asks only the eligible nodes")?;
+        }
+        let pick = fields.optional("pick")?.or(Some(Amount::Share(Probability::clamped(1.0))));
+        Ok(Self { names, pick, among: Some(Among::Eligible), condition: Some(condition), place })
     }
+}
+
+fn read_where(yaml: &Yaml) -> Result<Condition> {
+    let fields = yaml.fields(&WHERE).map_err(|problem| match yaml.is_map() {
+        true => problem,
+        false => problem.help("write `where: { run: COMMAND }`"),
+    })?;
+    let attempt = fields.get("attempt").map_or(Ok(DEFAULT_ATTEMPT), Yaml::period)?;
+    Ok(Condition::Run(fields.required("run")?, Retry::once(attempt)))
 }
 
 #[derive(Clone, Debug)]

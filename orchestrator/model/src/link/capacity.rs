@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use statrs::distribution::{ContinuousCDF, Normal};
 use testbed_emulator::{Bytes, LinkTrace, Probability, Rate};
-use testbed_input::{Fields, Problem, Result, Source, Yaml, data_lines};
+use testbed_input::{Fields, FromYaml, Problem, Result, Source, Yaml, data_lines};
 
 use super::keys;
 use super::spread::{Continuous, Spread};
@@ -35,8 +35,7 @@ impl Capacity {
             (Some(_), Some(trace)) => {
                 Err(trace.problem("a link has a `rate` or a `trace`, not both").help("keep one"))
             }
-            (Some(rate), None) if rate.is_map() => distribution(rate).map(Some),
-            (Some(rate), None) => Ok(Some(Self::Uniform(rate.read()?))),
+            (Some(rate), None) => rate.read().map(Some),
             (None, Some(trace)) => read_trace(trace)
                 .map(|trace| Some(Self::Trace(trace)))
                 .map_err(|problem| problem.or_at(&trace.place)),
@@ -59,6 +58,12 @@ impl Capacity {
             }
             Self::Trace(ref trace) => trace.mean_rate(),
         }
+    }
+}
+
+impl FromYaml for Capacity {
+    fn from_yaml(rate: &Yaml) -> Result<Self> {
+        if rate.is_map() { distribution(rate) } else { rate.read().map(Self::Uniform) }
     }
 }
 

@@ -13,8 +13,7 @@ use testbed_input::{Fields, FromYaml, Result, Yaml};
 
 pub use self::capacity::Capacity;
 pub use self::profile::access_link;
-use self::spread::Continuous;
-pub use self::spread::Spread;
+pub use self::spread::{Continuous, Spread};
 
 /// Longer than any path on Earth or to its satellites, short enough to catch a wrong unit.
 pub const MAX_DELAY: Duration = Duration::from_secs(3600);
@@ -22,7 +21,7 @@ pub const MAX_DELAY: Duration = Duration::from_secs(3600);
 /// Where in their ranges one link's rate, delay, jitter and loss lie. All four are always drawn,
 /// so that changing one setting does not move the others.
 #[derive(Clone, Copy, Debug)]
-pub struct Dice([f64; 4]);
+pub struct Dice(pub(crate) [f64; 4]);
 
 impl Dice {
     pub fn roll(rng: &mut impl Rng) -> Self {

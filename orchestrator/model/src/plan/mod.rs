@@ -5,6 +5,9 @@ mod churn;
 mod names;
 mod picker;
 mod placement;
+mod plain;
+#[cfg(test)]
+mod random_tests;
 mod schedule;
 #[cfg(test)]
 mod tests;
@@ -25,7 +28,7 @@ use testbed_input::Result;
 use self::address::Addresses;
 pub use self::churn::model_trace;
 use self::names::Names;
-pub use self::picker::{Draws, Outlook};
+pub use self::picker::{Draws, Outlook, Question};
 pub use self::schedule::{Sequel, Source, Step};
 pub use self::window::TcpBuffers;
 use crate::fault::{Action, Anchor, Outage};

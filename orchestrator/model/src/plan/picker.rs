@@ -7,7 +7,8 @@ use testbed_input::Result;
 
 use super::names::{how_many, pick};
 use super::{Plan, Stream, stream};
-use crate::fault::{Action, Among, Amount, Effect, Entry, FaultId, Fit, Links, Picker, Selection};
+use crate::condition::Condition;
+use crate::fault::{Action, Among, Amount, Choice, Effect, FaultId, Fit, Links, Picker, Selection};
 
 /// What a pick among the eligible nodes has to go by.
 #[derive(Clone, Copy)]
@@ -16,8 +17,16 @@ pub enum Outlook<'a> {
     Unknown,
     /// Nothing, and every node that it could come to take is wanted.
     Widest,
-    /// The run as it stands.
-    Known(&'a dyn Fn(NodeId, Fit) -> bool),
+    /// The run as it stands, and the nodes' answers to any [`Question`].
+    Known(&'a dyn Fn(NodeId, Fit, Option<&Condition>) -> bool),
+}
+
+/// What a `where` asks of those `nodes` that `fit`, before the pick can be made.
+#[derive(Clone, Debug)]
+pub struct Question {
+    pub nodes: Vec<NodeId>,
+    pub fit: Fit,
+    pub condition: Condition,
 }
 
 /// The random choices of one entry, repetition by repetition.
@@ -28,6 +37,8 @@ pub struct Draws {
     /// How many nodes and links have been looked at.
     pub(super) victims: usize,
     pub(super) has_asked_who_is_eligible: bool,
+    /// Those that came up under [`Outlook::Widest`].
+    pub(super) questions: Vec<Question>,
     /// The last pick that found too few eligible nodes: how many it found.
     pub shortfall: Option<usize>,
 }
@@ -36,18 +47,25 @@ impl Draws {
     /// For the entry with this number, which no other entry of the run has.
     pub fn new(plan: &Plan, number: usize) -> Self {
         let rng = stream(plan.scenario.seed, &format!("timeline {number}"));
-        Self { rng, spent: BTreeSet::new(), victims: 0, has_asked_who_is_eligible: false, shortfall: None }
+        Self {
+            rng,
+            spent: BTreeSet::new(),
+            victims: 0,
+            has_asked_who_is_eligible: false,
+            questions: Vec::new(),
+            shortfall: None,
+        }
     }
 
     pub fn choose(
         &mut self,
         plan: &Plan,
-        entry: &Entry,
+        choice: &Choice,
         id: FaultId,
         outlook: Outlook<'_>,
     ) -> Result<Action> {
-        let action = entry.fault.choose(id, &mut EntryPicker { plan, entry, draws: self, outlook })?;
-        if let (Action::Begin(_, Effect::Outage(_, nodes)), None) = (&action, entry.lasts) {
+        let action = choice.fault.choose(id, &mut EntryPicker { plan, choice, draws: self, outlook })?;
+        if let (Action::Begin(_, Effect::Outage(_, nodes)), None) = (&action, choice.lasts) {
             self.spent.extend(nodes);
         }
         Ok(action)
@@ -56,7 +74,7 @@ impl Draws {
 
 struct EntryPicker<'a> {
     plan: &'a Plan,
-    entry: &'a Entry,
+    choice: &'a Choice,
     draws: &'a mut Draws,
     outlook: Outlook<'a>,
 }
@@ -76,10 +94,17 @@ impl EntryPicker<'_> {
         let mut count = how_many(amount, nodes.len(), &selection.place)?;
         let among = selection.among.unwrap_or(plan.scenario.version.defaults().among);
         draws.has_asked_who_is_eligible |= among == Among::Eligible;
+        if let (Some(condition), Outlook::Widest) = (&selection.condition, self.outlook) {
+            draws.questions.push(Question { nodes: nodes.clone(), fit, condition: condition.clone() });
+        }
         match (among, self.outlook) {
             (_, Outlook::Widest) if taken.is_none() => return Ok(nodes),
+            // It would take every node from the sets that follow.
+            (_, Outlook::Unknown | Outlook::Widest) if selection.condition.is_some() && taken.is_some() => {
+                count = 0
+            }
             (Among::Eligible, Outlook::Known(fits)) => {
-                nodes.retain(|&node| fits(node, fit));
+                nodes.retain(|&node| fits(node, fit, selection.condition.as_ref()));
                 if let Amount::Share(_) = amount {
                     count = how_many(amount, nodes.len(), &selection.place)?;
                 }
@@ -132,7 +157,7 @@ impl Picker for EntryPicker<'_> {
                     all.extend(plan.graph.nodes().map(|node| plan.graph.access_link(node)));
                 }
                 self.draws.victims += all.len();
-                let count = how_many(*amount, all.len(), &self.entry.place)?;
+                let count = how_many(*amount, all.len(), &self.choice.written.place)?;
                 Ok(pick(all, count, &mut self.draws.rng).into_iter().map(|link| (link, false)).collect())
             }
             Links::Between(names) => {

@@ -168,7 +168,7 @@ fn for_each_template(
             ["params"]
                 | ["nodes", _, "run" | "args" | "setup"]
                 | ["nodes", _, "ready" | "complete", "run"]
-                | ["timeline", "exec" | "wait", "run"]
+                | ["timeline", .., "exec" | "wait" | "where", "run"]
         ) {
             return Ok(());
         }

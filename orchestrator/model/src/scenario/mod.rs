@@ -158,12 +158,22 @@ impl Scenario {
 
     /// The scenario as one file with nothing left to resolve.
     pub fn to_yaml(&self) -> String {
+        self.standalone(self.document.clone(), self.seed)
+    }
+
+    /// The same, with another seed and another timeline.
+    pub fn variant(&self, seed: u64, timeline: impl IntoIterator<Item = Yaml>) -> String {
         let mut document = self.document.clone();
+        document.set("timeline", Yaml::from_items(timeline, &self.document.place));
+        self.standalone(document, seed)
+    }
+
+    fn standalone(&self, mut document: Yaml, seed: u64) -> String {
         let text = |text: &str| Yaml::from_text(text, &self.document.place);
         let settled = [
             ("version", self.version.name()),
             ("name", &self.name),
-            ("seed", &self.seed.to_string()),
+            ("seed", &seed.to_string()),
             ("engine", self.engine.name()),
         ];
         if self.clock != ClockKind::Real || document.get("clock").is_some() {

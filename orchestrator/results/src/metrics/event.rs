@@ -99,6 +99,7 @@ pub enum Event {
     Leave(NodeChange),
     Pause(NodeChange),
     Resume(NodeChange),
+    Drawn(Drawn),
     Fault(FaultRecord),
     /// For the first time, all nodes that start by themselves are ready.
     AllReady,
@@ -218,6 +219,16 @@ pub enum Cause {
     Timeline,
     Injected,
     Churn,
+}
+
+/// What one repetition of a timeline entry came to, once all its random choices were made.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Drawn {
+    /// The entry's place in the timeline, and the choice's place in its `any`. Both count from zero.
+    pub entry: usize,
+    pub choice: usize,
+    /// Timeline entries that do the same with any seed, each as a line of YAML. There are none if it found no victim.
+    pub plain: Vec<String>,
 }
 
 /// A step of the timeline. What it does to each node follows in events of their own.

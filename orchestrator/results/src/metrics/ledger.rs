@@ -8,8 +8,8 @@ use testbed_input::host::HostError;
 use testbed_model::scenario::{Audience, Since};
 
 use super::{
-    Audit, Course, Ending, Event, FORMAT, Failure, FaultRecord, Header, Load, Metric, NodeChange, NodeFacts,
-    Record, StepRecord, Traffic, Usage,
+    Audit, Course, Drawn, Ending, Event, FORMAT, Failure, FaultRecord, Header, Load, Metric, NodeChange,
+    NodeFacts, Record, StepRecord, Traffic, Usage,
 };
 
 /// The most warnings kept. The log has them all.
@@ -94,6 +94,7 @@ pub struct Ledger {
     pub audit: Audit,
     pub course: Course,
     pub faults: Vec<(f64, FaultRecord)>,
+    pub drawn: Vec<(f64, Drawn)>,
     /// Each with when it ended.
     pub steps: Vec<(f64, StepRecord)>,
     pub all_ready: Option<f64>,
@@ -194,6 +195,7 @@ impl Ledger {
                 self.fault_lateness.push(t - fault.due);
                 self.faults.push((t, fault.clone()));
             }
+            Event::Drawn(drawn) => self.drawn.push((t, drawn.clone())),
             Event::AllReady => self.all_ready = Some(t),
             Event::Step(step) => self.steps.push((t, step.clone())),
             Event::Exec { status, .. } => {

@@ -35,6 +35,11 @@ impl Attempts {
         Self { retry, first: now, due: now, running: None }
     }
 
+    /// Whether no attempt is running, and none is to come.
+    pub fn are_over(&self) -> bool {
+        self.running.is_none() && self.due == HostTime::NEVER
+    }
+
     pub fn pid(&self) -> Option<Pid> {
         self.running.as_ref().map(|running| running.pid)
     }
@@ -76,7 +81,8 @@ impl Attempts {
         let (began, tail) =
             self.running.take().map_or((now, Vec::new()), |running| (running.began, running.tail));
         let status = Some(status).filter(|&status| status == 0 || self.due != HostTime::NEVER);
-        self.due = now + self.retry.pause_after(now - self.first);
+        self.due =
+            if self.retry.is_once { HostTime::NEVER } else { now + self.retry.pause_after(now - self.first) };
         let tail = String::from_utf8_lossy(tail.trim_ascii_end());
         (began, Attempt { status, last_line: tail.lines().last().unwrap_or_default().to_owned() })
     }

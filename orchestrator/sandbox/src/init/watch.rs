@@ -50,6 +50,7 @@ impl Init<'_> {
             self.next_probe = now + PROBE_PERIOD;
             self.check(now, Probe::look)?;
         }
+        self.probes.retain(|probe| !probe.attempts.as_ref().is_some_and(Attempts::are_over));
         let may_attempt = self.may_attempt();
         for index in 0..self.probes.len() {
             let Some(attempts) = &mut self.probes[index].attempts else { continue };

@@ -118,15 +118,14 @@ impl<'a> Handler<'a> {
         let steps = director.unroll(entry)?;
         crate::support(self.plan.scenario.engine).check_steps(self.plan, &steps)?;
         for step in &steps {
+            step.commands().flat_map(|(nodes, _)| nodes).try_for_each(|&node| self.may_exec(call, node))?;
             // An outage that ends by itself starts its nodes again.
-            if let Action::Exec(nodes, _)
-            | Action::Wait(nodes, _)
-            | Action::Start(nodes)
+            if let Action::Start(nodes)
             | Action::Restart(nodes)
             | Action::Begin(_, Effect::Outage(Outage::Stop | Outage::Kill | Outage::Crash, nodes)) =
                 &step.action
                 && (!matches!(step.action, Action::Begin(..))
-                    || steps.iter().any(|step| matches!(step.action, Action::End(_))))
+                    || entry.choices.iter().any(|choice| choice.lasts.is_some()))
             {
                 nodes.iter().try_for_each(|&node| self.may_exec(call, node))?;
             }

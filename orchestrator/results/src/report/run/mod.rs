@@ -1,6 +1,7 @@
 //! `report.html` for one run.
 
 mod curves;
+mod drawn;
 mod lanes;
 mod links;
 mod map;
@@ -38,6 +39,7 @@ pub fn render(summary: &Summary, ledger: &Ledger, folder: &Folder) -> String {
             @for warning in &summary.warnings { tr { th { "warning" } td { (warning) } } }
         } }
         (lanes::section(ledger, &stories))
+        (drawn::section(ledger))
         (charts(&curves::of_run(ledger, &tasks)))
         (nodes::section(ledger, &tasks, &stories, &pipes, folder))
         (links::section(&pipes, summary.duration_s))
