@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use testbed_emulator::Vertex;
 use testbed_model::plan::Plan;
-use testbed_model::scenario::{EngineKind, Group};
+use testbed_model::scenario::{EngineKind, Group, Pattern};
 use testbed_results::metrics::{Event, FORMAT, GroupFacts, Header, NodeFacts};
 use testbed_results::totals::PipeTotals;
 
@@ -14,6 +14,8 @@ pub fn header(plan: &Plan) -> Header {
         name: group.name.clone(),
         has_condition: group.complete.is_some(),
         churn: group.churn.as_ref().map(|churn| churn.label.clone()),
+        is_built_in: group.run.as_ref().is_some_and(|run| run.to_string().contains("testbed-node")),
+        line_counts: group.patterns.iter().filter_map(Pattern::line_count).cloned().collect(),
     };
     let node = |id| {
         let node = plan.node(id);

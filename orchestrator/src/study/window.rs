@@ -1,7 +1,7 @@
 //! A figure for a window of time: `KEY during FROM..TO`.
 //!
-//! The event log is summarised again, with only the items that were published in the window, and
-//! with each metric as it stood at the window's end.
+//! The event log is summarised again, with only the items that were published in the window and the samples
+//! that were reported in it, and with each node's last value of a metric as it stood at the window's end.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -14,7 +14,7 @@ use serde_json::Value;
 use testbed_emulator::parse_duration;
 use testbed_input::{Problem, Result};
 use testbed_results::folder::EVENTS;
-use testbed_results::metrics::{Event, Ledger, Record, Summary};
+use testbed_results::metrics::{Distribution, Event, Ledger, Record, Summary};
 
 /// The keys of the summary that a window can narrow.
 const KEYS: [&str; 5] = ["items", "coverage", "completion_s", "groups", "metrics"];
@@ -46,13 +46,22 @@ impl Window {
         let mut records = log.split(b'\n').map(|line| Record::parse(&line.ok()?).ok());
         let Event::Run(header) = records.next()??.event else { return None };
         let mut ledger = Ledger::new(*header);
+        let mut samples = HashMap::<_, Distribution>::new();
         for record in records {
             let record = record?;
+            if let Event::Metric { name, value, .. } = &record.event
+                && window.contains(&record.t)
+            {
+                samples.entry(name.clone()).or_default().add(*value);
+            }
             let is_outside = matches!(record.event, Event::Publish { .. } if !window.contains(&record.t))
                 || matches!(record.event, Event::Metric { .. } if record.t >= window.end);
             if !is_outside {
                 ledger.record(&record);
             }
+        }
+        for (name, metric) in &mut ledger.metrics {
+            metric.samples = samples.remove(name).unwrap_or_default();
         }
         (ledger.now >= window.end).then(|| Summary::of(&ledger))
     }
@@ -106,6 +115,9 @@ mod tests {
         assert_eq!(figure("completion_s.max during 10s..20s"), Some(1.0));
         assert_eq!(figure("metrics.period.mean during 5s..10s"), Some(30.0));
         assert_eq!(figure("metrics.period.mean during 5s..13s"), Some(2.0));
+        assert_eq!(figure("metrics.period.samples.mean during 0s..13s"), Some(16.0));
+        assert_eq!(figure("metrics.period.samples.max during 5s..13s"), Some(2.0));
+        assert_eq!(figure("metrics.period.samples.max during 5s..10s"), None);
         assert_eq!(figure("coverage during 2s..9s"), None);
         assert_eq!(figure("items during 10s..21s"), None);
     }

@@ -8,6 +8,7 @@ mod detached;
 mod fast_path;
 mod faults;
 mod fidelity;
+mod figures;
 mod gates;
 mod guest_files;
 mod guest_machine;

@@ -43,6 +43,16 @@ pub struct Pattern {
     pub meaning: Meaning,
 }
 
+impl Pattern {
+    /// The name of its metric, if that counts the lines that match.
+    pub fn line_count(&self) -> Option<&String> {
+        match (&self.meaning, self.group) {
+            (Meaning::Metric(name), None) => Some(name),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Meaning {
     Publish { bytes: Option<u64> },

@@ -11,7 +11,7 @@ pub(super) fn doubts(ledger: &Ledger, tasks: &[Task]) -> Vec<String> {
         .iter()
         .find(|(_, item)| item.published.is_some_and(|publication| publication.bytes.is_none()));
     let untimed = tasks.iter().any(|task| task.done.is_some() && task.opened.is_none());
-    let overflowed = ledger.metrics.iter().find(|(_, metric)| metric.summary().sum.is_none());
+    let overflowed = ledger.metrics.iter().find(|(_, metric)| metric.last_values().sum.is_none());
     let doubts = [
         early_deliveries(ledger),
         early_completions(ledger),

@@ -9,7 +9,7 @@ use testbed_input::words::some_of;
 use testbed_model::plan::TcpBuffers;
 use testbed_model::scenario::{ClockKind, Measure, Pacing, Tolerance};
 
-use super::StepRecord;
+use super::{MetricKind, StepRecord};
 
 /// The version of the run's folder, in the log's first line and in the summary.
 pub const FORMAT: u32 = 1;
@@ -186,6 +186,22 @@ pub struct GroupFacts {
     /// Its nodes finish by a `complete` condition, not by delivering items.
     pub has_condition: bool,
     pub churn: Option<String>,
+    /// Its nodes run one of the built-in protocols.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_built_in: bool,
+    /// The metrics that count its lines.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub line_counts: Vec<String>,
+}
+
+impl GroupFacts {
+    pub(super) fn kind_of(&self, metric: &String) -> MetricKind {
+        match (self.line_counts.contains(metric), self.is_built_in) {
+            (true, _) => MetricKind::Lines,
+            (false, true) => MetricKind::BuiltIn,
+            (false, false) => MetricKind::Values,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

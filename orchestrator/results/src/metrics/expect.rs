@@ -7,6 +7,8 @@ use serde_json::Value;
 use testbed_emulator::{Bytes, parse_duration};
 use testbed_input::{Problem, Result};
 
+use super::Unit;
+
 /// Each comparison, and the orderings that satisfy it. Longer signs come first.
 const COMPARISONS: [(&str, &[Ordering]); 6] = [
     ("==", &[Ordering::Equal]),
@@ -52,24 +54,27 @@ pub fn leaves(value: &Value, path: &str, found: &mut Vec<String>) {
 
 /// Reads `text` as a number in the unit of the key at `path`, which its name gives.
 pub fn quantity(path: &str, text: &str) -> Result<f64> {
-    let keys: Vec<_> = path.split('.').collect();
-    let is_count = matches!(keys.last(), Some(&("count" | "unfinished")));
-    let ends = |suffix| !is_count && keys.iter().any(|key| key.ends_with(suffix));
-    let seconds = [("_s", 1.0), ("_ms", 1e-3), ("_us", 1e-6)].into_iter().find(|&(suffix, _)| ends(suffix));
-    let is_share = ends("coverage") || ends("_share");
+    let unit = Unit::of(path);
+    let is_share = unit == Unit::Share;
     let wrong = |help: &str| Problem::new(format!("`{text}` cannot be compared with `{path}`")).help(help);
-    match (text.parse::<f64>(), text.strip_suffix('%').map(|number| number.trim().parse::<f64>()), seconds) {
+    match (
+        text.parse::<f64>(),
+        text.strip_suffix('%').map(|number| number.trim().parse::<f64>()),
+        unit.seconds(),
+    ) {
         (Ok(number), ..) if is_share && number > 1.0 => {
             Err(wrong("write a percentage with its sign, like 99%"))
         }
         (Ok(number), ..) if number.is_finite() => Ok(number),
-        (_, Some(Ok(percent)), None) if is_share || matches!(keys[0], "overhead" | "metrics") => {
+        (_, Some(Ok(percent)), None)
+            if is_share || matches!(path.split('.').next(), Some("overhead" | "metrics")) =>
+        {
             Ok(percent / 100.0)
         }
-        (.., Some((_, unit))) => parse_duration(text)
-            .map(|time| time.as_nanos() as f64 / (unit * 1e9))
+        (.., Some(seconds)) => parse_duration(text)
+            .map(|time| time.as_nanos() as f64 / (seconds * 1e9))
             .map_err(|error| wrong(error.remedy())),
-        _ if ends("_bytes") => {
+        _ if unit == Unit::Bytes => {
             text.parse().map(|Bytes(bytes)| bytes as f64).map_err(|error| wrong(error.remedy()))
         }
         _ => Err(wrong("write a plain number")),

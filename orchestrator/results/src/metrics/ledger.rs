@@ -8,8 +8,8 @@ use testbed_input::host::HostError;
 use testbed_model::scenario::{Audience, Since};
 
 use super::{
-    Audit, Course, Drawn, Ending, Event, FORMAT, Failure, FaultRecord, Header, Load, Metric, NodeChange,
-    NodeFacts, Record, StepRecord, Traffic, Usage,
+    Audit, Course, Distribution, Drawn, Ending, Event, FORMAT, Failure, FaultRecord, Header, Load, Metric,
+    NodeChange, NodeFacts, Record, StepRecord, Traffic, Usage,
 };
 
 /// The most warnings kept. The log has them all.
@@ -167,12 +167,10 @@ impl Ledger {
             }
             Event::Metric { node, name, value } => {
                 if let Some(&node) = self.by_name.get(node) {
-                    self.metrics.entry(name.clone()).or_default().record(
-                        t,
-                        node,
-                        self.nodes[node].lives,
-                        *value,
-                    );
+                    let metric = self.metrics.entry(name.clone()).or_default();
+                    let group = self.header.groups.get(self.header.nodes[node].group);
+                    metric.kind = group.map(|group| group.kind_of(name)).unwrap_or_default();
+                    metric.record(t, node, self.nodes[node].lives, *value);
                 }
             }
             Event::Exit { node, code, signal, asked: false } => {
@@ -240,6 +238,12 @@ impl Ledger {
         });
         self.warnings.extend(of_nodes.take(MAX_WARNINGS));
         (self.ending, self.host_failure) = (Some(Ending::Failed), Some(error));
+    }
+
+    /// The samples behind the summary's figures under `path`, such as `metrics.lookup_ms.samples`.
+    pub fn distribution(&self, path: &str) -> Option<Distribution> {
+        let name = |prefix, suffix| path.strip_prefix(prefix)?.strip_suffix(suffix);
+        Some(self.metrics.get(name("metrics.", ".samples")?)?.samples.clone())
     }
 
     pub fn index_of(&self, node: &str) -> Option<usize> {

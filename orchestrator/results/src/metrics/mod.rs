@@ -1,6 +1,7 @@
 //! From the event log to the summary. Nothing here knows which engine wrote the log.
 
 mod course;
+mod distribution;
 mod doubts;
 mod event;
 mod expect;
@@ -14,14 +15,17 @@ mod step;
 mod summary;
 #[cfg(test)]
 mod tests;
+mod unit;
 
 pub use self::course::{Course, Phase};
+pub use self::distribution::{Distribution, Samples};
 pub use self::event::*;
 pub use self::expect::{Checked, leaves, lookup, quantity, split_comparison};
 pub use self::fidelity::{Fidelity, Verdict};
 pub use self::ledger::{Ledger, Task};
-pub use self::metric::{Metric, MetricSummary};
+pub use self::metric::{LastValues, Metric, MetricKind, MetricSummary};
 pub use self::paths::{check_path, check_rules};
 pub use self::quantiles::Quantiles;
 pub use self::step::{Polling, StepRecord, StepSummary};
 pub use self::summary::Summary;
+pub use self::unit::Unit;

@@ -7,7 +7,7 @@ use testbed_input::{Problem, Result, one_of};
 use testbed_model::scenario::Scenario;
 
 use super::expect::{Rule, leaves, lookup, quantity};
-use super::{DROP_CAUSES, FILTERED, MetricSummary, Summary};
+use super::{DROP_CAUSES, FILTERED, MetricSummary, Samples, Summary};
 
 /// The words that a key can hold, where they are few.
 const WORDS: [(&str, &[&str]); 4] = [
@@ -37,10 +37,10 @@ pub fn check_path(path: &str, scenario: &Scenario) -> Result<Value> {
     sample.fidelity.cluster = Some(Default::default());
     // Nodes name their own metrics, so any name may come.
     if let Some(metric) = path.strip_prefix("metrics.") {
-        sample.metrics.insert(
-            metric.rsplit_once('.').map_or(metric, |(name, _)| name).to_owned(),
-            MetricSummary::default(),
-        );
+        let name =
+            metric.rsplit_once(".samples.").or(metric.rsplit_once('.')).map_or(metric, |(name, _)| name);
+        let figures = MetricSummary { samples: Some(Samples::default()), ..MetricSummary::default() };
+        sample.metrics.insert(name.to_owned(), figures);
     }
     let (sample, mut known) = (sample.to_value(), Vec::new());
     leaves(&sample, "", &mut known);
@@ -50,13 +50,15 @@ pub fn check_path(path: &str, scenario: &Scenario) -> Result<Value> {
         None => {
             let below: Vec<_> = known
                 .iter()
-                .filter(|known| known.starts_with(&format!("{path}.")))
+                .filter(|known| {
+                    known.starts_with(&format!("{path}.")) || known.replace(".samples.", ".") == path
+                })
                 .map(String::as_str)
                 .collect();
-            let help = if below.is_empty() {
-                one_of(path, known.iter().map(String::as_str))
-            } else {
-                format!("choose among {}", below.join(", "))
+            let help = match below[..] {
+                [] => one_of(path, known.iter().map(String::as_str)),
+                [only] => format!("did you mean `{only}`?"),
+                _ => format!("choose among {}", below.join(", ")),
             };
             Err(Problem::new(format!("the summary has no number or word at `{path}`")).help(help))
         }

@@ -139,7 +139,7 @@ impl Summary {
         let online_time: f64 = ledger.nodes.iter().map(|node| node.online_time(ledger.now)).sum();
         let online_now = ledger.nodes.iter().filter(|node| node.is_online()).count();
         let metrics = metrics(ledger);
-        let total = |name| metrics.get(name).and_then(|metric: &MetricSummary| metric.sum);
+        let total = |name| metrics.get(name).and_then(|metric: &MetricSummary| metric.last.sum);
         let published: f64 = ledger
             .publications()
             .filter_map(|(publication, _)| publication.bytes)
@@ -185,7 +185,7 @@ impl Summary {
             link_stress,
             boundary_load,
             duplicate_share: total("copies").filter(|&copies| copies > 0.0).and_then(|copies| {
-                Some(tidy(metrics.get("duplicates").map_or(Some(0.0), |metric| metric.sum)? / copies))
+                Some(tidy(metrics.get("duplicates").map_or(Some(0.0), |metric| metric.last.sum)? / copies))
             }),
             control: Control { messages: total("control_messages"), payload_bytes: total("control_bytes") },
             traffic: ledger.traffic.last().map(|&(_, traffic)| traffic).unwrap_or_default(),

@@ -105,6 +105,11 @@ impl Chart {
         }
     }
 
+    /// The points of each series are the corners of a CDF, in percent.
+    pub fn cdf(title: &str, x_label: &str, series: Vec<Series>) -> Self {
+        Self::new(title, x_label, "Cumulative share (%)", series)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.series.iter().all(|series| series.points.is_empty())
     }

@@ -1,6 +1,8 @@
 //! Measured amounts, to the three figures that they deserve.
 
-use testbed_input::words::{counted, figure, percent};
+use testbed_input::words::{counted, duration, figure, percent};
+
+use crate::metrics::Unit;
 
 /// Past this, an overhead reads better as a multiple than as a percentage.
 pub const LARGE_OVERHEAD: f64 = 10.0;
@@ -39,6 +41,16 @@ pub fn size(bytes: f64) -> String {
 
 pub fn rate(bits_per_second: f64) -> String {
     scaled(bits_per_second, "bit/s")
+}
+
+/// A value in `unit`, written in the unit that suits its size.
+pub fn amount(value: f64, unit: Unit) -> String {
+    match (unit, unit.seconds().map(|seconds| value * seconds)) {
+        (_, Some(seconds @ 1e-6..1e9)) => duration(seconds),
+        (Unit::Bytes, _) if (0.0..1e15).contains(&value) => size(value),
+        (Unit::Share, _) if (0.0..=1.0).contains(&value) => percent(value),
+        _ => unit.symbol().map_or_else(|| number(value), |symbol| format!("{} {symbol}", number(value))),
+    }
 }
 
 pub fn overhead(share: f64) -> String {

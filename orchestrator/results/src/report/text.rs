@@ -6,13 +6,14 @@ use console::style;
 use testbed_input::words::{counted, duration, percent, printable, some_of};
 use testbed_model::scenario::ClockKind;
 
-use super::figures::{count, overhead, size};
-use crate::metrics::{Ending, Quantiles, StepSummary, Summary, Verdict};
+use super::figures::{amount, count, number, overhead, size};
+use crate::metrics::{Ending, MetricKind, Quantiles, Samples, StepSummary, Summary, Unit, Verdict};
 
 /// More groups than this are left to the files.
 const GROUPS_SHOWN: usize = 8;
 const WARNINGS_SHOWN: usize = 5;
 const STEPS_SHOWN: usize = 20;
+const METRICS_SHOWN: usize = 8;
 
 pub fn ending_words(summary: &Summary) -> String {
     let how = match summary.end.unwrap_or(Ending::Cut) {
@@ -38,6 +39,29 @@ pub fn quantile_words(quantiles: &Quantiles) -> String {
             shown.iter().map(|&(name, time)| format!("{name} {}", word(time))).collect::<Vec<_>>().join(" · ")
         }
     }
+}
+
+/// "mean 22 ms · median 3 ms · p90 100 ms · p99 100 ms · max 100 ms (5 samples)".
+pub fn sample_words(samples: &Samples, unit: Unit) -> String {
+    let &Samples { count, mean, p50, p90, p99, max, .. } = samples;
+    let named = [("mean ", mean), ("median ", p50), ("p90 ", p90), ("p99 ", p99), ("max ", max)];
+    let shown = if count == 1 { &[("", max)] } else { &named[..] };
+    let words: Vec<_> =
+        shown.iter().filter_map(|&(name, value)| Some(format!("{name}{}", amount(value?, unit)))).collect();
+    format!("{} ({})", words.join(" · "), counted(count as usize, "sample"))
+}
+
+/// A line for each metric but those of the built-in protocols, which have one line together.
+fn metric_lines(summary: &Summary) -> Vec<String> {
+    let words = summary.metrics.iter().filter_map(|(name, metric)| match metric.kind {
+        MetricKind::Values => Some((name, sample_words(metric.samples.as_ref()?, Unit::of(name)))),
+        MetricKind::Lines => Some((name, format!("{} in all", number(metric.last.sum?)))),
+        MetricKind::BuiltIn => None,
+    });
+    let (shown, all) = (Vec::from_iter(words.clone().take(METRICS_SHOWN)), words.count());
+    let width = shown.iter().map(|(name, _)| name.chars().count()).max().unwrap_or(0);
+    let more = (all > shown.len()).then(|| format!("and {} more, in the report", all - shown.len()));
+    shown.iter().map(|(name, words)| format!("{name:width$}  {words}")).chain(more).collect()
 }
 
 fn step_words(step: &StepSummary) -> String {
@@ -81,6 +105,7 @@ pub fn figures(summary: &Summary) -> Vec<(&'static str, String)> {
     for (index, (name, step)) in summary.steps.iter().take(STEPS_SHOWN).enumerate() {
         lines.push((if index == 0 { "steps" } else { "" }, format!("{name:width$}  {}", step_words(step))));
     }
+    lines.extend(std::iter::once("metrics").chain(std::iter::repeat("")).zip(metric_lines(summary)));
     if let (Some(payload), Some(wire)) = (summary.overhead.payload, summary.overhead.wire) {
         lines
             .push(("overhead", format!("{} in payload · {} on the wire", overhead(payload), overhead(wire))));

@@ -2,7 +2,7 @@
 
 use indexmap::{IndexMap, IndexSet};
 
-use crate::metrics::{Ledger, Metric, MetricSummary, Quantiles, Task, Traffic};
+use crate::metrics::{LastValues, Ledger, Metric, MetricKind, Quantiles, Task, Traffic};
 use crate::report::chart::{Chart, Series, Style};
 
 const GROUPS_DRAWN: usize = 8;
@@ -144,6 +144,16 @@ fn drops(ledger: &Ledger) -> Chart {
     over_time(ledger, &title, "packets a second", causes.into_iter().map(line).collect())
 }
 
+/// The CDF of each metric whose samples are not all the same.
+pub fn of_samples(ledger: &Ledger) -> Vec<Chart> {
+    let metrics = ledger.metrics.iter().filter(|(_, metric)| metric.kind == MetricKind::Values);
+    let curves = metrics.map(|(name, metric)| Series::new(name, Style::Steps, metric.samples.cdf()));
+    let varied = curves.filter(|curve| curve.points.len() > 2).take(METRICS_DRAWN);
+    varied
+        .map(|curve| Chart::cdf(&format!("CDF of {}", curve.name), &curve.name.clone(), vec![curve]))
+        .collect()
+}
+
 /// Those that changed during the run: a curve for each of a few nodes, or the range of many.
 pub fn of_metrics(ledger: &Ledger) -> Vec<Chart> {
     let held =
@@ -153,7 +163,7 @@ pub fn of_metrics(ledger: &Ledger) -> Vec<Chart> {
             nodes.iter().map(|(&node, own)| held(&ledger.header.nodes[node].name, own.clone())).collect()
         }
         None => {
-            let line = |name, pick: fn(MetricSummary) -> f64| {
+            let line = |name, pick: fn(LastValues) -> f64| {
                 held(name, metric.history().map(|(at, all)| (at, pick(all))).collect())
             };
             vec![line("mean", |all| all.mean), line("most", |all| all.max), line("least", |all| all.min)]

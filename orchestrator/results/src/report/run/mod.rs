@@ -16,7 +16,7 @@ use super::figures::{LARGE_OVERHEAD, number, overhead};
 use super::page::{badge, charts, checks, page, table};
 use super::text::{ending_words, figures};
 use crate::folder::Folder;
-use crate::metrics::{Ledger, MetricSummary, Summary, Verdict};
+use crate::metrics::{LastValues, Ledger, MetricKind, Samples, Summary, Verdict};
 
 const METRICS_LISTED: usize = 100;
 const STEPS_IN_TILES: usize = 4;
@@ -65,18 +65,31 @@ fn headlines(summary: &Summary) -> impl Iterator<Item = (String, String)> {
 }
 
 fn metrics(summary: &Summary, ledger: &Ledger) -> Markup {
-    let row = |(name, &MetricSummary { count, sum, mean, min, max }): (&String, _)| {
-        let values = [Some(count as f64), sum, Some(mean), Some(min), Some(max)];
-        std::iter::once(name.clone())
-            .chain(values.map(|value| value.map(number).unwrap_or_default()))
-            .collect()
-    };
-    let rows: Vec<_> = summary.metrics.iter().take(METRICS_LISTED).map(row).collect();
+    fn row(name: &str, values: &[Option<f64>]) -> Vec<String> {
+        let cells = values.iter().map(|value| value.map(number).unwrap_or_default());
+        std::iter::once(name.to_owned()).chain(cells).collect()
+    }
+    let listed = || summary.metrics.iter().take(METRICS_LISTED);
+    let last_values = Vec::from_iter(listed().map(|(name, metric)| {
+        let LastValues { count, sum, mean, min, max } = metric.last;
+        row(name, &[Some(count as f64), sum, Some(mean), Some(min), Some(max)])
+    }));
+    let samples = Vec::from_iter(listed().filter_map(|(name, metric)| {
+        let Samples { count, mean, min, p50, p90, p99, max } =
+            metric.samples.filter(|_| metric.kind == MetricKind::Values)?;
+        Some(row(name, &[Some(count as f64), mean, min, p50, p90, p99, max]))
+    }));
     html! {
-        @if !rows.is_empty() {
+        @if !last_values.is_empty() {
             h2 { "The nodes' own metrics" }
+            @if !samples.is_empty() {
+                p.quiet { "Over every value that was reported:" }
+                (table(&["Metric", "Samples", "Mean", "Least", "Median", "p90", "p99", "Most"], &samples))
+                (charts(&curves::of_samples(ledger)))
+            }
+            p.quiet { "Over each node's last value. A node that was restarted has one for each life." }
+            (table(&["Metric", "Values", "Sum", "Mean", "Least", "Most"], &last_values))
             (charts(&curves::of_metrics(ledger)))
-            (table(&["Metric", "Reports", "Sum", "Mean", "Least", "Most"], &rows))
         }
     }
 }
