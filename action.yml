@@ -1,17 +1,23 @@
 name: testbed
-description: Runs a scenario or a study on an emulated Internet, and fails the job if its expectations fail
+description: Runs a scenario, a study or a hunt on an emulated Internet, and fails the job if its expectations fail
 inputs:
   file:
     description: The scenario or study
     required: true
   command:
-    description: "`up` for a scenario, `sweep` for a study"
+    description: "`up` for a scenario, `sweep` for a study, `hunt` to try many seeds of a scenario with random faults"
     default: up
+  for:
+    description: For a hunt, how long to try seeds, like 20m. It is 10m unless `seeds` is given
+  seeds:
+    description: For a hunt, how many seeds to try
+  seed:
+    description: For a scenario its seed, and for a hunt the first seed
   out:
     description: The folder for the results
     default: testbed-results
   clock:
-    description: "`real` leaves the clock to the scenario. `virtual` builds the guest kernel once, and runs in it without root"
+    description: "`real` leaves the clock to the scenario. `virtual` builds the guest kernel once, and runs in it without root, as a hunt always does"
     default: real
 runs:
   using: composite
@@ -20,6 +26,7 @@ runs:
       shell: bash
       env:
         CLOCK: ${{ inputs.clock }}
+        COMMAND: ${{ inputs.command }}
       run: '"$GITHUB_ACTION_PATH/scripts/action" keys >>"$GITHUB_OUTPUT"'
     # Restored and saved apart, since `actions/cache` saves nothing in a job that fails.
     - id: programs
@@ -38,15 +45,15 @@ runs:
     - shell: bash
       run: sudo install -t /usr/local/bin ~/.cache/testbed/bin/testbed ~/.cache/testbed/bin/testbed-node
     - id: kernel
-      if: inputs.clock == 'virtual'
+      if: steps.keys.outputs.clock == 'virtual'
       uses: actions/cache/restore@v4
       with:
         key: ${{ steps.keys.outputs.kernel }}
         path: ~/.cache/testbed/kernel
-    - if: inputs.clock == 'virtual'
+    - if: steps.keys.outputs.clock == 'virtual'
       shell: bash
       run: '"$GITHUB_ACTION_PATH/scripts/action" kernel'
-    - if: inputs.clock == 'virtual' && steps.kernel.outputs.cache-hit != 'true'
+    - if: steps.keys.outputs.clock == 'virtual' && steps.kernel.outputs.cache-hit != 'true'
       uses: actions/cache/save@v4
       with:
         key: ${{ steps.keys.outputs.kernel }}
@@ -57,4 +64,7 @@ runs:
         COMMAND: ${{ inputs.command }}
         FILE: ${{ inputs.file }}
         OUT: ${{ inputs.out }}
+        FOR: ${{ inputs.for }}
+        SEEDS: ${{ inputs.seeds }}
+        SEED: ${{ inputs.seed }}
       run: '"$GITHUB_ACTION_PATH/scripts/action" run'

@@ -21,11 +21,13 @@ mod capacity;
 mod cli;
 mod cluster;
 mod fetch;
+mod hunt;
 mod import;
 mod library;
 mod progress;
 mod repeat;
 mod run;
+mod runner;
 mod study;
 
 #[doc(hidden)]

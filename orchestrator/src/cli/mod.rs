@@ -2,6 +2,7 @@
 
 mod check;
 mod doctor;
+mod hunt;
 mod import;
 mod init;
 mod kernel;
@@ -83,7 +84,9 @@ enum Command {
     Down(live::Down),
     /// Run a study: scenarios over a matrix of params and seeds, with the claims they test
     Sweep(study::Sweep),
-    /// Write the report of a run or a study again, from what its folder holds
+    /// Try many seeds of a scenario with random faults, and cut each failure down to the faults that it needs
+    Hunt(hunt::Hunt),
+    /// Write the report of a run, a study or a hunt again, from what its folder holds
     Report(study::Report),
     /// Compare two runs or two studies, and fail if the second is worse beyond the noise
     Compare(study::Compare),
@@ -185,6 +188,7 @@ pub fn main() -> ExitCode {
         Command::Wait(wait) => wait.run(),
         Command::Down(down) => down.run(),
         Command::Sweep(sweep) => sweep.run(),
+        Command::Hunt(hunt) => hunt.run(),
         Command::Report(report) => report.run(),
         Command::Compare(compare) => compare.run(),
         Command::Topology(topology) => topology.run(),

@@ -6,7 +6,6 @@ use serde_json::json;
 use testbed_emulator::Probability;
 use testbed_host::Step;
 use testbed_host::spin::Spinner;
-use testbed_input::Problem;
 use testbed_model::scenario::ClockKind;
 use testbed_results::folder::{Folder, REPORT};
 use testbed_results::report::ci::{Check, Outcome, checks_markdown};
@@ -14,7 +13,7 @@ use testbed_sandbox::Caller;
 
 use super::{FAILURE, INTERRUPTED, SUCCESS, Status, columns, conclude, print, print_json, tell_github, warn};
 use crate::study::compare::compare;
-use crate::study::{Design, Inputs, Order, Results, array, sweep};
+use crate::study::{DESIGN, Design, Inputs, Order, Results, array, sweep};
 
 #[derive(clap::Args)]
 pub(super) struct Sweep {
@@ -48,7 +47,7 @@ pub(super) struct Sweep {
 
 #[derive(clap::Args)]
 pub(super) struct Report {
-    /// The folder of a run or a study
+    /// The folder of a run, a study or a hunt
     folder: PathBuf,
     /// Print the results as JSON
     #[arg(long)]
@@ -113,23 +112,7 @@ impl Sweep {
             Folder::at(&self.out.unwrap_or_else(|| {
                 format!("results/{stem}{}", if self.quick { "-quick" } else { "" }).into()
             }));
-        let is_ours = |mut entries: std::fs::ReadDir| {
-            Results::is_in(&folder)
-                || entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == ".lock"))
-        };
-        match folder.path.read_dir().map(is_ours) {
-            Ok(true) => {}
-            Ok(false) => {
-                return Err(Problem::new(format!(
-                    "{} holds something other than a sweep",
-                    folder.shown.display()
-                ))
-                .help("give --out a new folder")
-                .into());
-            }
-            Err(_) => testbed_sandbox::folder::make(&folder.path, &caller)
-                .step(format_args!("make {}", folder.shown.display()))?,
-        }
+        crate::runner::make_folder(&folder, "sweep", DESIGN, &caller)?;
         let _spinner = self.spin.then(Spinner::start).transpose()?;
         let make_runs = if self.slurm { array::make_runs } else { sweep::make_runs };
         let jobs = self.jobs.map(usize::from);
@@ -152,6 +135,8 @@ impl Report {
         // The status says whether the report was made, not what is in it.
         if Results::is_in(&folder) {
             conclude_study(&folder, self.json)?;
+        } else if let Some(record) = crate::hunt::Record::read(&folder)? {
+            super::hunt::conclude(&record, &folder, self.json)?;
         } else {
             conclude(
                 &testbed_results::report::write_all(&folder, &folder.read_ledger()?)?,

@@ -34,7 +34,7 @@ pub struct Inputs {
 
 impl Inputs {
     /// A hash of what a scenario names, and of testbed itself.
-    pub(super) fn digest(&mut self, plan: &Plan, folder: &Path, caller: &Caller) -> Result<Vec<u8>> {
+    pub fn digest(&mut self, plan: &Plan, folder: &Path, caller: &Caller) -> Result<Vec<u8>> {
         let scenario = &plan.scenario;
         let document = Yaml::parse(&Source::inline("scenario", &scenario.to_yaml()))?;
         let (mut paths, mut hash) = (IndexSet::from_iter(std::env::current_exe()), Sha256::new());

@@ -22,4 +22,5 @@ pub use self::design::{Cell, Design, Experiment, Plot};
 pub use self::file::STUDY;
 pub use self::inputs::Inputs;
 pub use self::order::Order;
-pub use self::results::Results;
+pub use self::reasons::reasons_of;
+pub use self::results::{DESIGN, Results, reading};

@@ -5,12 +5,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use testbed_host::{Result, Step};
+use testbed_host::{HostError, Result, Step};
 use testbed_input::words::{counted, printable};
 use testbed_results::folder::Folder;
 
 use super::design::{Company, Design, Run};
-use super::results::{DESIGN, finished};
+use super::results::DESIGN;
+use crate::runner::{self, finished};
 
 /// How often a run is tried before it is kept, marked as degraded. The last try has no company.
 pub(super) const TRIES: u32 = 3;
@@ -28,11 +29,7 @@ pub struct Order<'a> {
 impl<'a> Order<'a> {
     /// Takes the study's folder. Returns its lock, and a flag that a request to stop raises.
     pub(super) fn begin(&self) -> Result<(File, Arc<AtomicBool>)> {
-        let lock = File::create(self.folder.path.join(".lock")).step("lock the study's folder")?;
-        if lock.try_lock().is_err() {
-            eprintln!("waiting for another sweep in {} to end", self.folder.shown.display());
-            lock.lock().step("lock the study's folder")?;
-        }
+        let lock = runner::lock(self.folder, "sweep")?;
         let interrupted = crate::run::interrupt_flag()?;
         self.folder
             .write(DESIGN, serde_json::to_string_pretty(self.design).expect("the design is plain data"))?;
@@ -46,7 +43,7 @@ impl<'a> Order<'a> {
         let mut open = Vec::new();
         for &(run, company) in all.values() {
             let out = self.folder.path.join(&run.folder);
-            if self.is_fresh || finished(&Folder::at(&out)).is_none() {
+            if self.is_fresh || finished(&out).is_none() {
                 clear(&out)?;
                 open.push((run, company));
             }
@@ -60,6 +57,12 @@ impl<'a> Order<'a> {
         }
         Ok(open)
     }
+}
+
+/// The error for a run that has ended without results.
+pub(super) fn unfinished(run: &Run, how: &str) -> HostError {
+    HostError::new(format!("the run {} {how}", run.folder))
+        .remedy("the finished runs are kept; give the same command again to go on")
 }
 
 pub(super) fn clear(run: &Path) -> Result<()> {

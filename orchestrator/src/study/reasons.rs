@@ -21,7 +21,7 @@ struct Struck<'a> {
 }
 
 /// A node is given by its group, so that runs which lose different nodes in the same way have the same reason.
-fn reasons_of(summary: &Summary) -> Vec<String> {
+pub fn reasons_of(summary: &Summary) -> Vec<String> {
     let subject = |node: &str| match node.rsplit_once('-') {
         Some((group, _)) if !summary.groups.contains_key(node) => format!("a node of {group}"),
         _ => node.to_owned(),

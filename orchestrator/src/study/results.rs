@@ -6,11 +6,12 @@ use serde_json::Value;
 use testbed_input::words::counted;
 use testbed_input::{Problem, Result};
 use testbed_results::folder::Folder;
-use testbed_results::metrics::{Ending, FORMAT, lookup};
+use testbed_results::metrics::{FORMAT, lookup};
 
 use super::design::{Cell, Design, Run};
 use super::statistics::Estimate;
 use super::window::{self, Windows};
+use crate::runner::finished;
 
 pub const DESIGN: &str = "design.json";
 
@@ -21,14 +22,6 @@ pub struct Results {
     windows: Windows,
 }
 
-/// A run's summary, unless something other than its scenario ended it.
-pub(super) fn finished(folder: &Folder) -> Option<testbed_results::metrics::Summary> {
-    folder
-        .read_summary()
-        .filter(|summary| !matches!(summary.end, Some(Ending::Interrupted | Ending::Cut | Ending::Stopped)))
-        .filter(|summary| !summary.host_failed)
-}
-
 /// The path of the time that each of a summary's steps took, but for faults, which take none.
 pub(super) fn step_times(summary: &Value) -> impl Iterator<Item = String> {
     let steps = summary["steps"].as_object().into_iter().flatten();
@@ -36,7 +29,7 @@ pub(super) fn step_times(summary: &Value) -> impl Iterator<Item = String> {
 }
 
 /// The number at `path`, or infinity for a time that is null because a node or a step never finished.
-fn reading(summary: &Value, path: &str) -> Option<f64> {
+pub fn reading(summary: &Value, path: &str) -> Option<f64> {
     lookup(summary, path)?.as_f64().or_else(|| {
         let (parent, key) = path.rsplit_once('.')?;
         let has_unfinished = lookup(summary, parent)?["unfinished"].as_u64() > Some(0);
@@ -57,8 +50,7 @@ impl Results {
         if design.format > FORMAT {
             return Err(unreadable("a later release wrote it".to_owned()));
         }
-        let summary =
-            |name: &str| Some((name.to_owned(), finished(&Folder::at(&folder.path.join(name)))?.to_value()));
+        let summary = |name: &str| Some((name.to_owned(), finished(&folder.path.join(name))?.to_value()));
         Ok(Self {
             summaries: design.runs().into_keys().filter_map(summary).collect(),
             windows: Windows::of(&folder.path),

@@ -14,6 +14,7 @@ mod guest_files;
 mod guest_machine;
 mod guest_memory;
 mod host_failures;
+mod hunt;
 mod identity;
 mod images;
 mod input;

@@ -45,7 +45,7 @@ stop: { after: 10s }",
 #[test]
 fn one_seed_draws_the_same_faults_on_every_engine_and_clock() {
     let scenario = "
-version: 2
+version: 3
 nodes: { n: { count: 4, run: testbed-node gossip } }
 timeline:
   - at: 10ms..50ms
@@ -73,7 +73,7 @@ stop: { after: last + 100ms }";
 #[test]
 fn where_picks_among_the_nodes_in_which_a_command_succeeds_at_that_moment() {
     let scenario = "
-version: 2
+version: 3
 nodes: { n: { count: 4, run: sleep 1000, ready: start } }
 timeline:
   - { at: 1s, exec: { node: n-3, run: touch leader } }

@@ -273,6 +273,27 @@ stop: { when: complete, timeout: 1m }";
     }
 }
 
+#[test]
+fn a_hunt_as_job_arrays_finds_what_it_finds_on_one_machine() {
+    let lab = lab!(alone);
+    let shared = PathBuf::from(shared_folder("hunt"));
+    output_of(Command::new("cp").args([lab.path("testbed"), lab.path("testbed-node")]).arg(&shared));
+    let timeline = "timeline: [{ at: 1s..2s, any: [crash: { pick: 1 }, pause: { pick: 1 }] }]";
+    let nodes = "nodes: { n: { count: 3, run: testbed-node gossip } }";
+    let scenario =
+        format!("engine: sim\n{nodes}\n{timeline}\nstop: {{ after: 3s }}\nexpect: [churn.leaves == 0]");
+    std::fs::write(shared.join("test.yaml"), scenario).unwrap();
+    let [array, local] = [["--slurm", "--jobs=4"], ["--out=local", "--jobs=1"]].map(|arguments| {
+        let mut hunt = Command::new(shared.join("testbed"));
+        hunt.args(["hunt", "test.yaml", "--seeds=4", "--json"]).args(arguments).current_dir(&shared);
+        let said = Said::from(hunt.output().unwrap());
+        assert_eq!(said.expect(1, &[]).err.contains("waiting for Slurm's job"), arguments[0] == "--slurm");
+        serde_json::from_str::<serde_json::Value>(&said.out).unwrap()
+    });
+    assert_eq!(array["failures"][0]["state"], "shrunk");
+    assert_eq!((&array["faults"], &array["failures"]), (&local["faults"], &local["failures"]));
+}
+
 /// A new folder that every machine sees and anyone can write to.
 fn shared_folder(name: &str) -> String {
     let folder = cluster().join("shared").join(name).display().to_string();

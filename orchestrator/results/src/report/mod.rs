@@ -6,7 +6,7 @@ pub mod drawing;
 mod export;
 mod figures;
 mod layout;
-mod markup;
+pub mod markup;
 pub mod page;
 mod run;
 mod tables;
