@@ -1,7 +1,7 @@
 //! A run's timeline as plain entries, in which removing one changes no other.
 
 use testbed_input::{Result, Source, Yaml};
-use testbed_model::fault::{Action, Entry, Fault};
+use testbed_model::fault::{Action, Choice, Entry, Fault};
 use testbed_model::plan::Plan;
 use testbed_results::metrics::Ledger;
 
@@ -26,9 +26,7 @@ pub fn of_run(plan: &Plan, ledger: &Ledger) -> Result<Timeline> {
             }
         }
         let step = |entry| Line { entry, is_fault: false };
-        let is_command = |choice: &testbed_model::fault::Choice| {
-            matches!(choice.fault, Fault::Task { .. }) && !choice.is_harmful
-        };
+        let is_command = |choice: &Choice| matches!(choice.fault, Fault::Task { .. }) && !choice.is_harmful;
         match (entry.written.get("name").filter(|_| entry.name.is_some()), lines.last_mut()) {
             // It left nothing to chance, or the run was over before its turn.
             (_, None) if entry.choices.iter().all(|choice| !choice.is_harmful) => {

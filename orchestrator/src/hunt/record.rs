@@ -19,6 +19,8 @@ pub const REGRESSION: &str = "regression.yaml";
 pub const MOST_CAUSES: usize = 100;
 /// Past so many causes, no folder is kept and nothing is shrunk.
 pub const MOST_KEPT: usize = 10;
+/// After so many runs for one failure, the smallest timeline so far is taken.
+pub const MOST_SHRINKING_RUNS: usize = 200;
 const SEEDS_NAMED: usize = 10;
 
 #[derive(Default, Serialize, Deserialize)]

@@ -7,7 +7,8 @@ use testbed_results::report::ci::{Check, Outcome, checks_markdown};
 use testbed_results::report::markup::markdown;
 
 use super::record::{
-    Failure, MOST_KEPT, REGRESSION, Record, Seeds, State, Tally, failure_folder, undecided_file,
+    Failure, MOST_KEPT, MOST_SHRINKING_RUNS, REGRESSION, Record, Seeds, State, Tally, failure_folder,
+    undecided_file,
 };
 use crate::repeat;
 
@@ -44,6 +45,9 @@ pub fn tally_rows(record: &Record) -> Vec<Vec<String>> {
 pub(super) fn outcome_of_shrinking(failure: &Failure) -> String {
     let (seed, drawn, left) = (failure.seed, counted(failure.faults_drawn, "fault"), failure.faults.len());
     match failure.state {
+        State::Shrunk if failure.shrinking_runs >= MOST_SHRINKING_RUNS => {
+            format!("seed {seed} drew {drawn}, and {MOST_SHRINKING_RUNS} runs got that down to {left}")
+        }
         State::Shrunk => format!("seed {seed} drew {drawn}, and fails in the same way with {left}"),
         State::ToShrink => format!("seed {seed} drew {drawn}, and shrinking was cut short at {left}"),
         State::BrokenSetUp => format!("seed {seed} fails in the same way with no fault at all"),
