@@ -37,7 +37,7 @@ lint:
 	flake8 --max-line-length 120 $(PYTHON)
 	scripts/python lint
 	NODE_PATH=/usr/share/nodejs eslint --format unix orchestrator/results/src/report
-	$(CC) -Wall -Wextra -Werror -fsyntax-only $(BENCH_PROGRAMS)/*.c orchestrator/tests/system/fixtures/*.c
+	$(CC) -Wall -Wextra -Werror -fsyntax-only $(BENCH_PROGRAMS)/*.c orchestrator/tests/system/fixtures/*.c orchestrator/tests/store/*.c
 	GOCACHE=$(abspath $(TARGET))/go go vet $(BENCH_PROGRAMS)/*.go
 	scripts/check-layers
 

@@ -8,7 +8,7 @@ use testbed_emulator::{Cut, Emulator, NodeId, PipeId, PipeSpec, Routes, Time};
 use testbed_input::host::{HostError, Result};
 use testbed_model::command::Command;
 use testbed_model::scenario::Condition;
-use testbed_results::metrics::Usage;
+use testbed_results::metrics::{Call, Return, Usage};
 
 /// The world that a run takes place in.
 pub trait Stage {
@@ -21,6 +21,8 @@ pub trait Stage {
     fn exec(&mut self, node: NodeId, command: &Command) -> u64;
     /// Answered with `Notice::Met` once the condition holds, unless the node's machine ends first.
     fn watch(&mut self, node: NodeId, id: u64, condition: &Condition);
+    /// Answered with the events `Call` and `Return`, unless an order ends the node's processes first.
+    fn operate(&mut self, node: NodeId, call: &Call, command: &Command, timeout: Duration);
     /// Connects a node that has booted, or disconnects it.
     fn set_plugged(&mut self, node: NodeId, plugged: bool) -> Result<()>;
     fn change(&mut self, change: NetworkChange) -> Result<()>;
@@ -111,6 +113,8 @@ pub enum ProgramEvent {
     Publish { id: String, bytes: Option<u64> },
     Deliver { id: String },
     Metric { name: String, value: f64 },
+    Call(Call),
+    Return(Return),
 }
 
 /// A change to the network. Each part is a whole new state, never a difference from the old.

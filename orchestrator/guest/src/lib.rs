@@ -44,8 +44,8 @@ fn has(feature: Feature) -> bool {
     use Feature::*;
     match feature {
         Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Balance | Sysctl | Ecn | Image | Files | Setup
-        | LogPatterns | SharedFolder | Limits | Reorder | Mtu | Capture | LinkTraces | BurstLoss
-        | Duplicate | Corrupt | Codel | LongJitter => true,
+        | Operations | LogPatterns | SharedFolder | Limits | Reorder | Mtu | Capture | LinkTraces
+        | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
         CpuLimit => false,
     }
 }

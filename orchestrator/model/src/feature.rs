@@ -30,6 +30,7 @@ pub enum Feature {
     Image,
     Files,
     Setup,
+    Operations,
     LogPatterns,
     SharedFolder,
     Limits,
@@ -81,6 +82,7 @@ fn of_group(group: &Group) -> Vec<Demand> {
         files,
         quota,
         setup,
+        operations,
         patterns,
         env,
         name: _,
@@ -106,6 +108,7 @@ fn of_group(group: &Group) -> Vec<Demand> {
         callers_variables: _,
     } = group;
     vec![
+        (Feature::Operations, "`operations`", operations.is_some()),
         (Feature::Nat, "`nat`", nat.is_some()),
         (Feature::Addresses, "`addresses`", *addresses > 1),
         (Feature::Addresses, "`address`", address.is_some()),

@@ -52,7 +52,7 @@ pub use self::channel::Channel;
 pub use self::firmware::bundled_node;
 pub use self::init::{IN_IMAGE, SHARED_FOR_USER, scenario_in_node};
 pub use self::keeper::{KEEPER_ARGUMENT, keeper_main};
-pub use self::message::{Attachment, Interface, Machine, NodeCondition, Report, Root, Site, ToInit};
+pub use self::message::{Attachment, Interface, Machine, NodeCondition, Report, Request, Root, Site, ToInit};
 use self::message::{KeeperSetup, ToKeeper};
 use self::name_server::NameServer;
 pub use self::user::User;

@@ -12,6 +12,7 @@ use testbed_model::plan::TcpBuffers;
 use testbed_model::plan::address::Mac;
 use testbed_model::plan::zone::Zone;
 use testbed_model::scenario::{CallersVariables, Condition, Fill, Pattern, Quota, Template, Volume};
+use testbed_results::metrics::Call;
 
 use super::{Account, Caller, User};
 
@@ -91,6 +92,7 @@ pub struct Machine {
     pub has_terminal: bool,
     /// If its storage is private: the scenario's folder, which is to stay in its sight.
     pub private: Option<PathBuf>,
+    /// Empty if the node has only operations, or is an idle host.
     pub program: Vec<String>,
     /// Empty if there is none.
     pub setup: Vec<String>,
@@ -169,12 +171,21 @@ pub enum ToInit {
         id: u64,
         condition: NodeCondition,
     },
+    Operate(Box<Request>),
     /// When the run began, for the times in the log.
     Origin(HostTime),
     /// Whoever was attached to this command has gone.
     HangUp {
         id: u64,
     },
+}
+
+/// An operation for a node to make.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub call: Call,
+    pub arguments: Vec<String>,
+    pub timeout: Duration,
 }
 
 /// Where a command's input and output go. All but the first come with three descriptors.

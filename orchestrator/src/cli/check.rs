@@ -151,12 +151,13 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
         add("import", note);
     }
     for (index, group) in scenario.groups.iter().enumerate() {
+        let without_program = if group.has_work() { "only operations" } else { "idle" };
         add(
             &group.name,
             format!(
                 "{}: {}",
                 counted(group.size() as usize, "node"),
-                group.run.as_ref().map_or("idle".to_owned(), ToString::to_string)
+                group.run.as_ref().map_or(without_program.to_owned(), ToString::to_string)
             ),
         );
         let [up, down] = [0, 1].map(|way| {
@@ -168,6 +169,10 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
             )
         });
         add("", if up == down { format!("link: {up}") } else { format!("up: {up}; down: {down}") });
+        if let Some(operations) = &group.operations {
+            operations.write.iter().for_each(|command| add("", format!("write: {command}")));
+            operations.read.iter().for_each(|command| add("", format!("read: {command}")));
+        }
         machine_lines(group).for_each(|line| add("", line));
         if let Some(churn) = &group.churn {
             let online = plan.members(index).filter(|&node| plan.node(node).online_at_start).count();

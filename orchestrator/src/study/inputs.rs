@@ -23,7 +23,7 @@ use testbed_sandbox::{Caller, bundled_node};
 /// Files here are the kernel's, and differ at each reading.
 const UNSTEADY: [&str; 2] = ["/proc", "/sys"];
 /// The keys that hold a command, whose words may be found on the `PATH`.
-const COMMANDS: [&str; 2] = ["run", "setup"];
+const COMMANDS: [&str; 4] = ["run", "setup", "write", "read"];
 
 #[derive(Debug, Default)]
 pub struct Inputs {

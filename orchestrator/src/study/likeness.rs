@@ -74,7 +74,7 @@ fn flatten(yaml: &Yaml, path: &str, settings: &mut IndexMap<String, String>) {
         Value::Text(text) => {
             let value = match path.split('.').collect::<Vec<_>>()[..] {
                 ["nodes", _, "dir"] => "",
-                ["nodes", _, "run" | "setup" | "args" | "env", ..] | ["timeline", ..] => text,
+                ["nodes", _, "run" | "setup" | "args" | "env" | "operations", ..] | ["timeline", ..] => text,
                 _ if text.starts_with('/') => text.rsplit('/').next().unwrap_or(text),
                 _ => text,
             };

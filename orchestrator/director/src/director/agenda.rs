@@ -185,13 +185,13 @@ impl<S: Stage> Director<'_, S> {
         let is_set_going = (state.is_released || group.start.is_some()) && state.program != Program::Ended;
         match fit {
             Fit::Online => is_online(outage),
-            Fit::Alive => group.run.is_some() && is_set_going && is_online(outage),
-            Fit::Running => group.run.is_some() && is_set_going && outage.is_none(),
+            Fit::Alive => group.has_work() && is_set_going && is_online(outage),
+            Fit::Running => group.has_work() && is_set_going && outage.is_none(),
             Fit::Paused => outage == Some(Outage::Pause),
             Fit::Startable if self.faults.is_away(node) => false,
             Fit::Startable => {
                 !is_online(outage)
-                    || (group.run.is_some() && (!state.is_released || state.program == Program::Ended))
+                    || (group.has_work() && (!state.is_released || state.program == Program::Ended))
             }
             Fit::Partitioned => self.faults.is_partitioned(node),
         }

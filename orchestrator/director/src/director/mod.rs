@@ -4,6 +4,7 @@
 //! virtual time share one set of rules.
 
 mod agenda;
+mod clients;
 mod faults;
 mod nodes;
 mod omissions;
@@ -27,6 +28,7 @@ use testbed_results::metrics::{Cause, Ending, Event, Failure, Ledger};
 use testbed_results::totals::PipeTotals;
 
 use self::agenda::{Due, Series};
+use self::clients::Clients;
 use self::faults::Faults;
 use self::questions::Inquiry;
 use self::readiness::Need;
@@ -72,6 +74,7 @@ pub struct Director<'a, S> {
     inquiries: Vec<Inquiry>,
     /// The commands of the timeline that are still running, each with its task.
     execs: BTreeMap<u64, u64>,
+    clients: Clients<'a>,
     /// Something has happened that may let a group start or the run end.
     needs_review: bool,
     ending: Option<Ending>,
@@ -85,7 +88,7 @@ impl<'a, S: Stage> Director<'a, S> {
         let state = |node| NodeState {
             has_machine: first_machines.contains(&node),
             is_plugged: plan.node(node).online_at_start,
-            is_ready: plan.group_of(node).run.is_none(),
+            is_ready: !plan.group_of(node).has_work(),
             needs_setup: plan.group_of(node).setup.is_some(),
             outage: faults.outage(node),
             ..NodeState::default()
@@ -99,7 +102,7 @@ impl<'a, S: Stage> Director<'a, S> {
                 .scenario
                 .groups
                 .iter()
-                .map(|group| if group.run.is_some() { Turn::Waiting } else { Turn::Come })
+                .map(|group| if group.has_work() { Turn::Waiting } else { Turn::Come })
                 .collect(),
             needs: readiness::needs(plan),
             faults,
@@ -119,6 +122,7 @@ impl<'a, S: Stage> Director<'a, S> {
             tasks: BTreeMap::new(),
             inquiries: Vec::new(),
             execs: BTreeMap::new(),
+            clients: Clients::new(plan),
             needs_review: true,
             ending: None,
         };
@@ -144,6 +148,7 @@ impl<'a, S: Stage> Director<'a, S> {
             self.turns.iter().filter_map(|turn| if let Turn::At(due) = turn { Some(*due) } else { None });
         let timeouts = self.tasks.values().filter_map(Task::deadline);
         let timeouts = timeouts.chain(self.inquiries.iter().map(|inquiry| inquiry.deadline));
+        let timeouts = timeouts.chain(self.clients_deadline());
         turns.chain(step).chain(timeouts).chain(self.patience_ends()).chain(self.horizon()).min()
     }
 
@@ -171,7 +176,9 @@ impl<'a, S: Stage> Director<'a, S> {
                 self.release(group)?;
             }
         }
-        if now >= last {
+        if now < last {
+            self.drive_clients(now);
+        } else {
             self.needs_review = true;
             self.review()?;
             self.end(if matches!(self.plan.scenario.stop, Stop::After(_)) {
@@ -209,6 +216,7 @@ impl<'a, S: Stage> Director<'a, S> {
             self.journal.log(now, Event::AllReady);
             self.arm(Anchor::Ready, now);
         }
+        self.review_clients();
         if let Stop::Complete { items, .. } = self.plan.scenario.stop
             && !self.expects_arrivals()
         {
@@ -298,7 +306,7 @@ impl<'a, S: Stage> Director<'a, S> {
             (Some(_), _) => "stopped",
             (None, Program::SettingUp) => "setting up",
             (None, Program::Ended) => "exited",
-            (None, Program::Idle) if self.plan.group_of(node).run.is_none() => "idle",
+            (None, Program::Idle) if !self.plan.group_of(node).has_work() => "idle",
             (None, Program::Idle) => "waiting",
             (None, Program::Running) if state.is_ready => "ready",
             (None, Program::Running) => "running",

@@ -51,6 +51,9 @@ impl<S: Stage> Director<'_, S> {
                     if matches!(order, Order::Stop | Order::Kill | Order::Halt) {
                         self.cut_tasks_short(node);
                     }
+                    if !matches!(order, Order::Pause | Order::Resume) {
+                        self.clients.interrupt(node);
+                    }
                     if order == Order::Halt {
                         // To its peers the node is gone with its cable, before its sockets can close.
                         self.stage.set_plugged(node, false)?;
@@ -113,6 +116,8 @@ impl<S: Stage> Director<'_, S> {
                 self.fail(Some(node), &format!("broke its `limits`: {remark}"))
             }
             Notice::LimitKill(remark) => self.journal.warn(at, format!("{name}: {remark}")),
+            // What a node did in the time that it took to end it may be read later, so the call must be known.
+            Notice::Event(call @ ProgramEvent::Call(_)) if !is_over => self.on_event(node, name, at, call),
             Notice::Event(_) | Notice::Met { .. } if is_silenced => {}
             Notice::Event(event) if !is_over || matches!(event, ProgramEvent::Metric { .. }) => {
                 self.on_event(node, name, at, event)
@@ -176,10 +181,16 @@ impl<S: Stage> Director<'_, S> {
         if event == ProgramEvent::Ready && !self.states[id.index()].is_ready {
             self.on_first_readiness(id, at);
         }
+        match &event {
+            ProgramEvent::Ready => self.clients.note_readiness(id),
+            ProgramEvent::Return(answer) => self.on_return(id, at, answer),
+            _ => {}
+        }
         let state = &mut self.states[id.index()];
         state.is_ready |= event == ProgramEvent::Ready;
         state.is_complete |= event == ProgramEvent::Complete;
-        self.needs_review |= !matches!(event, ProgramEvent::Metric { .. });
+        self.needs_review |=
+            !matches!(event, ProgramEvent::Metric { .. } | ProgramEvent::Call(_) | ProgramEvent::Return(_));
         if matches!(event, ProgramEvent::Publish { .. }) && !self.anchors.contains_key(&Anchor::Publish) {
             self.arm(Anchor::Publish, at);
         }
@@ -189,6 +200,8 @@ impl<S: Stage> Director<'_, S> {
             ProgramEvent::Publish { id, bytes } => Event::Publish { node, id, bytes },
             ProgramEvent::Deliver { id } => Event::Deliver { node, id },
             ProgramEvent::Metric { name, value } => Event::Metric { node, name, value },
+            ProgramEvent::Call(call) => Event::Call { node, call },
+            ProgramEvent::Return(answer) => Event::Return { node, answer },
         };
         self.journal.log(at, logged);
     }

@@ -32,6 +32,7 @@ impl<S: Stage> Director<'_, S> {
     /// Whether the run cannot pass unless `anchor` comes.
     pub(super) fn depends_on(&self, anchor: Anchor) -> bool {
         self.plan.schedule.iter().any(|step| step.at.anchor == anchor)
+            || self.clients.moments().any(|moment| moment.anchor == anchor)
     }
 
     /// When to give up on a run that has no timeout, and whose end waits for the nodes' word.

@@ -22,7 +22,7 @@ pub(super) fn needs(plan: &Plan) -> Vec<Need> {
     let groups = &plan.scenario.groups;
     let any_is_stated = groups.iter().any(|group| group.states_readiness);
     let need = |(index, group): (usize, &Group)| match &group.run {
-        Some(_) if group.start.is_none() => Need::Nothing,
+        _ if group.start.is_none() => Need::Nothing,
         Some(run)
             if any_is_stated && !group.states_readiness && !run.to_string().contains("testbed-node") =>
         {

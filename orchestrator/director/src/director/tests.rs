@@ -6,6 +6,7 @@ use proptest::test_runner::RngSeed;
 use testbed_emulator::{Cut, PipeId};
 use testbed_model::command::Command;
 use testbed_model::scenario::{Condition, Overrides, Scenario};
+use testbed_results::metrics::Call;
 
 use super::*;
 use crate::{NetworkChange, Notice, Order};
@@ -59,6 +60,10 @@ impl Stage for Rehearsal {
 
     fn watch(&mut self, _: NodeId, _: u64, _: &Condition) {
         unreachable!("no test has a wait")
+    }
+
+    fn operate(&mut self, _: NodeId, _: &Call, _: &Command, _: Duration) {
+        unreachable!("no test has operations")
     }
 
     fn set_plugged(&mut self, node: NodeId, plugged: bool) -> Result<()> {

@@ -160,7 +160,7 @@ impl<S: Stage> Director<'_, S> {
         self.faults.lift(nodes, |outage| outage != Outage::Pause);
         nodes.iter().try_for_each(|&node| {
             let state = &mut self.states[node.index()];
-            state.is_released = self.plan.group_of(node).run.is_some();
+            state.is_released = self.plan.group_of(node).has_work();
             if state.program == Program::Ended {
                 state.program = Program::Idle;
             }

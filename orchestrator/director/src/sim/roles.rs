@@ -23,7 +23,7 @@ fn has(feature: Feature) -> bool {
     match feature {
         LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
         Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Balance | Sysctl | Ecn | Reorder | Mtu | Capture
-        | Image | Files | Setup | LogPatterns | SharedFolder | Limits | CpuLimit => false,
+        | Image | Files | Setup | Operations | LogPatterns | SharedFolder | Limits | CpuLimit => false,
     }
 }
 

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use testbed_emulator::{Emulator, NodeId, Routes, Time};
@@ -12,6 +13,7 @@ use testbed_model::fault::{Action, Effect};
 use testbed_model::plan::Plan;
 use testbed_model::scenario::Condition;
 use testbed_node::{Conn, Input, Item, ItemId, Node, Output, PeerId, Report};
+use testbed_results::metrics::Call;
 use testbed_results::metrics::{Audit, Lateness, Timing, Traffic};
 use testbed_results::totals::PipeTotals;
 
@@ -285,6 +287,10 @@ impl Stage for Simulator<'_> {
 
     fn watch(&mut self, _: NodeId, _: u64, _: &Condition) {
         unreachable!("`check` refuses a plan with a wait")
+    }
+
+    fn operate(&mut self, _: NodeId, _: &Call, _: &Command, _: Duration) {
+        unreachable!("`check` refuses a plan with operations")
     }
 
     fn set_plugged(&mut self, node: NodeId, plugged: bool) -> Result<()> {

@@ -50,7 +50,8 @@ pub(super) const SUPPORT: Support = Support { name: "the netem engine", remedy: 
 fn has(feature: Feature) -> bool {
     use Feature::*;
     match feature {
-        Balance | Sysctl | Image | Files | Setup | LogPatterns | SharedFolder | Limits | CpuLimit => true,
+        Balance | Sysctl | Image | Files | Setup | Operations | LogPatterns | SharedFolder | Limits
+        | CpuLimit => true,
         Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Ecn | Reorder | Mtu | Capture | LinkTraces
         | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => false,
     }

@@ -110,10 +110,21 @@ impl<'a> MachineBuilder<'a> {
     }
 
     pub fn arguments(&self, node: NodeId, command: &Command) -> Vec<String> {
+        self.arguments_with(node, command, &[])
+    }
+
+    /// `variables` are filled in beside the node's own.
+    pub fn arguments_with(
+        &self,
+        node: NodeId,
+        command: &Command,
+        variables: &[(String, String)],
+    ) -> Vec<String> {
         let in_home = self.private(node).and_then(|_| programs::in_callers_home(command));
         let (command, image) =
             (in_home.as_ref().unwrap_or(command), self.image_of(node).map(Unpacked::entry_point));
-        program::arguments(command, &self.plan.group_of(node).fill.select(&self.environment(node)), image)
+        let own = self.plan.group_of(node).fill.select(&self.environment(node));
+        program::arguments(command, &[&own, variables].concat(), image)
     }
 
     pub fn condition(&self, node: NodeId, condition: &Condition) -> NodeCondition {

@@ -5,6 +5,7 @@ use std::fs::Permissions;
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::PermissionsExt;
 use std::rc::Rc;
+use std::time::Duration;
 
 use testbed_director::{NetworkChange, Notice, Order, Stage};
 use testbed_emulator::{NodeId, Routes, Time};
@@ -14,8 +15,9 @@ use testbed_model::command::Command;
 use testbed_model::plan::Plan;
 use testbed_model::scenario::Condition;
 use testbed_results::folder::{CAPTURE, Folder, PEERS, SHARED};
+use testbed_results::metrics::Call;
 use testbed_sandbox::image::Unpacked;
-use testbed_sandbox::{Attachment, Needs, Report, Sandbox, ToInit, limits};
+use testbed_sandbox::{Attachment, Needs, Report, Request, Sandbox, ToInit, limits};
 use tokio::sync::mpsc;
 
 use super::Setting;
@@ -235,6 +237,13 @@ impl Stage for Machines<'_> {
 
     fn watch(&mut self, node: NodeId, id: u64, condition: &Condition) {
         self.outbox.push((node, ToInit::Watch { id, condition: self.builder.condition(node, condition) }));
+    }
+
+    fn operate(&mut self, node: NodeId, call: &Call, command: &Command, timeout: Duration) {
+        let variables = [("KEY".to_owned(), call.key.clone()), ("VALUE".to_owned(), call.value.clone())];
+        let arguments = self.builder.arguments_with(node, command, &variables);
+        self.outbox
+            .push((node, ToInit::Operate(Box::new(Request { call: call.clone(), arguments, timeout }))));
     }
 
     fn set_plugged(&mut self, node: NodeId, plugged: bool) -> Result<()> {

@@ -168,6 +168,7 @@ fn for_each_template(
             ["params"]
                 | ["nodes", _, "run" | "args" | "setup"]
                 | ["nodes", _, "ready" | "complete", "run"]
+                | ["nodes", _, "operations", "write" | "read"]
                 | ["timeline", .., "exec" | "wait" | "where", "run"]
         ) {
             return Ok(());
@@ -218,7 +219,8 @@ pub fn to_standalone(mut document: Yaml) -> String {
             }
             // An idle host needs one too, for the commands of the timeline.
             if group.get("dir").is_none() {
-                let written = group.get("run").or(group.get("image")).unwrap_or(name);
+                let written =
+                    ["run", "image", "operations"].iter().find_map(|key| group.get(key)).unwrap_or(name);
                 group.set("dir", Yaml::from_text(".", &written.place));
             }
         }

@@ -36,6 +36,13 @@ impl Stop {
         }
     }
 
+    /// The moments that the run does not outlast.
+    pub(super) fn ends(self) -> Vec<Moment> {
+        let horizon = self.horizon().map(|offset| Moment { anchor: Anchor::Start, offset });
+        let own = if let Self::At { moment, .. } = self { Some(moment) } else { None };
+        horizon.into_iter().chain(own).collect()
+    }
+
     pub(super) fn read(yaml: Option<&Yaml>, anchors: &Anchors) -> Result<Self> {
         let Some(yaml) = yaml else { return Ok(Self::Never) };
         let fields = yaml.fields(&keys::STOP)?;

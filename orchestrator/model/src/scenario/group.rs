@@ -12,10 +12,12 @@ use super::environment::{CallersVariables, variable_name};
 use super::keys;
 use super::machine::{Fill, Image, Quota, Storage, Template, Volume, read_files, read_sysctls, read_volumes};
 use super::nat::Nat;
+use super::operations::Operations;
 use super::pattern::{self, Pattern};
 use super::version::Defaults;
 use crate::command::{Command, Words};
 use crate::condition::Condition;
+use crate::fault::Anchors;
 use crate::link::{LinkSettings, access_link};
 
 pub const MAX_NODES: u32 = 100_000;
@@ -34,6 +36,7 @@ pub struct Group {
     pub link: LinkSettings,
     pub run: Option<Command>,
     pub setup: Option<Command>,
+    pub operations: Option<Operations>,
     /// The scenario's folder, as far as this group is concerned.
     pub dir: PathBuf,
     pub env: Vec<(String, String)>,
@@ -78,6 +81,11 @@ impl Group {
         self.count.unwrap_or(1)
     }
 
+    /// Whether its nodes have something to start: a program, or operations. Otherwise they are idle hosts.
+    pub fn has_work(&self) -> bool {
+        self.run.is_some() || self.operations.is_some()
+    }
+
     /// Whether its nodes are meant to answer others for as long as the run lasts.
     pub fn is_server(&self) -> bool {
         matches!(self.ready, Condition::Port(_) | Condition::Http(_) | Condition::Run(..))
@@ -86,7 +94,8 @@ impl Group {
 
     pub fn commands(&self) -> impl Iterator<Item = &Command> {
         let conditions = std::iter::once(&self.ready).chain(&self.complete);
-        self.setup.iter().chain(&self.run).chain(conditions.filter_map(Condition::command))
+        let operations = self.operations.iter().flat_map(Operations::commands);
+        self.setup.iter().chain(&self.run).chain(operations).chain(conditions.filter_map(Condition::command))
     }
 
     /// Whether its programs run as root, or as whichever user it or its image names, when testbed is root.
@@ -103,12 +112,17 @@ pub fn find<'a>(name: &Yaml, groups: impl Iterator<Item = &'a str> + Clone) -> R
 }
 
 /// `variables` is what the scenario sets for all groups.
-pub fn read_all(nodes: &Yaml, defaults: Defaults, variables: &CallersVariables) -> Result<Vec<Group>> {
+pub fn read_all(
+    nodes: &Yaml,
+    defaults: Defaults,
+    variables: &CallersVariables,
+    anchors: &Anchors,
+) -> Result<Vec<Group>> {
     let entries = nodes.entries()?;
     let names = entries.iter().map(|(name, _)| host_name(name)).collect::<Result<Vec<_>>>()?;
     let (mut groups, mut total) = (Vec::new(), 0);
     for (name, body) in entries {
-        let group = read_one(name, body, &names, defaults, variables)?;
+        let group = read_one(name, body, &names, defaults, variables, anchors)?;
         total += group.size();
         if total > MAX_NODES {
             return Err(name.problem(format!(
@@ -159,6 +173,7 @@ fn read_one(
     groups: &[&str],
     defaults: Defaults,
     variables: &CallersVariables,
+    anchors: &Anchors,
 ) -> Result<Group> {
     let fields = body.fields(&keys::GROUP)?;
     let image: Option<Image> = fields.optional("image")?;
@@ -184,11 +199,12 @@ fn read_one(
         Some(2..) => fields.forbid(&["address"], "for a group of several nodes")?,
         Some(_) => {}
     }
+    let operations = fields.get("operations").map(|yaml| Operations::read(yaml, anchors)).transpose()?;
+    if run.is_none() && operations.is_none() {
+        fields.forbid(&["setup", "after", "start", "may_fail"], "for a group without `run`")?;
+    }
     if run.is_none() {
-        fields.forbid(
-            &["setup", "after", "start", "ready", "complete", "may_fail", "balance"],
-            "for a group without `run`",
-        )?;
+        fields.forbid(&["ready", "complete", "balance"], "for a group without `run`")?;
     }
     let mut link = fields.get("link").map(access_link).transpose()?.unwrap_or_default();
     if fields.or_default("capture")? {
@@ -196,7 +212,8 @@ fn read_one(
     }
     let env = fields.get("env").map(Yaml::entries).transpose()?.unwrap_or_default();
     let after = fields.get("after").map(Yaml::one_or_more).unwrap_or_default();
-    let written_in = run.as_ref().map_or(&name.place, |run| &run.place);
+    let written_in = run.as_ref().map(|run| &run.place).or(operations.as_ref().map(|made| &made.place));
+    let written_in = written_in.unwrap_or(&name.place);
     Ok(Group {
         name: name.read()?,
         place: name.place.clone(),
@@ -242,6 +259,7 @@ fn read_one(
         terminal: fields.optional("terminal")?.unwrap_or(defaults.terminal),
         image,
         run,
+        operations,
     })
 }
 

@@ -12,6 +12,7 @@ pub mod keys;
 mod machine;
 mod nat;
 mod network;
+mod operations;
 mod pattern;
 mod version;
 
@@ -29,6 +30,7 @@ pub use self::group::{Group, MAX_ADDRESSES};
 pub use self::machine::{Fill, Image, ImageSource, Quota, Storage, Template, Volume};
 pub use self::nat::{Gateway, NatKind};
 pub use self::network::{IpVersions, Layout, NetworkSpec};
+pub use self::operations::{Keys, Operations};
 pub use self::pattern::{Meaning, Pattern};
 pub use self::version::{Defaults, Version};
 pub use crate::condition::Condition;
@@ -99,8 +101,13 @@ impl Scenario {
         let network: NetworkSpec = fields.get("network").unwrap_or(&nothing).read()?;
         let variables = CallersVariables { environment: version.defaults().environment, passed: Vec::new() }
             .refined_by(fields)?;
-        let groups =
-            group::read_all(fields.get("nodes").unwrap_or(&nothing), version.defaults(), &variables)?;
+        let (timeline, anchors) = read_timeline(fields.get("timeline"))?;
+        let groups = group::read_all(
+            fields.get("nodes").unwrap_or(&nothing),
+            version.defaults(),
+            &variables,
+            &anchors,
+        )?;
         if network.ip == IpVersions::V6
             && let Some(group) =
                 groups.iter().find(|group| group.nat.as_ref().is_some_and(|nat| nat.translates()))
@@ -108,7 +115,11 @@ impl Scenario {
             let problem = group.place.problem("a NAT translates IPv4, and this network has only IPv6");
             return Err(problem.help("use `nat: firewall`, or `ip: dual`"));
         }
-        let (timeline, anchors) = read_timeline(fields.get("timeline"))?;
+        let stop = Stop::read(fields.get("stop"), &anchors)?;
+        groups
+            .iter()
+            .flat_map(|group| &group.operations)
+            .try_for_each(|made| made.check_end(&stop.ends()))?;
         Ok(Self {
             version,
             name: fields.optional("name")?.unwrap_or_else(|| default_name.to_owned()),
@@ -121,7 +132,7 @@ impl Scenario {
             measure: goal::read_measure(fields.get("measure"), &groups, &anchors)?,
             tolerance: fields.or_default("tolerance")?,
             strict: fields.optional("strict")?.unwrap_or(version.defaults().strict),
-            stop: Stop::read(fields.get("stop"), &anchors)?,
+            stop,
             expect: fields.or_default("expect")?,
             groups,
             params,

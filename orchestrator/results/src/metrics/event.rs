@@ -9,7 +9,7 @@ use testbed_input::words::some_of;
 use testbed_model::plan::TcpBuffers;
 use testbed_model::scenario::{ClockKind, Measure, Pacing, Tolerance};
 
-use super::{MetricKind, StepRecord};
+use super::{Call, MetricKind, Return, StepRecord};
 
 /// The version of the run's folder, in the log's first line and in the summary.
 pub const FORMAT: u32 = 1;
@@ -81,6 +81,16 @@ pub enum Event {
         node: String,
         name: String,
         value: f64,
+    },
+    Call {
+        node: String,
+        #[serde(flatten)]
+        call: Call,
+    },
+    Return {
+        node: String,
+        #[serde(flatten)]
+        answer: Return,
     },
     /// The node's program ended, with a status or by a signal; `asked` if we ended it.
     Exit {

@@ -7,6 +7,7 @@ use indexmap::IndexMap;
 use testbed_input::host::HostError;
 use testbed_model::scenario::{Audience, Since};
 
+use super::operations::History;
 use super::{
     Audit, Course, Distribution, Drawn, Ending, Event, FORMAT, Failure, FaultRecord, Header, Load, Metric,
     NodeChange, NodeFacts, Record, StepRecord, Traffic, Usage,
@@ -93,6 +94,7 @@ pub struct Ledger {
     pub traffic: Vec<(f64, Traffic)>,
     pub audit: Audit,
     pub course: Course,
+    pub history: History,
     pub faults: Vec<(f64, FaultRecord)>,
     pub drawn: Vec<(f64, Drawn)>,
     /// Each with when it ended.
@@ -152,6 +154,7 @@ impl Ledger {
             self.now = self.now.max(t);
             self.course.record(t, event, |name| self.by_name.get(name).copied());
         }
+        self.history.record(t, event, |name| self.by_name.get(name).copied());
         match event {
             Event::Start { node } => self.update(node, |node| {
                 node.started.get_or_insert(t);
@@ -226,6 +229,7 @@ impl Ledger {
                 self.warnings.push(message.clone())
             }
             Event::End { reason } => (self.ending, self.now) = (Some(*reason), t),
+            Event::Call { .. } | Event::Return { .. } => {}
             Event::Run(_) | Event::Exit { .. } | Event::Warning { .. } | Event::Unknown => {}
         }
     }
@@ -243,6 +247,9 @@ impl Ledger {
     /// The samples behind the summary's figures under `path`, such as `metrics.lookup_ms.samples`.
     pub fn distribution(&self, path: &str) -> Option<Distribution> {
         let name = |prefix, suffix| path.strip_prefix(prefix)?.strip_suffix(suffix);
+        if let Some(kind) = name("operations.", ".took_s") {
+            return self.history.durations(kind);
+        }
         Some(self.metrics.get(name("metrics.", ".samples")?)?.samples.clone())
     }
 

@@ -1,5 +1,6 @@
 //! From the event log to the summary. Nothing here knows which engine wrote the log.
 
+mod call;
 mod course;
 mod distribution;
 mod doubts;
@@ -8,6 +9,7 @@ mod expect;
 mod fidelity;
 mod ledger;
 mod metric;
+pub mod operations;
 mod paths;
 mod quantiles;
 mod recovery;
@@ -17,6 +19,7 @@ mod summary;
 mod tests;
 mod unit;
 
+pub use self::call::{CAS, Call, READ, RESERVED_KINDS, Return, TESTBED_ID, WRITE};
 pub use self::course::{Course, Phase};
 pub use self::distribution::{Distribution, Samples};
 pub use self::event::*;

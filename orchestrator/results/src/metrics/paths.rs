@@ -7,13 +7,15 @@ use testbed_input::{Problem, Result, one_of};
 use testbed_model::scenario::Scenario;
 
 use super::expect::{Rule, leaves, lookup, quantity};
+use super::operations::OperationsSummary;
 use super::{DROP_CAUSES, FILTERED, MetricSummary, Samples, Summary};
 
 /// The words that a key can hold, where they are few.
-const WORDS: [(&str, &[&str]); 4] = [
+const WORDS: [(&str, &[&str]); 5] = [
     ("clock", &["real", "virtual"]),
     ("fidelity.verdict", &["faithful", "degraded", "unmeasured"]),
     ("end", &["complete", "elapsed", "stopped", "timeout", "failed", "interrupted", "cut"]),
+    ("operations.linearizable", &["true", "false"]),
     ("fidelity.realtime", &["true", "false"]),
 ];
 
@@ -35,6 +37,7 @@ pub fn check_path(path: &str, scenario: &Scenario) -> Result<Value> {
         .collect();
     sample.completion_since = Some(String::new());
     sample.fidelity.cluster = Some(Default::default());
+    sample.operations = Some(OperationsSummary::sample_for(path, scenario)?);
     // Nodes name their own metrics, so any name may come.
     if let Some(metric) = path.strip_prefix("metrics.") {
         let name =

@@ -9,6 +9,7 @@ use testbed_model::scenario::{Audience, ClockKind, EngineKind, Pacing, Since};
 
 use super::doubts::{before_publication, doubts};
 use super::expect::Rule;
+use super::operations::OperationsSummary;
 use super::quantiles::tidy;
 use super::{
     Checked, Ending, FORMAT, Failure, Fidelity, GroupFacts, HostFacts, LEAD_S, Ledger, Load, MetricSummary,
@@ -68,6 +69,9 @@ pub struct Summary {
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     pub steps: IndexMap<String, StepSummary>,
     pub metrics: IndexMap<String, MetricSummary>,
+    /// Absent if no operation was made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operations: Option<OperationsSummary>,
     pub fidelity: Fidelity,
     pub failures: Vec<Failure>,
     /// The failure is the host's, and says nothing about the programs.
@@ -210,6 +214,7 @@ impl Summary {
             execs: Execs { finished: ledger.execs, failed: ledger.failed_execs },
             steps: super::step::summarise(&ledger.steps),
             metrics,
+            operations: OperationsSummary::of(&ledger.history, header, ledger.audit.cluster.as_ref()),
             fidelity: Fidelity::judge(ledger),
             failures: ledger.failures.clone(),
             host_failed: ledger.host_failure.is_some(),
@@ -217,6 +222,7 @@ impl Summary {
             expect: Vec::new(),
         };
         summary.warnings.extend(summary.fidelity.doubt_about(&summary.completion_s));
+        summary.warnings.extend(ledger.history.doubts(header));
         summary.warnings.extend(ledger.warnings.iter().cloned());
         let values = summary.to_value();
         summary.expect = header.expect.iter().map(|rule| Rule::check_text(rule, &values)).collect();

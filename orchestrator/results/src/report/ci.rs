@@ -5,6 +5,7 @@ use testbed_input::words::printable;
 
 use super::figures::number;
 use super::markup::{markdown, xml};
+use super::operations::behind_rule;
 use super::text::{ending_words, figures};
 use crate::metrics::{Ending, Summary, Verdict};
 
@@ -77,7 +78,8 @@ pub fn run_checks(summary: &Summary) -> Vec<Check> {
         // A rule can fail by a hair, so then every digit is given.
         let found =
             rule.value.as_f64().filter(|_| rule.passed).map_or_else(|| rule.value.to_string(), number);
-        Check::new(&rule.rule, Outcome::of(rule.passed), format!("it is {found}"))
+        let log = behind_rule(summary, &rule.rule).filter(|_| !rule.passed).unwrap_or_default();
+        Check { log, ..Check::new(&rule.rule, Outcome::of(rule.passed), format!("it is {found}")) }
     }));
     checks
 }

@@ -7,6 +7,7 @@ mod export;
 mod figures;
 mod layout;
 pub mod markup;
+mod operations;
 pub mod page;
 mod run;
 mod tables;

@@ -7,6 +7,8 @@ use testbed_input::words::{counted, duration, percent, printable, some_of};
 use testbed_model::scenario::ClockKind;
 
 use super::figures::{amount, count, number, overhead, size};
+use super::operations;
+use crate::metrics::operations::Check;
 use crate::metrics::{Ending, MetricKind, Quantiles, Samples, StepSummary, Summary, Unit, Verdict};
 
 /// More groups than this are left to the files.
@@ -101,6 +103,7 @@ pub fn figures(summary: &Summary) -> Vec<(&'static str, String)> {
         }
         lines.extend(summary.completion_since.iter().map(|since| ("", format!("timed from {since}"))));
     }
+    lines.extend(summary.operations.iter().flat_map(operations::figures));
     let width = summary.steps.keys().map(String::len).max().unwrap_or(0);
     for (index, (name, step)) in summary.steps.iter().take(STEPS_SHOWN).enumerate() {
         lines.push((if index == 0 { "steps" } else { "" }, format!("{name:width$}  {}", step_words(step))));
@@ -208,6 +211,12 @@ pub fn summary_text(summary: &Summary, folder: &Path) -> String {
             if index == 0 { "expect" } else { "" },
             format!("{} {}", mark(rule.passed), printable(&format!("{}{found}", rule.rule))),
         ));
+    }
+    for (description, evidence) in
+        Check::ALL.into_iter().filter_map(|check| operations::first_anomaly(summary, check))
+    {
+        lines.push(("anomaly", description.to_owned()));
+        lines.extend(evidence.iter().map(|line| ("", format!("{} {line}", style("│").dim()))));
     }
     for failure in summary.failures.iter().take(3) {
         lines.push((

@@ -4,6 +4,7 @@
 //! costs the supervisor one descriptor a node, and lets a chatty program slow only itself.
 
 mod attempts;
+mod calls;
 mod environment;
 mod exit;
 mod folder;
@@ -14,6 +15,7 @@ mod log;
 mod machine;
 mod network;
 pub(super) mod offload;
+mod operation;
 mod output;
 mod patterns;
 mod probe;
@@ -49,6 +51,7 @@ use self::exit::{Change, Exit};
 use self::folder::Folder;
 use self::freezer::Freezer;
 use self::log::Log;
+use self::operation::Operation;
 use self::output::Output;
 use self::patterns::Matcher;
 use self::probe::{Probe, Purpose};
@@ -130,6 +133,7 @@ struct Init<'a> {
     program: Option<Pid>,
     execs: Vec<(u64, Pid)>,
     setting_up: Option<Pid>,
+    operation: Option<Operation>,
     matchers: Vec<Matcher<'a>>,
     /// The conditions that have yet to be met.
     probes: Vec<Probe>,
@@ -199,6 +203,7 @@ impl<'a> Init<'a> {
             program: None,
             execs: Vec::new(),
             setting_up: None,
+            operation: None,
             matchers: machine.patterns.iter().map(Matcher::new).collect(),
             probes: Vec::new(),
             next_probe: HostTime::default(),
@@ -259,10 +264,12 @@ impl<'a> Init<'a> {
         let deadline = [self.next_look(), self.kill_at, self.meter.as_ref().map(Meter::next_sample)]
             .into_iter()
             .flatten()
+            .chain(self.operation.as_ref().and_then(Operation::deadline))
             .min();
         let [stdout, stderr] = self.output.readers();
         let attempts = self.probes.iter().filter_map(|probe| probe.attempts.as_ref()?.reader());
         let fds = [self.channel.as_fd(), self.children.as_fd(), stdout, stderr].into_iter().chain(attempts);
+        let fds = fds.chain(self.operation.iter().flat_map(Operation::readers));
         let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         match ppoll(&mut fds, deadline.map(|deadline| (deadline - HostTime::now()).into()), None) {
             Ok(_) | Err(Errno::EINTR) => Ok(std::array::from_fn(|index| fds[index].any() == Some(true))),
@@ -273,6 +280,7 @@ impl<'a> Init<'a> {
     fn keep_time(&mut self) -> Result<()> {
         let now = HostTime::now();
         self.keep_watch(now)?;
+        self.operation.iter_mut().for_each(|operation| operation.keep_time(now));
         if let Some(meter) = self.meter.as_mut().filter(|meter| meter.next_sample() <= now) {
             meter.sample_all();
             self.note_kills(now)?;
@@ -296,6 +304,7 @@ impl<'a> Init<'a> {
                 self.probes.push(Probe::new(Purpose::Wait(id), condition));
                 Ok(())
             }
+            ToInit::Operate(request) => self.begin_operation(*request),
             ToInit::Origin(origin) => {
                 self.output.log.origin = Some(origin);
                 Ok(())
@@ -362,12 +371,13 @@ impl<'a> Init<'a> {
         self.asked = false;
         let streams = self.output.writers().step("connect its output")?;
         let started = HostTime::now();
-        let spawned = self.unless_host_failed(self.spawn_program(streams))?;
+        let spawned = (!program.is_empty()).then(|| self.unless_host_failed(self.spawn_program(streams)));
+        let spawned = spawned.transpose()?.transpose();
         self.meter = Some(Meter::start(started, *usage_period, self.confinement.throttled_s()));
         self.tell_at(started, Notice::Done)?;
         match spawned {
             Ok(pid) => {
-                self.program = Some(pid);
+                self.program = pid;
                 self.check(started, |probe| probe.condition == Condition::Start)
             }
             Err(error) => {
@@ -407,6 +417,8 @@ impl<'a> Init<'a> {
     /// Notes that the program is about to be ended. How long that takes is not its usage.
     fn begin_ending(&mut self) {
         self.asked = true;
+        // A command that is told to stop may exit with status 0 and no output, which is no answer.
+        self.operation = None;
         self.forget_program();
         self.meter.iter_mut().for_each(Meter::close);
     }
@@ -466,6 +478,8 @@ impl<'a> Init<'a> {
             let (id, _) = self.execs.remove(index);
             self.read_output(true)?;
             self.tell(Notice::ExecEnded { id, status })?;
+        } else if let Some(operation) = self.operation.take_if(|operation| operation.pid == pid) {
+            self.end_operation(operation, status, now)?;
         } else if self.setting_up.take_if(|setup| *setup == pid).is_some() {
             self.read_output(true)?;
             self.tell(Notice::SetUp { status })?;
@@ -492,7 +506,9 @@ impl<'a> Init<'a> {
 
     fn on_quiet(&mut self) -> Result<()> {
         self.kill_at = None;
-        if self.give_last_chance()? {
+        // A node that has only operations has no process between two of them, and is still at work.
+        let is_between_operations = self.machine.program.is_empty() && !self.asked;
+        if is_between_operations || self.give_last_chance()? {
             return Ok(());
         }
         let Some(meter) = self.meter.take() else { return Ok(()) };

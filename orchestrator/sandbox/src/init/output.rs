@@ -11,6 +11,7 @@ use serde_json::Value;
 use testbed_director::{Notice, ProgramEvent};
 use testbed_host::clock::HostTime;
 
+use super::calls::{parse_call, parse_return};
 use super::log::Log;
 use super::screen::last_written;
 
@@ -175,6 +176,8 @@ fn parse_event(line: &[u8]) -> Option<Result<ProgramEvent, &'static str>> {
                 value: event["value"].as_f64().ok_or("`metric` needs a number as its `value`")?,
             })
         }),
+        "call" => parse_call(&event).map(ProgramEvent::Call),
+        "return" => parse_return(&event).map(ProgramEvent::Return),
         _ => return None,
     })
 }

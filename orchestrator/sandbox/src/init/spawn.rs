@@ -33,7 +33,8 @@ impl Init<'_> {
         let stdin =
             self.silence.as_ref().map_or(Ok(stdin), |(reader, _)| reader.try_clone().map(Into::into))?;
         let is_first = self.machine.root.as_ref().is_some_and(|root| root.is_entry_point);
-        let start = || self.start_process(&self.machine.program, [stdin, stdout, stderr], false, is_first);
+        let start =
+            || self.start_process(&self.machine.program, [stdin, stdout, stderr], false, is_first, &[]);
         if !is_first {
             return start();
         }
@@ -52,7 +53,17 @@ impl Init<'_> {
         streams: [OwnedFd; 3],
         is_terminal: bool,
     ) -> Result<io::Result<Pid>> {
-        self.unless_host_failed(self.start_process(arguments, streams, is_terminal, false))
+        self.unless_host_failed(self.start_process(arguments, streams, is_terminal, false, &[]))
+    }
+
+    /// Like [`Self::spawn`], with more `variables` in the command's environment.
+    pub(super) fn spawn_with(
+        &self,
+        arguments: &[String],
+        streams: [OwnedFd; 3],
+        variables: &[(&str, &str)],
+    ) -> Result<io::Result<Pid>> {
+        self.unless_host_failed(self.start_process(arguments, streams, false, false, variables))
     }
 
     /// Passes on as the host's failure what kept a process from starting, unless the command itself is at fault.
@@ -80,6 +91,7 @@ impl Init<'_> {
         [stdin, stdout, stderr]: [OwnedFd; 3],
         is_terminal: bool,
         is_first: bool,
+        variables: &[(&str, &str)],
     ) -> io::Result<Pid> {
         let Self { machine, setup, rights, confinement, .. } = self;
         let (account, boot_id) = (self.account(), boot_id_file(machine));
@@ -108,7 +120,9 @@ impl Init<'_> {
             set_niceness(setup.niceness);
             Ok(rights.assume(account.as_ref(), machine.privileged)?)
         };
+        let mut environment = environment::of(machine, &setup.caller);
+        environment.extend(variables.iter().map(|(name, value)| (name.into(), value.into())));
         // SAFETY: `prepare` only makes system calls.
-        unsafe { launch(arguments, &environment::of(machine, &setup.caller), prepare) }
+        unsafe { launch(arguments, &environment, prepare) }
     }
 }

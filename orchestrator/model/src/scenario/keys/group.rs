@@ -7,6 +7,7 @@ use testbed_input::{Key, Section, Shape};
 use super::churn::CHURN;
 use crate::condition::CONDITION;
 use crate::link::keys::{ACCESS_LINK, PROFILES};
+use crate::scenario::operations::OPERATIONS;
 use crate::scenario::pattern::{DELIVER, METRIC, PUBLISH};
 
 const NAT_TYPES: Shape = Word(&["full-cone", "restricted", "port-restricted", "symmetric", "firewall"]);
@@ -63,6 +64,7 @@ pub static GROUP: Section = Section {
         Key("publish", Map(&PUBLISH), "lines of a node's log that mean that it has published an item"),
         Key("deliver", Map(&DELIVER), "lines that mean that it has an item"),
         Key("metrics", Named(&Map(&METRIC)), "lines that hold figures, by the figure's name"),
+        Key("operations", Map(&OPERATIONS), "reads and writes that testbed makes from each node, and checks"),
         Key("privileged", FLAG, "run as root, with every capability but that to set the clock"),
         Key(
             "user",

@@ -1,0 +1,47 @@
+/* A client sends `put` and `get` to every server, and takes the first reply. Only a leader gives one.
+ * `ping` and `is-leader` go to the server of the client's own node. */
+#include <stdio.h>
+#include <string.h>
+
+#include "store.h"
+
+enum { RESEND_MS = 250, TRIES = 12 };
+
+static void send_request(int udp, const struct message *message)
+{
+	enum request request = message->entries[0].request;
+	for (int server = 0; server < server_count; server++)
+		if (request == PUT || request == GET || server == self)
+			send_message(udp, &servers[server], message);
+}
+
+/* Returns the command's exit status. */
+int ask(enum request request, const char *key, const char *value)
+{
+	int udp = socket(AF_INET, SOCK_DGRAM, 0);
+	if (udp < 0)
+		fail("socket");
+	struct message question = {.type = REQUEST, .count = 1}, reply;
+	struct entry *entry = &question.entries[0];
+	entry->id = random_number();
+	entry->request = request;
+	strcpy(entry->key, key);
+	strcpy(entry->value, value);
+
+	/* A server that does not say at once that it leads is in no state to. */
+	for (int tries = request == IS_LEADER ? 1 : TRIES; tries > 0; tries--) {
+		send_request(udp, &question);
+		int64_t deadline = milliseconds(CLOCK_MONOTONIC) + RESEND_MS;
+		struct sockaddr_in from;
+		while (receive_message(udp, deadline, &reply, &from)) {
+			/* It may be for an earlier client that had the same port. */
+			if (reply.type != REPLY || reply.entries[0].id != entry->id)
+				continue;
+			if (request == GET)
+				puts(reply.entries[0].value);
+			return !reply.ok;
+		}
+	}
+	fputs("store: no server answered\n", stderr);
+	return 1;
+}
