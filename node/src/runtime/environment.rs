@@ -16,6 +16,8 @@ pub(super) struct Environment {
     pub me: PeerId,
     pub seed: u64,
     peers_file: PathBuf,
+    /// Whether the addresses in that file can change during the run.
+    pub peers_change: bool,
     /// Whether items are kept in the folder, each in a file named by its id.
     saving: bool,
 }
@@ -34,6 +36,7 @@ impl Environment {
             me: PeerId(variable("TESTBED_INDEX")?),
             seed: variable("TESTBED_SEED")?,
             peers_file: variable("TESTBED_PEERS")?,
+            peers_change: env::var_os("TESTBED_PEERS_CHANGE").is_some(),
             saving,
         })
     }

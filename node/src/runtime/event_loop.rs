@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mio::net::{TcpListener, UdpSocket};
 use mio::{Events, Interest, Poll, Token};
@@ -18,10 +18,13 @@ use crate::error::{RuntimeError, failed_to};
 use crate::interface::{Conn, Input, Output};
 use crate::node::Node;
 use crate::options::Options;
+use crate::peer::PeerId;
 use crate::roster::Roster;
 
 /// The port that every protocol listens on.
 const PORT: u16 = 7000;
+/// Where peers change their addresses, a node sends to none that it read longer ago than this.
+const ADDRESSES_LAST: Duration = Duration::from_secs(1);
 /// Every other token is a connection's number.
 const LISTENER: Token = Token(usize::MAX);
 const SIGNALS: Token = Token(usize::MAX - 1);
@@ -57,6 +60,7 @@ pub fn run(options: &Options) -> Result<(), RuntimeError> {
         node,
         environment,
         addresses,
+        addresses_read: Instant::now(),
         poll,
         listener,
         datagrams,
@@ -71,6 +75,7 @@ struct Runtime {
     node: Node,
     environment: Environment,
     addresses: Addresses,
+    addresses_read: Instant,
     poll: Poll,
     listener: TcpListener,
     datagrams: UdpSocket,
@@ -111,6 +116,26 @@ impl Runtime {
         }
     }
 
+    fn read_addresses(&mut self) -> Result<(), RuntimeError> {
+        (self.addresses, self.addresses_read) =
+            (peers::parse(&self.environment.read_peers()?)?.1, Instant::now());
+        Ok(())
+    }
+
+    fn address_of(&mut self, peer: PeerId) -> Result<SocketAddr, RuntimeError> {
+        if self.environment.peers_change && self.addresses_read.elapsed() > ADDRESSES_LAST {
+            self.read_addresses()?;
+        }
+        Ok((self.addresses.of(peer), PORT).into())
+    }
+
+    fn owner(&mut self, address: SocketAddr) -> Result<Option<PeerId>, RuntimeError> {
+        if self.environment.peers_change && self.addresses.owner(address.ip()).is_none() {
+            self.read_addresses()?;
+        }
+        Ok(self.addresses.owner(address.ip()))
+    }
+
     fn accept(&mut self) -> Result<(), RuntimeError> {
         loop {
             let (socket, address) = match self.listener.accept() {
@@ -119,7 +144,7 @@ impl Runtime {
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
                 Err(error) => return Err(RuntimeError::Io("accept a connection", error)),
             };
-            if let Some(peer) = self.addresses.owner(address.ip()) {
+            if let Some(peer) = self.owner(address)? {
                 let conn = self.node.accept(self.now(), peer);
                 self.adopt(conn, Ok(socket));
             }
@@ -132,7 +157,7 @@ impl Runtime {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(()),
                 received => received.map_err(failed_to("receive a datagram"))?,
             };
-            if let Some(peer) = self.addresses.owner(address.ip()) {
+            if let Some(peer) = self.owner(address)? {
                 self.node.handle(self.now(), Input::Datagram(peer, &self.buffer[..length]));
             }
         }
@@ -166,7 +191,8 @@ impl Runtime {
         while let Some(output) = self.node.poll_output() {
             match output {
                 Output::Datagram(peer, message) => {
-                    match self.datagrams.send_to(&message, (self.addresses.of(peer), PORT).into()) {
+                    let address = self.address_of(peer)?;
+                    match self.datagrams.send_to(&message, address) {
                         // A full buffer loses a datagram, as the network may.
                         Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
                             return Err(RuntimeError::Io("send a datagram", error));
@@ -175,7 +201,7 @@ impl Runtime {
                     }
                 }
                 Output::Connect(conn, peer) => {
-                    let address = SocketAddr::from((self.addresses.of(peer), PORT));
+                    let address = self.address_of(peer)?;
                     self.adopt(conn, mio::net::TcpStream::connect(address));
                 }
                 Output::Send(conn, message) => {

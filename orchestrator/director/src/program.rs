@@ -6,6 +6,7 @@ use testbed_emulator::NodeId;
 use testbed_input::{Problem, Result};
 use testbed_model::command::{Command, Words};
 use testbed_model::plan::{Plan, stream};
+use testbed_model::scenario::Group;
 use testbed_results::folder::{Folder, PEERS, SHARED};
 
 use crate::shell::{ShellLine, is_relative_path};
@@ -43,13 +44,13 @@ pub fn environment(plan: &Plan, node: NodeId, folder: &Folder) -> Environment {
     let (record, group) = (plan.node(node), plan.group_of(node));
     let own_seed: u32 =
         rand::RngExt::random(&mut stream(plan.scenario.seed, &format!("node {}", record.name)));
-    let addresses: Vec<_> = plan.own_addresses(node).iter().map(ToString::to_string).collect();
+    let [address, addresses, public_address] = address_variables(plan, node, 0);
     let ours = [
         ("TESTBED_NODE", record.name.clone()),
         ("TESTBED_INDEX", node.0.to_string()),
-        ("TESTBED_ADDR", addresses[0].clone()),
-        ("TESTBED_ADDRS", addresses.join(" ")),
-        ("TESTBED_PUBLIC_ADDR", plan.public_address(node).to_string()),
+        address,
+        addresses,
+        public_address,
         ("TESTBED_GROUP", group.name.clone()),
         ("TESTBED_NUMBER", record.number.to_string()),
         ("TESTBED_SEED", plan.scenario.seed.to_string()),
@@ -58,11 +59,23 @@ pub fn environment(plan: &Plan, node: NodeId, folder: &Folder) -> Environment {
         ("TESTBED_SHARED", folder.path.join(SHARED).display().to_string()),
         ("TESTBED_DIR", group.dir.display().to_string()),
     ];
+    let peers_change = plan.scenario.groups.iter().any(Group::changes_address);
+    let peers_change = peers_change.then(|| ("TESTBED_PEERS_CHANGE", "1".to_owned()));
     let params = plan.scenario.params.iter().map(|(name, value)| (name.clone(), value.clone()));
     params
         .chain(group.env.iter().cloned())
-        .chain(ours.map(|(name, value)| (name.to_owned(), value)))
+        .chain(ours.into_iter().chain(peers_change).map(|(name, value)| (name.to_owned(), value)))
         .collect()
+}
+
+/// The variables with the addresses of a node that has booted `boots` times before.
+pub fn address_variables(plan: &Plan, node: NodeId, boots: u32) -> [(&'static str, String); 3] {
+    let addresses: Vec<_> = plan.own_addresses(node, boots).iter().map(ToString::to_string).collect();
+    [
+        ("TESTBED_ADDR", addresses[0].clone()),
+        ("TESTBED_ADDRS", addresses.join(" ")),
+        ("TESTBED_PUBLIC_ADDR", plan.public_addresses(node, boots)[0].to_string()),
+    ]
 }
 
 /// Like [`fill`], for a file in UTF-16 or any encoding that has ASCII in it. A binary file stays as it is.

@@ -1,6 +1,7 @@
 //! What passes between the director and the world that a run takes place in.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,10 @@ pub trait Stage {
     fn watch(&mut self, node: NodeId, id: u64, condition: &Condition);
     /// Answered with the events `Call` and `Return`, unless an order ends the node's processes first.
     fn operate(&mut self, node: NodeId, call: &Call, command: &Command, timeout: Duration);
+    /// If the machine that a node has booted has another address than its last, puts that in force and returns it.
+    fn renew_address(&mut self, _: NodeId) -> Result<Option<IpAddr>> {
+        Ok(None)
+    }
     /// Connects a node that has booted, or disconnects it.
     fn set_plugged(&mut self, node: NodeId, plugged: bool) -> Result<()>;
     fn change(&mut self, change: NetworkChange) -> Result<()>;

@@ -21,6 +21,7 @@ use testbed_host::Result;
 use testbed_host::clock::HostTime;
 use testbed_model::feature::Support;
 use testbed_model::plan::Plan;
+use testbed_model::plan::zone::AddressChange;
 use testbed_model::scenario::EngineKind;
 use testbed_results::metrics::{Audit, Traffic};
 use testbed_results::totals::PipeTotals;
@@ -81,6 +82,8 @@ pub trait Engine {
     fn plug(&mut self, node: NodeId, port: u32) -> Result<()>;
     /// From now on nothing passes to or from the node.
     fn unplug(&mut self, node: NodeId) -> Result<()>;
+    /// From now on only its new address leads to the node, which is unplugged. Packets for an old one count as `offline`.
+    fn readdress(&mut self, change: &AddressChange) -> Result<()>;
     /// The run starts at `origin`, and link traces with it.
     fn begin(&mut self, origin: HostTime) -> Result<()>;
     fn apply(&mut self, change: NetworkChange) -> Result<()>;

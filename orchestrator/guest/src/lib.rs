@@ -43,9 +43,9 @@ pub const SUPPORT: Support = Support {
 fn has(feature: Feature) -> bool {
     use Feature::*;
     match feature {
-        Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Balance | Sysctl | Ecn | Image | Files | Setup
-        | Operations | LogPatterns | SharedFolder | Limits | Reorder | Mtu | Capture | LinkTraces
-        | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
+        Ipv6 | Nat | Addresses | GlobalAddresses | NewAddress | Lan | Balance | Sysctl | Ecn | Image
+        | Files | Setup | Operations | LogPatterns | SharedFolder | Limits | Reorder | Mtu | Capture
+        | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
         CpuLimit => false,
     }
 }

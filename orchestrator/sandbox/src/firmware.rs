@@ -117,7 +117,7 @@ fn write_shared(KeeperSetup { site, caller, passwd, .. }: &KeeperSetup) -> io::R
 }
 
 fn hosts_file<'a>(hosts: impl Iterator<Item = (&'a Host, &'a [IpAddr])>) -> String {
-    let lines = hosts.flat_map(|(host, addresses)| {
+    let lines = hosts.filter(|(host, _)| !host.changes_address).flat_map(|(host, addresses)| {
         addresses.iter().map(move |address| format!("{address} {}\n", host.name))
     });
     std::iter::once(LOOPBACK.to_owned()).chain(lines).collect()

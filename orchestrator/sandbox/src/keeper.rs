@@ -84,7 +84,9 @@ fn enter_namespaces(setup: &KeeperSetup) -> Result<Option<(Legacy<'_>, Vec<Owned
     unshare(CloneFlags::CLONE_NEWNS).step("create namespaces").map_err(explain)?;
     firmware::install(setup).map_err(explain)?;
     debug!("keeper: mounted the files that nodes see");
-    let services = set_up_hub(setup.site.zone.server).step("set up the name server")?;
+    let mut services = set_up_hub(setup.site.zone.server).step("set up the name server")?;
+    let peers = File::options().write(true).open(firmware::PEERS).step("open the list of peers")?;
+    services.push(peers.into());
     init::offload::prepare();
     let rights = init::spawn::prepare().and_then(|()| Rights::for_all(setup.site.has_root_programs));
     let rights = rights.step("prepare for the nodes' programs")?;

@@ -29,6 +29,7 @@ mod message;
 mod mounts;
 mod name_server;
 pub mod netlink;
+mod peers;
 pub mod programs;
 pub mod shortage;
 mod user;
@@ -44,6 +45,7 @@ use testbed_emulator::NodeId;
 use testbed_host::patience;
 use testbed_host::trace::Tracing;
 use testbed_host::{HostError, Result, Step};
+use testbed_model::plan::zone::AddressChange;
 use tracing::debug;
 
 pub use self::account::Account;
@@ -55,6 +57,7 @@ pub use self::keeper::{KEEPER_ARGUMENT, keeper_main};
 pub use self::message::{Attachment, Interface, Machine, NodeCondition, Report, Request, Root, Site, ToInit};
 use self::message::{KeeperSetup, ToKeeper};
 use self::name_server::NameServer;
+use self::peers::PeersFiles;
 pub use self::user::User;
 
 /// How far ahead of the programs their supervision runs, where that is allowed.
@@ -74,8 +77,15 @@ pub struct Namespace {
 pub struct Sandbox {
     keeper: Child,
     channel: Channel,
-    /// With the hub's `/proc/net/dev`. `None` until the keeper has set up.
-    services: Option<(NameServer, File)>,
+    /// `None` until the keeper has set up.
+    services: Option<Services>,
+}
+
+struct Services {
+    names: NameServer,
+    /// The hub's `/proc/net/dev`.
+    interfaces: File,
+    peers: PeersFiles,
 }
 
 pub struct Needs<'a> {
@@ -87,7 +97,7 @@ pub struct Needs<'a> {
 
 impl Sandbox {
     pub fn create(Needs { folder, is_temporary, site }: Needs<'_>, caller: &Caller) -> Result<Self> {
-        let zone = site.zone.clone();
+        let (zone, peers) = (site.zone.clone(), site.peers.clone());
         let mut users: Vec<_> =
             site.users.iter().copied().chain([caller.uid]).chain(caller.through_sudo.then_some(0)).collect();
         users.sort_unstable();
@@ -118,21 +128,29 @@ impl Sandbox {
         let keeper = command.spawn().step("start the keeper")?;
         drop(command);
         let mut sandbox = Self { keeper, channel, services: None };
-        let [udp, tcp, interfaces] =
+        let [udp, tcp, interfaces, in_firmware] =
             sandbox.request(&ToKeeper::Setup(setup.into()))?.try_into().map_err(|_| keeper_gone())?;
         let names = NameServer::start(zone, udp.into(), tcp.into()).step("start the name server")?;
-        sandbox.services = Some((names, interfaces.into()));
+        let peers = PeersFiles::new(&peers, in_firmware.into(), folder);
+        sandbox.services = Some(Services { names, interfaces: interfaces.into(), peers });
         Ok(sandbox)
     }
 
     /// Tells the name server whether a node's program runs.
     pub fn set_running(&self, node: NodeId, is_running: bool) {
-        self.services.iter().for_each(|(names, _)| names.set_running(node, is_running));
+        self.services.iter().for_each(|services| services.names.set_running(node, is_running));
+    }
+
+    /// Makes a node's name and the list of peers lead to its new address.
+    pub fn readdress(&self, AddressChange { node, host, .. }: &AddressChange) -> Result<()> {
+        let Services { names, peers, .. } = self.services.as_ref().ok_or_else(keeper_gone)?;
+        names.set_host(*node, host.clone());
+        peers.set_address(*node, host.public[0]).step("update the list of peers")
     }
 
     /// The hub's `/proc/net/dev`.
     pub fn interface_counts(&self) -> Result<File> {
-        self.services.as_ref().ok_or_else(keeper_gone)?.1.try_clone().step("open the hub's counters")
+        self.services.as_ref().ok_or_else(keeper_gone)?.interfaces.try_clone().step("open the hub's counters")
     }
 
     /// A packet socket in the hub's network namespace, bound to nothing yet.

@@ -21,7 +21,7 @@ pub(super) const HOME: &str = "/run/home";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum ToKeeper {
-    /// The reply has the name server's sockets, and the hub's `/proc/net/dev`.
+    /// The reply has the name server's sockets, the hub's `/proc/net/dev`, and the firmware's list of peers.
     Setup(Box<KeeperSetup>),
     PacketSocket,
     /// Makes the hub, or else a new network namespace, forward packets.

@@ -7,8 +7,7 @@ use std::collections::HashMap;
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
 
@@ -28,8 +27,10 @@ const ANY: u16 = 255;
 const FORMAT_ERROR: u8 = 1;
 const NO_SUCH_NAME: u8 = 3;
 const NOT_IMPLEMENTED: u8 = 4;
-/// A record's class, which is the Internet, and its time to live, which is a minute.
-const CLASS_AND_TTL: [u8; 6] = [0, 1, 0, 0, 0, 60];
+/// The class of every record.
+const INTERNET: u16 = 1;
+/// For how many seconds a record may be cached, unless its host changes its address.
+const TTL: u32 = 60;
 /// The most that goes in a datagram without EDNS, and with it.
 const DATAGRAM: [usize; 2] = [512, 1232];
 /// Our own EDNS record, which offers that much.
@@ -43,12 +44,18 @@ pub(super) struct NameServer(Arc<Shared>);
 struct Shared {
     udp: UdpSocket,
     tcp: TcpListener,
-    names: Names,
+    names: Mutex<Names>,
+}
+
+impl Shared {
+    fn names(&self) -> MutexGuard<'_, Names> {
+        self.names.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl NameServer {
     pub fn start(zone: Zone, udp: UdpSocket, tcp: TcpListener) -> io::Result<Self> {
-        let this = Self(Arc::new(Shared { udp, tcp, names: Names::new(zone) }));
+        let this = Self(Arc::new(Shared { udp, tcp, names: Names::new(zone).into() }));
         for serve in [serve_udp, serve_tcp] {
             let shared = Arc::clone(&this.0);
             thread::Builder::new().name("names".into()).spawn(move || serve(&shared))?;
@@ -57,7 +64,11 @@ impl NameServer {
     }
 
     pub fn set_running(&self, node: NodeId, is_running: bool) {
-        self.0.names.are_running[node.index()].store(is_running, Ordering::Relaxed);
+        self.0.names().are_running[node.index()] = is_running;
+    }
+
+    pub fn set_host(&self, node: NodeId, host: Host) {
+        self.0.names().replace(node.index(), host);
     }
 }
 
@@ -81,11 +92,9 @@ fn serve_udp(shared: &Arc<Shared>) {
             .map(|&v4| v4.into())
             .or_else(|| from.as_sockaddr_in6().map(|&v6| v6.into()));
         let Some(from): Option<std::net::SocketAddr> = from else { return };
+        let reply = shared.names().answer(&query[..length], from.ip(), false);
         // The node may have gone.
-        let _ = shared
-            .names
-            .answer(&query[..length], from.ip(), false)
-            .map(|reply| shared.udp.send_to(&reply, from));
+        let _ = reply.map(|reply| shared.udp.send_to(&reply, from));
     }
 }
 
@@ -94,12 +103,12 @@ fn serve_tcp(shared: &Arc<Shared>) {
         let shared = Arc::clone(shared);
         if Arc::strong_count(&shared) < MOST_CONNECTIONS {
             // A connection that gets no thread is closed, and its client tries again.
-            let _ = thread::Builder::new().spawn(move || converse(stream, from.ip(), &shared.names));
+            let _ = thread::Builder::new().spawn(move || converse(stream, from.ip(), &shared));
         }
     }
 }
 
-fn converse(mut stream: TcpStream, from: IpAddr, names: &Names) -> io::Result<()> {
+fn converse(mut stream: TcpStream, from: IpAddr, shared: &Shared) -> io::Result<()> {
     stream.set_read_timeout(Some(IDLE))?;
     stream.set_write_timeout(Some(IDLE))?;
     loop {
@@ -107,7 +116,7 @@ fn converse(mut stream: TcpStream, from: IpAddr, names: &Names) -> io::Result<()
         stream.read_exact(&mut length)?;
         let mut query = vec![0; u16::from_be_bytes(length).into()];
         stream.read_exact(&mut query)?;
-        let reply = names.answer(&query, from, true).ok_or(io::ErrorKind::InvalidData)?;
+        let reply = shared.names().answer(&query, from, true).ok_or(io::ErrorKind::InvalidData)?;
         stream.write_all(&[&(reply.len() as u16).to_be_bytes()[..], &reply].concat())?;
     }
 }
@@ -145,8 +154,8 @@ struct Names {
     /// The names that stand for running hosts only, in random order.
     balanced: Vec<String>,
     /// By host.
-    are_running: Vec<AtomicBool>,
-    order: Mutex<Stream>,
+    are_running: Vec<bool>,
+    order: Stream,
 }
 
 fn reverse_name(address: IpAddr) -> String {
@@ -164,7 +173,13 @@ fn reverse_name(address: IpAddr) -> String {
 impl Names {
     fn new(Zone { mut hosts, balanced, seed, .. }: Zone) -> Self {
         let own = vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
-        hosts.push(Host { name: "localhost".into(), group: None, public: own.clone(), own });
+        hosts.push(Host {
+            name: "localhost".into(),
+            group: None,
+            public: own.clone(),
+            own,
+            changes_address: false,
+        });
         let mut by_name = HashMap::<_, Vec<_>>::new();
         for (index, host) in hosts.iter().enumerate() {
             for name in std::iter::once(&host.name).chain(&host.group) {
@@ -174,22 +189,35 @@ impl Names {
                 by_name.entry(reverse_name(address)).or_insert_with(|| vec![index]);
             }
         }
-        let are_running = hosts.iter().map(|_| AtomicBool::new(false)).collect();
-        Self { hosts, by_name, balanced, are_running, order: Mutex::new(stream(seed, "names")) }
+        let are_running = vec![false; hosts.len()];
+        Self { hosts, by_name, balanced, are_running, order: stream(seed, "names") }
+    }
+
+    /// Gives a host other addresses. No other host shares the old ones or the new.
+    fn replace(&mut self, index: usize, host: Host) {
+        let names =
+            |host: &Host| Vec::from_iter(host.own.iter().chain(&host.public).copied().map(reverse_name));
+        names(&self.hosts[index]).iter().for_each(|name| drop(self.by_name.remove(name)));
+        self.by_name.extend(names(&host).into_iter().map(|name| (name, vec![index])));
+        self.hosts[index] = host;
     }
 
     /// The hosts that a name stands for just now, if there are any.
-    fn look_up(&self, name: &String) -> Option<Vec<usize>> {
+    fn look_up(&mut self, name: &String) -> Option<Vec<usize>> {
         let mut found = self.by_name.get(name)?.clone();
         if self.balanced.contains(name) {
-            found.retain(|&index| self.are_running[index].load(Ordering::Relaxed));
-            found.shuffle(&mut *self.order.lock().unwrap_or_else(PoisonError::into_inner));
+            found.retain(|&index| self.are_running[index]);
+            found.shuffle(&mut self.order);
         }
         (!found.is_empty()).then_some(found)
     }
 
     /// The type and data of each record, or `None` if there is no such name.
-    fn records(&self, Question { name, kind, .. }: &Question, asker: IpAddr) -> Option<Vec<(u16, Vec<u8>)>> {
+    fn records(
+        &mut self,
+        Question { name, kind, .. }: &Question,
+        asker: IpAddr,
+    ) -> Option<Vec<(u16, Vec<u8>)>> {
         let hosts = self.look_up(name)?.into_iter().map(|index| &self.hosts[index]);
         let mut records: Vec<_> = if name.ends_with(".arpa") {
             let label = |label: &str| [&[label.len() as u8], label.as_bytes()].concat();
@@ -211,7 +239,7 @@ impl Names {
     }
 
     /// `None` for what is no query.
-    fn answer(&self, query: &[u8], asker: IpAddr, is_tcp: bool) -> Option<Vec<u8>> {
+    fn answer(&mut self, query: &[u8], asker: IpAddr, is_tcp: bool) -> Option<Vec<u8>> {
         const RESPONSE: u8 = 0x80;
         const OPCODE: u8 = 0x78;
         const AUTHORITATIVE: u8 = 0x04;
@@ -237,13 +265,16 @@ impl Names {
         reply[3] |= if records.is_some() { 0 } else { NO_SUCH_NAME };
         let room =
             if is_tcp { u16::MAX.into() } else { question.edns.unwrap_or(0).clamp(DATAGRAM[0], DATAGRAM[1]) };
+        let mut hosts = self.by_name.get(&question.name).into_iter().flatten();
+        let ttl = if hosts.any(|&index| self.hosts[index].changes_address) { 0 } else { TTL };
         let mut count = 0_u16;
         for (kind, data) in records.into_iter().flatten() {
             // The name is a pointer to the question's.
             let record = [
                 &[0xc0, HEADER as u8][..],
                 &kind.to_be_bytes(),
-                &CLASS_AND_TTL,
+                &INTERNET.to_be_bytes(),
+                &ttl.to_be_bytes(),
                 &[0, data.len() as u8],
                 &data,
             ]

@@ -45,7 +45,7 @@ impl Prefix {
     /// The emulated network.
     pub const NETWORK: Self = Self::new(address::NETWORK);
 
-    const fn new((address, length): (Ipv4Addr, u8)) -> Self {
+    pub const fn new((address, length): (Ipv4Addr, u8)) -> Self {
         Self { table: Self::MAIN_TABLE, address, length }
     }
 

@@ -6,8 +6,7 @@ use serde_json::json;
 use testbed_emulator::{NodeId, PipeId, PipeSpec, Probability, Rate, Routes};
 use testbed_input::Problem;
 use testbed_input::words::{counted, duration};
-use testbed_model::fault::Action;
-use testbed_model::plan::Plan;
+use testbed_model::plan::{Plan, Population};
 use testbed_model::scenario::churn::ChurnSource;
 use testbed_model::scenario::{Group, Stop, Version};
 use testbed_sandbox::Caller;
@@ -96,15 +95,17 @@ impl Check {
         plan.warnings.iter().for_each(|warning| warn(warning));
         let scenario = &plan.scenario;
         let steps = plan.schedule.iter().filter(|step| step.is_from_timeline()).count();
-        let changes = plan.schedule.iter().filter(|step| matches!(step.action, Action::Churn(..))).count();
+        let changes = (0..scenario.groups.len()).map(|group| plan.population(group).changes).sum();
         if self.json {
             let groups: serde_json::Map<_, _> = scenario
                 .groups
                 .iter()
-                .map(|group| {
+                .enumerate()
+                .map(|(index, group)| {
+                    let mean_online = plan.population(index).mean_online;
                     (
                         group.name.clone(),
-                        json!({ "nodes": group.size(), "trace_columns": trace_columns(group) }),
+                        json!({ "nodes": group.size(), "mean_online": mean_online, "trace_columns": trace_columns(group) }),
                     )
                 })
                 .collect();
@@ -176,7 +177,14 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
         machine_lines(group).for_each(|line| add("", line));
         if let Some(churn) = &group.churn {
             let online = plan.members(index).filter(|&node| plan.node(node).online_at_start).count();
-            add("", format!("churn: {}; {online} online at the start", churn.label));
+            let Population { mean_online, span, .. } = plan.population(index);
+            let begin = (!churn.begin.is_zero()).then(|| format!(", from {} on", time(churn.begin)));
+            let address = if churn.new_address { ", with a new address at each return" } else { "" };
+            add("", format!("churn: {}{}{address}", churn.label, begin.unwrap_or_default()));
+            add(
+                "",
+                format!("{online} online at the start, and {mean_online:.1} on average over {}", time(span)),
+            );
             trace_columns(group).iter().for_each(|column| add("", format!("trace: {column}")));
         }
     }

@@ -6,7 +6,8 @@ use serde_json::json;
 use testbed_emulator::Probability;
 use testbed_host::Step;
 use testbed_host::spin::Spinner;
-use testbed_model::scenario::ClockKind;
+use testbed_input::Problem;
+use testbed_model::scenario::{Audience, ClockKind};
 use testbed_results::folder::{Folder, REPORT};
 use testbed_results::report::ci::{Check, Outcome, checks_markdown};
 use testbed_sandbox::Caller;
@@ -49,6 +50,9 @@ pub(super) struct Sweep {
 pub(super) struct Report {
     /// The folder of a run, a study or a hunt
     folder: PathBuf,
+    /// Work the figures out for this audience, in place of the scenario's
+    #[arg(long, value_name = "RULE")]
+    audience: Option<Audience>,
     /// Print the results as JSON
     #[arg(long)]
     json: bool,
@@ -88,8 +92,8 @@ fn print_checks(checks: &[Check]) -> anyhow::Result<()> {
 }
 
 /// Writes a study's results from its runs, and prints them.
-fn conclude_study(folder: &Folder, as_json: bool) -> Status {
-    let results = Results::read(folder)?;
+fn conclude_study(folder: &Folder, audience: Option<Audience>, as_json: bool) -> Status {
+    let results = Results::read(folder, audience)?;
     let checks = results.write_all(folder)?;
     tell_github(&checks_markdown(&results.design.name, &checks));
     if as_json {
@@ -123,7 +127,7 @@ impl Sweep {
                 file.display()
             ));
         }
-        let status = conclude_study(&folder, self.json)?;
+        let status = conclude_study(&folder, None, self.json)?;
         Ok(if is_done { status } else { INTERRUPTED })
     }
 }
@@ -134,15 +138,17 @@ impl Report {
         let folder = Folder::at(&self.folder);
         // The status says whether the report was made, not what is in it.
         if Results::is_in(&folder) {
-            conclude_study(&folder, self.json)?;
+            conclude_study(&folder, self.audience, self.json)?;
         } else if let Some(record) = crate::hunt::Record::read(&folder)? {
+            if self.audience.is_some() {
+                let problem = Problem::new("a hunt cannot be worked out for another audience");
+                return Err(problem.help("give the folder of one of its runs").into());
+            }
             super::hunt::conclude(&record, &folder, self.json)?;
         } else {
-            conclude(
-                &testbed_results::report::write_all(&folder, &folder.read_ledger()?)?,
-                &folder.shown,
-                self.json,
-            )?;
+            let mut ledger = folder.read_ledger()?;
+            self.audience.into_iter().for_each(|audience| ledger.set_audience(audience));
+            conclude(&testbed_results::report::write_all(&folder, &ledger)?, &folder.shown, self.json)?;
         }
         Ok(SUCCESS)
     }

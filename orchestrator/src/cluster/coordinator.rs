@@ -19,6 +19,7 @@ use testbed_host::relay::make_raw;
 use testbed_host::secret::{Secret, random};
 use testbed_host::{HostError, Result, Step};
 use testbed_model::plan::Plan;
+use testbed_model::plan::zone::AddressChange;
 use testbed_results::folder::Folder;
 use testbed_results::metrics::{Audit, ClusterAudit, Traffic};
 use testbed_results::totals::PipeTotals;
@@ -186,6 +187,10 @@ impl Backend for Cluster {
         Ok(())
     }
 
+    fn readdress(&mut self, change: &AddressChange) -> Result<()> {
+        Engine::readdress(self, change)
+    }
+
     fn can_reach(&self, node: NodeId) -> bool {
         !self.remote_of(node).state.get().is_lost
     }
@@ -209,6 +214,11 @@ impl Engine for Cluster {
 
     fn unplug(&mut self, node: NodeId) -> Result<()> {
         self.connect(node, None)
+    }
+
+    /// Each agent tells its name server too.
+    fn readdress(&mut self, change: &AddressChange) -> Result<()> {
+        self.call_all(Call::Readdress(change.clone())).into_iter().try_for_each(|answer| answer.map(drop))
     }
 
     fn begin(&mut self, origin: HostTime) -> Result<()> {

@@ -10,6 +10,7 @@ use testbed_host::clock::HostTime;
 use testbed_host::relay::Relayed;
 use testbed_host::secret::Secret;
 use testbed_host::{HostError, Result};
+use testbed_model::plan::zone::AddressChange;
 use testbed_results::metrics::Traffic;
 use testbed_results::totals::PipeTotals;
 use testbed_sandbox::{Report, Site, ToInit};
@@ -69,6 +70,7 @@ pub(super) enum Call {
         nodes: usize,
     },
     Plug(NodeId, Option<u32>),
+    Readdress(AddressChange),
     Links {
         pipes: Vec<(PipeId, PipeSpec)>,
         around: Option<Vec<PipeId>>,

@@ -34,10 +34,9 @@ const SUPPORT: Support = Support { name: "a run across machines", remedy: "leave
 fn has(feature: Feature) -> bool {
     use Feature::*;
     match feature {
-        Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Sysctl | Ecn | Files | Setup | Operations
-        | LogPatterns | Reorder | Mtu | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => {
-            true
-        }
+        Ipv6 | Nat | Addresses | GlobalAddresses | NewAddress | Lan | Sysctl | Ecn | Files | Setup
+        | Operations | LogPatterns | Reorder | Mtu | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel
+        | LongJitter => true,
         Balance | Capture | Image | SharedFolder | Limits | CpuLimit => false,
     }
 }

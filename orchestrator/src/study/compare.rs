@@ -60,7 +60,7 @@ fn read(folder: &Folder) -> Result<IndexMap<String, Cell>> {
         let (runs, folders) = ([(0, Some(summary.to_value()))].into(), [(0, folder.path.clone())].into());
         return Ok([(String::new(), Cell { runs, folders, may_fail: false })].into());
     }
-    let (results, mut cells) = (Results::read(folder)?, IndexMap::new());
+    let (results, mut cells) = (Results::read(folder, None)?, IndexMap::new());
     for (name, experiment) in &results.design.experiments {
         for cell in &experiment.cells {
             let folders = cell.runs.iter().map(|run| (run.seed, folder.path.join(&run.folder))).collect();

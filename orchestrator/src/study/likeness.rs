@@ -26,6 +26,13 @@ pub(super) fn differences(runs: [Side<'_>; 2]) -> Vec<(&'static str, String)> {
             ));
         }
     }
+    let [first, second] = runs.map(|(_, summary)| summary["audience"]["rule"].as_str().unwrap_or_default());
+    if first != second {
+        found.push((
+            "audience",
+            format!("the first counts the audience `{first}`, and the second `{second}`"),
+        ));
+    }
     let keys: Vec<_> = match runs.map(|(folder, _)| settings(folder)) {
         [Some(first), Some(second)] => {
             let all: IndexSet<_> = first.keys().chain(second.keys()).collect();

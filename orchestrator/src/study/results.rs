@@ -5,12 +5,13 @@ use std::collections::HashMap;
 use serde_json::Value;
 use testbed_input::words::counted;
 use testbed_input::{Problem, Result};
+use testbed_model::scenario::Audience;
 use testbed_results::folder::Folder;
-use testbed_results::metrics::{FORMAT, lookup};
+use testbed_results::metrics::{FORMAT, Summary, lookup};
 
 use super::design::{Cell, Design, Run};
 use super::statistics::Estimate;
-use super::window::{self, Windows};
+use super::window::{self, Logs};
 use crate::runner::finished;
 
 pub const DESIGN: &str = "design.json";
@@ -19,7 +20,7 @@ pub struct Results {
     pub design: Design,
     /// By folder: the summary of each run that has finished.
     pub(super) summaries: HashMap<String, Value>,
-    windows: Windows,
+    pub(super) logs: Logs,
 }
 
 /// The path of the time that each of a summary's steps took, but for faults, which take none.
@@ -42,7 +43,8 @@ impl Results {
         folder.path.join(DESIGN).exists()
     }
 
-    pub fn read(folder: &Folder) -> Result<Self> {
+    /// `audience` takes the place of the scenarios' own. The runs' folders stay as they are.
+    pub fn read(folder: &Folder, audience: Option<Audience>) -> Result<Self> {
         let unreadable =
             |why: String| Problem::new(format!("cannot read {}: {why}", folder.shown.join(DESIGN).display()));
         let text = std::fs::read(folder.path.join(DESIGN)).map_err(|error| unreadable(error.to_string()))?;
@@ -50,12 +52,16 @@ impl Results {
         if design.format > FORMAT {
             return Err(unreadable("a later release wrote it".to_owned()));
         }
-        let summary = |name: &str| Some((name.to_owned(), finished(&folder.path.join(name))?.to_value()));
-        Ok(Self {
-            summaries: design.runs().into_keys().filter_map(summary).collect(),
-            windows: Windows::of(&folder.path),
-            design,
-        })
+        let (logs, mut summaries) = (Logs::of(&folder.shown, audience), HashMap::new());
+        for run in design.runs().into_keys() {
+            let Some(mut summary) = finished(&folder.path.join(run)) else { continue };
+            // Someone may have had this one run reported for another audience.
+            if audience.is_some() || summary.audience.scenario_rule.is_some() {
+                summary = Summary::of(&logs.whole(run)?);
+            }
+            summaries.insert(run.to_owned(), summary.to_value());
+        }
+        Ok(Self { design, summaries, logs })
     }
 
     pub fn summary(&self, run: &Run) -> Option<&Value> {
@@ -66,7 +72,7 @@ impl Results {
     pub(super) fn readings(&self, cell: &Cell, path: &str) -> Vec<Option<f64>> {
         let value = |run| match (self.summary(run)?, window::split(path)) {
             (_, Ok((key, Some(window)))) => {
-                self.windows.read(&run.folder, window, |summary| reading(summary, key))
+                self.logs.read(&run.folder, window, |summary| reading(summary, key))
             }
             (summary, _) => reading(summary, path),
         };
@@ -107,6 +113,8 @@ impl Results {
     }
 
     pub fn tally(&self) -> String {
-        self.tally_of(self.design.runs().values().map(|(run, _)| *run))
+        let audience =
+            self.logs.audience.map(|audience| format!(", with the audience `{}`", audience.name()));
+        self.tally_of(self.design.runs().values().map(|(run, _)| *run)) + &audience.unwrap_or_default()
     }
 }

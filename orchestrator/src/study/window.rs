@@ -13,7 +13,8 @@ use std::time::Duration;
 use serde_json::Value;
 use testbed_emulator::parse_duration;
 use testbed_input::{Problem, Result};
-use testbed_results::folder::EVENTS;
+use testbed_model::scenario::Audience;
+use testbed_results::folder::{EVENTS, Folder};
 use testbed_results::metrics::{Distribution, Event, Ledger, Record, Summary};
 
 /// The keys of the summary that a window can narrow.
@@ -41,7 +42,7 @@ pub fn split(text: &str) -> Result<(&str, Option<Window>)> {
 
 impl Window {
     /// `None` if the log cannot be read, or the run ended before the window did.
-    fn summarise(self, log: impl BufRead) -> Option<Summary> {
+    fn read(self, log: impl BufRead) -> Option<Ledger> {
         let window = self.0.as_secs_f64()..self.1.as_secs_f64();
         let mut records = log.split(b'\n').map(|line| Record::parse(&line.ok()?).ok());
         let Event::Run(header) = records.next()??.event else { return None };
@@ -63,29 +64,43 @@ impl Window {
         for (name, metric) in &mut ledger.metrics {
             metric.samples = samples.remove(name).unwrap_or_default();
         }
-        (ledger.now >= window.end).then(|| Summary::of(&ledger))
+        (ledger.now >= window.end).then_some(ledger)
     }
 }
 
-/// The summaries of windows of a study's runs. A log can be long, so each is made once.
-pub struct Windows {
+/// The event logs of a study's runs, for the figures that their summaries lack. A run is named by its folder within the study's.
+pub struct Logs {
     study: PathBuf,
+    /// In place of the scenarios' own.
+    pub audience: Option<Audience>,
+    /// A log can be long, so each is made once.
     summaries: RefCell<HashMap<(String, Window), Option<Value>>>,
 }
 
-impl Windows {
-    pub fn of(study: &Path) -> Self {
-        Self { study: study.to_owned(), summaries: RefCell::default() }
+impl Logs {
+    pub fn of(study: &Path, audience: Option<Audience>) -> Self {
+        Self { study: study.to_owned(), audience, summaries: RefCell::default() }
     }
 
-    /// `run` is a folder within the study's.
+    fn with_audience(&self, mut ledger: Ledger) -> Ledger {
+        self.audience.into_iter().for_each(|audience| ledger.set_audience(audience));
+        ledger
+    }
+
+    pub fn whole(&self, run: &str) -> Result<Ledger> {
+        Ok(self.with_audience(Folder::at(&self.study.join(run)).read_ledger()?))
+    }
+
+    pub fn during(&self, run: &str, window: Window) -> Option<Ledger> {
+        let log = File::open(self.study.join(run).join(EVENTS)).ok()?;
+        Some(self.with_audience(window.read(BufReader::new(log))?))
+    }
+
+    /// Picks from the summary of a window.
     pub fn read<T>(&self, run: &str, window: Window, pick: impl Fn(&Value) -> Option<T>) -> Option<T> {
         let mut summaries = self.summaries.borrow_mut();
-        let summary = summaries.entry((run.to_owned(), window)).or_insert_with(|| {
-            let log = File::open(self.study.join(run).join(EVENTS)).ok()?;
-            Some(window.summarise(BufReader::new(log))?.to_value())
-        });
-        pick(summary.as_ref()?)
+        let summarise = || Some(Summary::of(&self.during(run, window)?).to_value());
+        pick(summaries.entry((run.to_owned(), window)).or_insert_with(summarise).as_ref()?)
     }
 }
 
@@ -106,7 +121,7 @@ mod tests {
 
     fn figure(text: &str) -> Option<f64> {
         let (key, window) = split(text).unwrap();
-        lookup(&window.unwrap().summarise(LOG.as_bytes())?.to_value(), key)?.as_f64()
+        lookup(&Summary::of(&window.unwrap().read(LOG.as_bytes())?).to_value(), key)?.as_f64()
     }
 
     #[test]

@@ -36,6 +36,7 @@ mod privilege;
 mod random_faults;
 mod repeats;
 mod reports;
+mod returns;
 mod rewritten_lines;
 mod secrets;
 mod shell_lines;

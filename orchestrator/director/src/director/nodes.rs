@@ -64,6 +64,10 @@ impl<S: Stage> Director<'_, S> {
                 }
                 Next::Plug => {
                     (state.is_plugged, state.is_expected) = (true, false);
+                    if let Some(address) = self.stage.renew_address(node)? {
+                        let event = Event::Address { node: self.name(node), address: address.to_string() };
+                        self.journal.log(self.stage.now(), event);
+                    }
                     self.stage.set_plugged(node, true)?;
                     self.resume_waits(node);
                 }

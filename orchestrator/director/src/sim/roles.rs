@@ -22,8 +22,9 @@ fn has(feature: Feature) -> bool {
 
     match feature {
         LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
-        Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Balance | Sysctl | Ecn | Reorder | Mtu | Capture
-        | Image | Files | Setup | Operations | LogPatterns | SharedFolder | Limits | CpuLimit => false,
+        Ipv6 | Nat | Addresses | GlobalAddresses | NewAddress | Lan | Balance | Sysctl | Ecn | Reorder
+        | Mtu | Capture | Image | Files | Setup | Operations | LogPatterns | SharedFolder | Limits
+        | CpuLimit => false,
     }
 }
 

@@ -41,6 +41,8 @@ pub(super) enum Destination {
     Lan,
     /// An address of the emulated network that nobody has, or that the sender cannot reach.
     Vacant,
+    /// An address in a node's pool, other than the one that it has now.
+    Abandoned,
     /// An address beyond the emulated network.
     Outside,
     /// It ends with the sender's cable, and is no traffic: a lookup, a report of its groups, or a call to an empty LAN.
@@ -51,7 +53,7 @@ pub(super) enum Destination {
 pub(super) struct Directory {
     /// By node.
     pub hosts: Vec<Host>,
-    addresses: Addresses,
+    pub addresses: Addresses,
     lans: BTreeMap<usize, Vec<NodeId>>,
 }
 
@@ -128,6 +130,7 @@ impl Directory {
                 let found = neighbours.find(|other| link_local(self.hosts[other.index()].mac) == address);
                 found.map_or(Destination::Vacant, Destination::Neighbour)
             }
+            _ if self.addresses.pool_owner(address).is_some() => Destination::Abandoned,
             (_, Some(NAME_SERVER)) => Destination::Cable,
             (_, Some(address)) if is_within(NETWORK, address) => Destination::Vacant,
             (IpAddr::V4(ipv4), _) if is_within(PRIVATE, ipv4) && self.translator(from).is_some() => {

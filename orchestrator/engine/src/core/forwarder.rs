@@ -2,6 +2,7 @@
 //! It reads no clock and opens no socket.
 
 use std::collections::VecDeque;
+use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -87,6 +88,11 @@ impl Forwarder {
         self.macs[node.index()] = self.directory.hosts[node.index()].mac;
     }
 
+    pub fn readdress(&mut self, node: NodeId, address: Ipv4Addr) {
+        self.directory.addresses.set(node, address);
+        self.nats[node.index()].iter_mut().for_each(|nat| nat.readdress(address));
+    }
+
     /// How many packets were sent or made, and are neither delivered, dropped for a cause, nor on their way.
     pub fn unaccounted(&self) -> u64 {
         let Self { statistics, books, .. } = self;
@@ -125,9 +131,10 @@ impl Forwarder {
             Destination::Node(to) | Destination::Housemate(to) => self.launch(&packet(to), frame),
             Destination::Neighbour(to) => self.launch(&on_lan(to), frame),
             Destination::Lan => self.launch(&on_lan(from), frame),
-            Destination::Vacant => self.drop_all(frame),
+            Destination::Vacant => self.drop_all(frame, DropCause::NoRoute),
+            Destination::Abandoned => self.drop_all(frame, DropCause::Offline),
             Destination::Outside => {
-                self.drop_all(frame);
+                self.drop_all(frame, DropCause::NoRoute);
                 let error = self.error(
                     self.routers[from.index()],
                     at + REFUSAL,
@@ -152,8 +159,8 @@ impl Forwarder {
         }
     }
 
-    fn drop_all(&mut self, frame: Frame<'_>) {
-        frame.segments().for_each(|_| self.statistics.drops.count(DropCause::NoRoute));
+    fn drop_all(&mut self, frame: Frame<'_>, cause: DropCause) {
+        frame.segments().for_each(|_| self.statistics.drops.count(cause));
     }
 
     /// Launches a frame through its sender's NAT.

@@ -29,6 +29,7 @@ use testbed_host::clock::{Clock, HostTime};
 use testbed_host::{HostError, Result, Step, cpus};
 use testbed_model::feature::{Feature, Support};
 use testbed_model::plan::Plan;
+use testbed_model::plan::zone::AddressChange;
 use testbed_model::scenario::Tolerance;
 use testbed_results::metrics::{Audit, Traffic};
 use testbed_results::totals::PipeTotals;
@@ -58,9 +59,9 @@ pub(super) const SUPPORT: Support = Support { name: "the core engine", remedy: "
 fn has(feature: Feature) -> bool {
     use Feature::*;
     match feature {
-        Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Balance | Sysctl | Ecn | Image | Files | Setup
-        | Operations | LogPatterns | SharedFolder | Limits | CpuLimit | Reorder | Mtu | Capture
-        | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
+        Ipv6 | Nat | Addresses | GlobalAddresses | NewAddress | Lan | Balance | Sysctl | Ecn | Image
+        | Files | Setup | Operations | LogPatterns | SharedFolder | Limits | CpuLimit | Reorder | Mtu
+        | Capture | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
     }
 }
 
@@ -211,6 +212,10 @@ impl Engine for Core {
 
     fn unplug(&mut self, node: NodeId) -> Result<()> {
         self.call(move |switch| switch.connect(node, None))
+    }
+
+    fn readdress(&mut self, &AddressChange { node, address, .. }: &AddressChange) -> Result<()> {
+        self.call(move |switch| switch.forwarder.readdress(node, address))
     }
 
     fn begin(&mut self, origin: HostTime) -> Result<()> {

@@ -3,7 +3,7 @@
 //! An outer port tells which node it belongs to, so all state is a node's own, wherever the sender runs.
 
 use std::collections::{HashMap, HashSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
@@ -85,6 +85,13 @@ impl Nat {
     pub fn new(gateway: Gateway, node: NodeId, seed: u64) -> Self {
         let rng = Stream::seed_from_u64(seed.wrapping_add(node.0.into()));
         Self { gateway, node, outer_ports: HashMap::new(), mappings: HashMap::new(), rng }
+    }
+
+    /// Its mappings were for the old address, and end with it.
+    pub fn readdress(&mut self, address: Ipv4Addr) {
+        self.gateway.address = address;
+        self.outer_ports.clear();
+        self.mappings.clear();
     }
 
     /// IPv6 is filtered, but never translated.

@@ -10,7 +10,8 @@ use std::rc::Rc;
 
 use testbed_emulator::{Graph, LinkId, NodeId, PipeId, PipeSpec, RouterId, Routes, Vertex};
 use testbed_host::{HostError, Result, Step};
-use testbed_model::plan::address::{GATEWAY_MAC, address_of};
+use testbed_model::plan::Plan;
+use testbed_model::plan::address::{Addresses, GATEWAY_MAC};
 use testbed_results::totals::PipeTotals;
 use testbed_sandbox::netlink::{End, LOOPBACK, Prefix};
 use testbed_sandbox::{Namespace, Sandbox, limits};
@@ -40,6 +41,7 @@ struct Downtime {
 
 pub(super) struct Fabric<'a> {
     graph: &'a Graph,
+    addresses: &'a Addresses,
     pub hub: Namespace,
     routers: BTreeMap<RouterId, Namespace>,
     links: BTreeSet<LinkId>,
@@ -62,11 +64,11 @@ pub(super) fn join(ends: [(&Namespace, &str, u32); 2]) -> Result<()> {
 }
 
 impl<'a> Fabric<'a> {
-    pub fn new(graph: &'a Graph, sandbox: Rc<Sandbox>) -> Result<Self> {
+    pub fn new(Plan { graph, addresses, .. }: &'a Plan, sandbox: Rc<Sandbox>) -> Result<Self> {
         let hub = sandbox.router(true)?;
         hub.netlink.set_up(LOOPBACK).step("set up the hub")?;
         let (routers, links, next_hops, changed, downtime) = Default::default();
-        Ok(Self { graph, hub, routers, links, next_hops, changed, downtime, sandbox })
+        Ok(Self { graph, addresses, hub, routers, links, next_hops, changed, downtime, sandbox })
     }
 
     /// The namespace that a pipe starts in.
@@ -102,7 +104,7 @@ impl<'a> Fabric<'a> {
         routers.into_iter().try_for_each(|router| self.build_router(router))?;
         next_hops.values().try_for_each(|pipe| self.build_link(pipe.link()))?;
 
-        let host = |node| Prefix::host(address_of(node));
+        let host = |node| Prefix::new(self.addresses.subnet_of(node));
         for (&(router, to), &pipe) in
             next_hops.iter().filter(|&(key, pipe)| self.next_hops.get(key) != Some(pipe))
         {

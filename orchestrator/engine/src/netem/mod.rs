@@ -18,7 +18,8 @@ use testbed_host::{HostError, Result, Step};
 use testbed_input::Problem;
 use testbed_model::feature::{Feature, Support};
 use testbed_model::plan::Plan;
-use testbed_model::plan::address::{Mac, NAME_SERVER, address_of, is_for_many, node_at};
+use testbed_model::plan::address::{Addresses, Mac, NAME_SERVER, is_for_many};
+use testbed_model::plan::zone::AddressChange;
 use testbed_results::metrics::{Audit, DROP_CAUSES, Traffic};
 use testbed_results::totals::PipeTotals;
 use testbed_sandbox::Sandbox;
@@ -50,8 +51,8 @@ pub(super) const SUPPORT: Support = Support { name: "the netem engine", remedy: 
 fn has(feature: Feature) -> bool {
     use Feature::*;
     match feature {
-        Balance | Sysctl | Image | Files | Setup | Operations | LogPatterns | SharedFolder | Limits
-        | CpuLimit => true,
+        NewAddress | Balance | Sysctl | Image | Files | Setup | Operations | LogPatterns | SharedFolder
+        | Limits | CpuLimit => true,
         Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Ecn | Reorder | Mtu | Capture | LinkTraces
         | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => false,
     }
@@ -88,6 +89,8 @@ fn tables(node: NodeId) -> [u32; 2] {
 
 pub(super) struct Netem<'a> {
     graph: &'a Graph,
+    /// As they are now.
+    addresses: Addresses,
     fabric: Fabric<'a>,
     /// Only to count what the nodes send. It takes no part in forwarding.
     tap: AsyncFd<PacketSocket>,
@@ -106,7 +109,7 @@ pub(super) struct Netem<'a> {
 
 impl<'a> Netem<'a> {
     pub fn start(plan: &'a Plan, routes: &Routes, sandbox: Rc<Sandbox>) -> Result<Self> {
-        let mut fabric = Fabric::new(&plan.graph, Rc::clone(&sandbox))?;
+        let mut fabric = Fabric::new(plan, Rc::clone(&sandbox))?;
         let hub = &fabric.hub.netlink;
         fabric::join(SINKS.map(|(name, index)| (&fabric.hub, name, index)))?;
         for (_, sink) in SINKS {
@@ -134,6 +137,7 @@ impl<'a> Netem<'a> {
         let (ports, blocked, traffic) = Default::default();
         Ok(Self {
             graph: &plan.graph,
+            addresses: plan.addresses.clone(),
             fabric,
             tap: tap.watch().step("watch the packet socket")?,
             cables: Cables::new(sandbox.interface_counts()?),
@@ -167,12 +171,17 @@ impl<'a> Netem<'a> {
         (sent + passed_on).saturating_sub(entered + self.delivered_earlier)
     }
 
+    /// Of what comes down a node's link, the part that goes to its port while it is plugged in. The rest is for old addresses.
+    fn route_to_port(&self, node: NodeId) -> Prefix {
+        Prefix::host(self.addresses.of(node, 0)).in_table(tables(node)[1])
+    }
+
     fn partition(&mut self, cuts: &[Cut]) -> Result<()> {
         let pairs = self.graph.nodes().flat_map(|from| self.graph.nodes().map(move |to| (from, to)));
         let blocked: BTreeSet<_> =
             pairs.filter(|&(from, to)| cuts.iter().any(|cut| cut.blocks(from, to))).collect();
         let (hub, prefix) = (&self.fabric.hub.netlink, |&(from, to): &(NodeId, NodeId)| {
-            Prefix::host(address_of(to)).in_table(tables(from)[0])
+            Prefix::new(self.addresses.subnet_of(to)).in_table(tables(from)[0])
         });
         blocked
             .difference(&self.blocked)
@@ -195,26 +204,31 @@ fn backlog_drops() -> u64 {
 
 impl Engine for Netem<'_> {
     fn plug(&mut self, node: NodeId, port: u32) -> Result<()> {
-        let (hub, [sent, received]) = (&self.fabric.hub.netlink, tables(node));
+        let (hub, [sent, _], own) = (&self.fabric.hub.netlink, tables(node), self.route_to_port(node));
         self.ports.insert(port, node);
         tc::activate(hub, port)
-            .and_then(|()| hub.set_route(Prefix::NETWORK.in_table(received), port, None))
+            .and_then(|()| hub.set_route(own, port, None))
             .and_then(|()| hub.set_rule(&port_name(port), sent, true))
             .step("plug a node in")
     }
 
     fn unplug(&mut self, node: NodeId) -> Result<()> {
         self.traffic()?;
-        let (hub, [sent, received]) = (&self.fabric.hub.netlink, tables(node));
+        let (hub, [sent, _], own) = (&self.fabric.hub.netlink, tables(node), self.route_to_port(node));
         let Some((port, _)) = self.ports.extract_if(|_, plugged| *plugged == node).next() else {
             return Ok(());
         };
         hub.set_rule(&port_name(port), sent, false)
-            .and_then(|()| hub.set_route(Prefix::NETWORK.in_table(received), OFFLINE, None))
+            .and_then(|()| hub.set_route(own, OFFLINE, None))
             .step("unplug a node")?;
         let counts = tc::counts(hub).step("read a port's counters")?;
         self.delivered_earlier += counts.get(&port).map_or(0, tc::Counts::entered);
         self.cables.count().step("read a port's counters")
+    }
+
+    fn readdress(&mut self, change: &AddressChange) -> Result<()> {
+        self.addresses.set(change.node, change.address);
+        Ok(())
     }
 
     fn begin(&mut self, _: HostTime) -> Result<()> {
@@ -233,7 +247,7 @@ impl Engine for Netem<'_> {
     }
 
     fn traffic(&mut self) -> Result<Traffic> {
-        let Self { tap, ports, traffic, unroutable, short_lived, graph, .. } = self;
+        let Self { tap, ports, traffic, unroutable, short_lived, graph, addresses, .. } = self;
         let mut count = |arrival: Arrival<'_>| {
             if let Some(frame) = Frame::new(arrival.bytes).filter(|_| ports.contains_key(&arrival.port)) {
                 let destination = frame.ip().address(Side::Destination);
@@ -242,8 +256,10 @@ impl Engine for Netem<'_> {
                     return;
                 }
                 frame.segments().for_each(|(size, payload)| traffic.count(size, payload));
-                let is_for_a_node = node_at(destination)
-                    .is_some_and(|(node, which)| which == 0 && node.index() < graph.nodes().len());
+                let is_for_a_node = addresses
+                    .node_at(destination)
+                    .is_some_and(|(node, which)| which == 0 && node.index() < graph.nodes().len())
+                    || addresses.pool_owner(destination).is_some();
                 *unroutable += u64::from(!is_for_a_node);
                 *short_lived += u64::from(is_for_a_node && frame.ip().ttl() < USUAL_TTL);
             }

@@ -7,6 +7,7 @@ use std::rc::{Rc, Weak};
 
 use testbed_emulator::NodeId;
 use testbed_host::{Result, Step};
+use testbed_model::plan::zone::AddressChange;
 use testbed_sandbox::{Channel, Report, Sandbox, ToInit};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc;
@@ -20,6 +21,9 @@ pub trait Backend {
     fn engine(&mut self) -> &mut dyn Engine;
     /// [`ToInit::Boot`] makes a new machine for the node. What a machine has to say comes as [`Received`].
     fn send(&mut self, node: NodeId, order: ToInit, fds: &[BorrowedFd<'_>]) -> Result<()>;
+
+    /// Makes the engine, the name server and the list of peers follow a node's new address.
+    fn readdress(&mut self, change: &AddressChange) -> Result<()>;
 
     /// Tells the name server whether a node's program runs, for a group with `balance`.
     fn set_running(&self, _: NodeId, _is_running: bool) {}
@@ -48,9 +52,14 @@ pub struct LocalBackend<E: ?Sized> {
     reports: mpsc::Sender<Received>,
 }
 
-impl<E: ?Sized> LocalBackend<E> {
+impl<E: Engine + ?Sized> LocalBackend<E> {
     pub fn new(engine: Box<E>, sandbox: Rc<Sandbox>, reports: mpsc::Sender<Received>) -> Self {
         Self { engine, channels: HashMap::new(), sandbox, estates: Rc::default(), reports }
+    }
+
+    pub fn readdress(&mut self, change: &AddressChange) -> Result<()> {
+        self.engine.readdress(change)?;
+        self.sandbox.readdress(change)
     }
 
     pub fn deliver(&mut self, node: NodeId, order: &ToInit, fds: &[BorrowedFd<'_>]) -> Result<()> {
@@ -88,6 +97,10 @@ impl Backend for LocalBackend<dyn Engine + '_> {
 
     fn send(&mut self, node: NodeId, order: ToInit, fds: &[BorrowedFd<'_>]) -> Result<()> {
         self.deliver(node, &order, fds)
+    }
+
+    fn readdress(&mut self, change: &AddressChange) -> Result<()> {
+        LocalBackend::readdress(self, change)
     }
 
     fn set_running(&self, node: NodeId, is_running: bool) {

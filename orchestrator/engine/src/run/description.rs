@@ -46,12 +46,26 @@ pub(super) struct MachineBuilder<'a> {
     /// By group.
     users: Vec<Option<User>>,
     tcp_buffers: Option<TcpBuffers>,
+    /// By node: how often it had booted before its latest machine, or `None` if it has had none.
+    boots: Vec<Option<u32>>,
 }
 
 impl<'a> MachineBuilder<'a> {
     pub fn new(plan: &'a Plan, images: &'a [Option<Unpacked>], paths: Vec<Rc<Paths>>) -> Self {
         let users = plan.scenario.groups.iter().map(User::to_become).collect();
-        Self { plan, images, paths, users, tcp_buffers: plan.tcp_buffers() }
+        Self {
+            plan,
+            images,
+            paths,
+            users,
+            tcp_buffers: plan.tcp_buffers(),
+            boots: vec![None; plan.nodes.len()],
+        }
+    }
+
+    /// How often a node had booted before its latest machine.
+    pub fn boots(&self, node: NodeId) -> u32 {
+        self.boots[node.index()].unwrap_or(0)
     }
 
     /// The scenario's folder, for a node with private storage. An image has its own.
@@ -66,7 +80,7 @@ impl<'a> MachineBuilder<'a> {
         let own = sysctls.iter().find(|(name, _)| name == CONGESTION_CONTROL).map(|(_, algorithm)| algorithm);
         Interface {
             mac: plan.mac_of(node),
-            addresses: plan.own_addresses(node),
+            addresses: plan.own_addresses(node, self.boots(node)),
             is_on_lan: plan.lan_of(node).is_some(),
             sends_aggregates: sends_aggregates(plan, node),
             is_routed: plan.scenario.engine == EngineKind::Netem,
@@ -92,6 +106,10 @@ impl<'a> MachineBuilder<'a> {
         let (image, [_, dir, peers, shared]) = (self.image_of(node), IN_IMAGE);
         let mut env: Environment = image.into_iter().flat_map(Unpacked::environment).collect();
         env.extend(program::environment(self.plan, node, &self.paths_of(node).folder));
+        if self.plan.group_of(node).changes_address() {
+            let addresses = program::address_variables(self.plan, node, self.boots(node));
+            env.extend(addresses.map(|(name, value)| (name.to_owned(), value)));
+        }
         let mut set = |name: &str, path: &Path| env.push((name.to_owned(), path.display().to_string()));
         if image.is_some() {
             set("TESTBED_DIR", dir.as_ref());
@@ -134,8 +152,10 @@ impl<'a> MachineBuilder<'a> {
         )
     }
 
-    /// `boots` is how often the node has booted before.
-    pub fn machine(&self, node: NodeId, port: u32, boots: u32) -> Machine {
+    /// Describes the node's next machine.
+    pub fn machine(&mut self, node: NodeId, port: u32) -> Machine {
+        let boots = self.boots[node.index()].map_or(0, |before| before + 1);
+        self.boots[node.index()] = Some(boots);
         let (plan, run_folder) = (self.plan, &self.paths_of(node).folder);
         let (name, group, env) = (&plan.node(node).name, plan.group_of(node), self.environment(node));
         let folder = run_folder.path.join(NODE_FOLDERS).join(name);

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fs::Permissions;
+use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::PermissionsExt;
 use std::rc::Rc;
@@ -46,7 +47,6 @@ pub(super) struct Machines<'a> {
     /// By node.
     ports: Vec<Option<Port>>,
     has_run: Vec<bool>,
-    boots: Vec<u32>,
     next_port: u32,
     next_exec: u64,
     /// Held back until the director has finished, since a woken node would compete with it.
@@ -84,7 +84,6 @@ impl<'a> Machines<'a> {
             backend,
             ports: plan.nodes.iter().map(|_| None).collect(),
             has_run: vec![false; plan.nodes.len()],
-            boots: vec![0; plan.nodes.len()],
             next_port: FIRST_PORT,
             next_exec: 0,
             outbox: Vec::new(),
@@ -208,9 +207,7 @@ impl Stage for Machines<'_> {
         }
         let message = if order == Order::Boot {
             self.next_port += 1;
-            let machine = self.builder.machine(node, self.next_port, self.boots[node.index()]);
-            self.boots[node.index()] += 1;
-            ToInit::Boot(Box::new(machine))
+            ToInit::Boot(Box::new(self.builder.machine(node, self.next_port)))
         } else {
             ToInit::Order(order)
         };
@@ -244,6 +241,12 @@ impl Stage for Machines<'_> {
         let arguments = self.builder.arguments_with(node, command, &variables);
         self.outbox
             .push((node, ToInit::Operate(Box::new(Request { call: call.clone(), arguments, timeout }))));
+    }
+
+    fn renew_address(&mut self, node: NodeId) -> Result<Option<IpAddr>> {
+        let Some(change) = self.plan.address_change(node, self.builder.boots(node)) else { return Ok(None) };
+        self.backend.readdress(&change)?;
+        Ok(Some(change.host.public[0]))
     }
 
     fn set_plugged(&mut self, node: NodeId, plugged: bool) -> Result<()> {

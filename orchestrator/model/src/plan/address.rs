@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::Range;
 
 use rand::RngExt;
 use rand::seq::SliceRandom;
@@ -18,6 +19,11 @@ const FIRST_NODE: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 /// A node's further addresses are in 10.16.0.0/12, 10.32.0.0/12 and so on.
 const BLOCK: u32 = 1 << 20;
 const FIRST_ROUTER: Ipv4Addr = Ipv4Addr::new(10, 128, 0, 1);
+/// A node with `churn.new_address` has a /24 of its own, its pool. Among private addresses, the pools lie here.
+const POOLS: Subnet = (Ipv4Addr::new(10, 64, 0, 0), 10);
+/// It takes the addresses with these last bytes in turn. They are all written with as many digits, in decimal and in
+/// hexadecimal, so that one can replace another in a file that programs are reading.
+const IN_POOL: Range<u32> = 100..250;
 const FIRST_PRIVATE: Ipv4Addr = Ipv4Addr::new(172, 16, 0, 1);
 /// Each private IPv6 address is this with an IPv4 address in its last four bytes.
 const IPV6_PREFIX: Ipv6Addr = Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, 0);
@@ -129,9 +135,11 @@ pub struct Addresses {
     global: Vec<Ipv4Addr>,
     /// Each node has a /24 of its own.
     by_subnet: BTreeMap<u32, NodeId>,
-    /// Those that the scenario gives, in place of the above, and their inverse.
+    /// Those that the scenario gives or that come from a pool, in place of the above, and their inverse.
     fixed: BTreeMap<NodeId, Ipv4Addr>,
     by_fixed: BTreeMap<Ipv4Addr, NodeId>,
+    /// By the first 24 bits of its addresses: the node that a pool belongs to.
+    pools: BTreeMap<u32, NodeId>,
 }
 
 impl Addresses {
@@ -180,6 +188,25 @@ impl Addresses {
         fixed.or_else(|| self.chosen_at(address).filter(|(node, _)| !self.fixed.contains_key(node)))
     }
 
+    /// Gives a node an address from its pool, in place of the one that it has.
+    pub fn set(&mut self, node: NodeId, address: Ipv4Addr) {
+        self.fixed.insert(node, address).map(|old| self.by_fixed.remove(&old));
+        self.by_fixed.insert(address, node);
+    }
+
+    /// The node whose pool an address is in, whether or not it has that address now.
+    pub fn pool_owner(&self, address: IpAddr) -> Option<NodeId> {
+        self.pools.get(&(to_ipv4(address)?.to_bits() >> 8)).copied()
+    }
+
+    /// The subnet that holds a node's first address and all that may follow it.
+    pub fn subnet_of(&self, node: NodeId) -> Subnet {
+        match self.of(node, 0) {
+            own if self.pool_owner(own.into()).is_some() => (Ipv4Addr::from_bits(own.to_bits() & !0xff), 24),
+            own => (own, 32),
+        }
+    }
+
     /// The node for which testbed would choose this address.
     #[inline]
     fn chosen_at(&self, address: IpAddr) -> Option<(NodeId, u32)> {
@@ -193,11 +220,41 @@ impl Addresses {
 }
 
 impl Plan {
+    /// Gives each node with `churn.new_address` its pool, and the first address in it.
+    pub(super) fn give_pools(&mut self) -> Result<()> {
+        const MOST_POOLS: usize = 1 << (24 - POOLS.1);
+        for node in self.graph.nodes() {
+            let group = self.group_of(node);
+            let Some(churn) = group.churn.as_ref().filter(|churn| churn.new_address) else { continue };
+            let refuse =
+                |what: &str, help: &str| Err(churn.place.problem(format!("`new_address` {what}")).help(help));
+            if group.address.is_some() || group.addresses > 1 {
+                return refuse("cannot go with `address` or `addresses`", "remove one of them");
+            } else if group.nat.as_ref().is_some_and(|nat| nat.is_shared) {
+                let what = "cannot go with a shared NAT, whose address does not belong to any one node";
+                return refuse(what, "give each node a NAT of its own");
+            }
+            let pool = match self.addresses.global.get(node.index()) {
+                Some(global) => global.to_bits() >> 8,
+                None if self.addresses.pools.len() < MOST_POOLS => {
+                    (POOLS.0.to_bits() >> 8) + self.addresses.pools.len() as u32
+                }
+                None => {
+                    let what = format!("has private addresses for {MOST_POOLS} nodes at most");
+                    return refuse(&what, "set `network.addresses: public`");
+                }
+            };
+            self.addresses.pools.insert(pool, node);
+            self.addresses.set(node, Ipv4Addr::from_bits(pool << 8 | IN_POOL.start));
+        }
+        Ok(())
+    }
+
     /// Gives nodes the `address` of their groups, unless it is taken or no node can have it.
     pub(super) fn fix_addresses(&mut self) -> Result<()> {
         let wanted = |node| Some((node, self.group_of(node).address.clone()?));
         let all: Vec<_> = self.graph.nodes().filter_map(wanted).collect();
-        self.addresses.fixed = all.iter().map(|&(node, (address, _))| (node, address)).collect();
+        self.addresses.fixed.extend(all.iter().map(|&(node, (address, _))| (node, address)));
         for (node, (address, place)) in all {
             if let Some(obstacle) = self.obstacle_to(address) {
                 return Err(place.problem(format!("{address} is {obstacle}")).help("choose another address"));
@@ -216,6 +273,8 @@ impl Plan {
         let has_nat = self.scenario.groups.iter().any(|group| group.nat.is_some());
         if let Some((node, _)) = self.addresses.node_at(address.into()).filter(exists) {
             Some(format!("already the address of {}", self.node(node).name))
+        } else if let Some(node) = self.addresses.pool_owner(address.into()) {
+            Some(format!("among the addresses that {} takes in turn", self.node(node).name))
         } else if address.octets()[0] == 0 || address.is_loopback() || is_for_many(address.into()) {
             Some("not an address that one host can have".to_owned())
         } else if router.is_some() || [GATEWAY, NAME_SERVER].contains(&address) {
@@ -244,22 +303,31 @@ impl Plan {
         both.into_iter().flatten()
     }
 
-    /// What a node's name resolves to.
-    pub fn public_addresses(&self, node: NodeId) -> impl Iterator<Item = IpAddr> + use<> {
-        let own = self.addresses.of(node, 0);
-        self.in_each_version(self.gateway_of(node).map_or(own, |gateway| gateway.address), own)
+    /// The first IPv4 address of a node, or of its own NAT. `boots` is how often the node has booted before, here and below.
+    pub fn address_after(&self, node: NodeId, boots: u32) -> Ipv4Addr {
+        let turn = if self.group_of(node).changes_address() { boots % IN_POOL.len() as u32 } else { 0 };
+        Ipv4Addr::from_bits(self.addresses.of(node, 0).to_bits() + turn)
     }
 
+    /// What a node's name resolves to.
+    pub fn public_addresses(&self, node: NodeId, boots: u32) -> Vec<IpAddr> {
+        let (own, shared) =
+            (self.address_after(node, boots), self.gateway_of(node).filter(|gateway| gateway.size > 1));
+        self.in_each_version(shared.map_or(own, |gateway| gateway.address), own).collect()
+    }
+
+    /// The first of them, as the run begins.
     pub fn public_address(&self, node: NodeId) -> IpAddr {
-        self.public_addresses(node).next().expect("a network has a version of IP")
+        self.public_addresses(node, 0)[0]
     }
 
     /// What a node's interface has.
-    pub fn own_addresses(&self, node: NodeId) -> Vec<IpAddr> {
+    pub fn own_addresses(&self, node: NodeId, boots: u32) -> Vec<IpAddr> {
         let group = self.group_of(node);
         let is_private = group.nat.as_ref().is_some_and(|nat| nat.translates());
         let in_each = |which| {
-            let public = self.addresses.of(node, which);
+            let public =
+                if which == 0 { self.address_after(node, boots) } else { self.addresses.of(node, which) };
             self.in_each_version(if is_private { private_address_of(node) } else { public }, public)
         };
         (0..group.addresses).flat_map(in_each).collect()
@@ -316,6 +384,29 @@ mod tests {
     }
 
     #[test]
+    fn a_pools_addresses_differ_are_as_long_as_each_other_and_lead_to_their_node_only_in_turn() {
+        for kind in ["private", "public"] {
+            let churn = "{ model: flash, over: 1s, new_address: true }";
+            let text = format!(
+                "network: {{ ip: dual, addresses: {kind} }}\nnodes: {{ a: {{}}, n: {{ count: 300, churn: {churn} }} }}"
+            );
+            let plan = Plan::new(Scenario::from_text("test", &text, &Overrides::default()).unwrap()).unwrap();
+            let (mut addresses, mut seen) = (plan.addresses.clone(), BTreeSet::new());
+            for (node, boots) in plan.members(1).flat_map(|node| (1..=150).map(move |boots| (node, boots))) {
+                addresses.set(node, plan.address_after(node, boots));
+                for (old, new) in
+                    plan.own_addresses(node, boots - 1).into_iter().zip(plan.own_addresses(node, boots))
+                {
+                    assert!(seen.insert(new) && old.to_string().len() == new.to_string().len());
+                    assert_eq!([old, new].map(|address| addresses.node_at(address)), [None, Some((node, 0))]);
+                    assert_eq!(addresses.pool_owner(old), Some(node));
+                }
+            }
+            assert_eq!(plan.own_addresses(NodeId(0), 0), plan.own_addresses(NodeId(0), 1));
+        }
+    }
+
+    #[test]
     fn global_addresses_follow_the_domains_and_lead_back_to_their_nodes() {
         let two = "routers: [a, b], links: [{ between: [a, b] }], attach: [a, b],";
         for (network, count, prefixes) in [(two, 600, 4), ("", 600, 600), ("", 9000, 8192)] {
@@ -326,7 +417,7 @@ mod tests {
             let mut seen = BTreeSet::new();
             for node in plan.graph.nodes() {
                 let found =
-                    plan.own_addresses(node).into_iter().map(|address| plan.addresses.node_at(address));
+                    plan.own_addresses(node, 0).into_iter().map(|address| plan.addresses.node_at(address));
                 assert!(found.eq([0, 0, 1, 1].map(|which| Some((node, which)))));
                 assert!(is_within(GLOBAL, plan.addresses.of(node, 1)));
                 seen.insert((plan.addresses.of(node, 0).to_bits() >> 16, plan.domain_of(node)));

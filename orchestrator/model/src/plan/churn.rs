@@ -1,14 +1,16 @@
 //! Gives each churning node its sessions, and turns them into steps.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
+use testbed_emulator::NodeId;
 use testbed_input::words::composed;
 use testbed_input::{Problem, Result, Yaml, one_of};
 
 use super::names::pick;
 use super::{Plan, Step, stream};
 use crate::churn::{Host, Model, Session, Trace};
-use crate::fault::{Action, Anchor, Moment};
+use crate::fault::{Action, Anchor, Moment, Outage};
 use crate::scenario::Group;
 use crate::scenario::churn::{Churn, ChurnSource, HostChoice};
 
@@ -38,7 +40,12 @@ pub fn model_trace(model: Model, hosts: u32, span: f64, seed: u64, group: &str) 
 pub(super) fn add_to(plan: &mut Plan) -> Result<()> {
     for (index, group) in plan.scenario.groups.iter().enumerate() {
         let Some(churn) = &group.churn else { continue };
-        let run = plan.scenario.stop.horizon().map(|horizon| horizon.as_secs_f64() * churn.speed);
+        let horizon = plan.scenario.stop.horizon();
+        if !churn.begin.is_zero() && horizon.is_some_and(|horizon| horizon <= churn.begin) {
+            let problem = churn.place.problem("this churn begins after the run has ended");
+            return Err(problem.help("bring `begin` forward, or give `stop` a later time"));
+        }
+        let run = horizon.map(|horizon| (horizon - churn.begin).as_secs_f64() * churn.speed);
         let length = churn.length.map(|length| length.as_secs_f64()).into_iter().chain(run).reduce(f64::min);
         let (hosts, window) = match &churn.source {
             ChurnSource::Model(model) => {
@@ -63,7 +70,7 @@ pub(super) fn add_to(plan: &mut Plan) -> Result<()> {
                     trace.repairs.iter().map(|repair| format!("in the trace of {}, {repair}", group.name)),
                 );
                 if length.is_some_and(|length| from + length > trace.span) {
-                    let left = (trace.span - from) / churn.speed;
+                    let left = churn.begin.as_secs_f64() + (trace.span - from) / churn.speed;
                     plan.warnings.push(format!(
                         "the trace of {} ends {left:.1} s into the run; its hosts then stay as they are",
                         group.name
@@ -81,25 +88,66 @@ pub(super) fn add_to(plan: &mut Plan) -> Result<()> {
             record.online_at_start =
                 host.sessions.iter().any(|session| session.up <= window.up && window.up < session.down);
             record.host = matches!(churn.source, ChurnSource::Trace { .. }).then_some(host.name);
-            let changes = host
-                .sessions
-                .iter()
-                .flat_map(|session| [(session.up, None), (session.down, Some(churn.leave))]);
-            let mut left = Duration::ZERO;
-            // What happens at the window's very end is only the end of observation.
-            for (time, outage) in changes.filter(|&(time, _)| window.up < time && time < window.down) {
-                let offset =
-                    Duration::try_from_secs_f64((time - window.up) / churn.speed).unwrap_or(Duration::MAX);
-                let at = Moment { anchor: Anchor::Start, offset };
-                match outage {
-                    Some(_) => left = offset,
-                    None => plan.schedule.push(Step::preparing(vec![node], at, left)),
-                }
-                plan.schedule.push(Step::new(at, Action::Churn(node, outage)));
-            }
+            plan.schedule.extend(steps(node, &host.sessions, window, churn));
         }
     }
     Ok(())
+}
+
+/// The steps by which a node follows the part of its host's sessions that lies in `window`.
+fn steps(node: NodeId, sessions: &[Session], window: Session, churn: &Churn) -> Vec<Step> {
+    let changes = sessions.iter().flat_map(|session| [(session.up, None), (session.down, Some(churn.leave))]);
+    let moment = |offset| Moment { anchor: Anchor::Start, offset };
+    let (mut steps, mut left) = (Vec::new(), None);
+    // What happens at the window's very end is only the end of observation.
+    for (time, outage) in changes.filter(|&(time, _)| window.up < time && time < window.down) {
+        let offset = Duration::try_from_secs_f64((time - window.up) / churn.speed).unwrap_or(Duration::MAX);
+        let at = moment(offset.saturating_add(churn.begin));
+        match (outage, left) {
+            (Some(_), _) => left = Some(at.offset),
+            // A new address takes a new machine. The old one outlasts `kill` and `stop`, so it goes late in the absence.
+            (None, Some(left)) if churn.new_address && churn.leave != Outage::Crash => {
+                let preparing = Step::preparing(vec![node], at, left + (at.offset - left) / 2);
+                steps.extend([Step::new(preparing.at, Action::Churn(node, Some(Outage::Crash))), preparing]);
+            }
+            (None, _) => steps.push(Step::preparing(vec![node], at, left.unwrap_or_default())),
+        }
+        steps.push(Step::new(at, Action::Churn(node, outage)));
+    }
+    steps
+}
+
+/// What churn does to one group, before any fault.
+pub struct Population {
+    /// The joins and the leaves.
+    pub changes: usize,
+    /// The average over `span`, which lasts as long as the run can, or else until the last change.
+    pub mean_online: f64,
+    pub span: Duration,
+}
+
+impl Plan {
+    pub fn population(&self, group: usize) -> Population {
+        let changes = self.schedule.iter().filter_map(|step| match step.action {
+            Action::Churn(node, outage) if self.node(node).group == group => {
+                Some((step.at.offset, node, outage))
+            }
+            _ => None,
+        });
+        let mut online: BTreeSet<_> =
+            self.members(group).filter(|&node| self.node(node).online_at_start).collect();
+        let (mut count, mut last, mut node_seconds) = (0, Duration::ZERO, 0.0);
+        for (at, node, outage) in changes {
+            node_seconds += online.len() as f64 * (at - last).as_secs_f64();
+            count += usize::from(if outage.is_none() { online.insert(node) } else { online.remove(&node) });
+            last = at;
+        }
+        let span = self.scenario.stop.horizon().unwrap_or(last);
+        node_seconds += online.len() as f64 * span.saturating_sub(last).as_secs_f64();
+        let mean_online =
+            if span.is_zero() { online.len() as f64 } else { node_seconds / span.as_secs_f64() };
+        Population { changes: count, mean_online, span }
+    }
 }
 
 fn choose_hosts(

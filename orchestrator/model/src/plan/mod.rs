@@ -26,7 +26,7 @@ use testbed_emulator::{Bytes, Graph, NodeId, PipeSpec, Vertex};
 use testbed_input::Result;
 
 use self::address::Addresses;
-pub use self::churn::model_trace;
+pub use self::churn::{Population, model_trace};
 use self::names::Names;
 pub use self::picker::{Draws, Outlook, Question};
 pub use self::schedule::{Sequel, Source, Step};
@@ -90,6 +90,7 @@ impl Plan {
         if plan.scenario.network.has_global_addresses {
             plan.addresses = Addresses::global(&plan);
         }
+        plan.give_pools()?;
         plan.fix_addresses()?;
         let guesses = plan
             .topology

@@ -20,8 +20,11 @@ pub struct Churn {
     pub speed: f64,
     /// The window's length, in the source's time.
     pub length: Option<Duration>,
+    /// The moment in the run at which the window starts. Until then the first population stays as it is.
+    pub begin: Duration,
     pub leave: Outage,
     pub keep_folder: bool,
+    pub new_address: bool,
     pub place: Place,
 }
 
@@ -65,6 +68,8 @@ impl FromYaml for Churn {
                 .get("leave")
                 .map_or(Ok(Outage::Crash), |way| way.choice("a way to leave", &ways))?,
             keep_folder: fields.optional("keep_folder")?.unwrap_or(true),
+            begin: fields.or_default("begin")?,
+            new_address: fields.or_default("new_address")?,
             place: yaml.place.clone(),
         })
     }

@@ -76,16 +76,31 @@ pub struct Measure {
 }
 
 /// Which of the measured nodes should have an item, when nodes come and go.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum Audience {
-    /// Those online at the end, whenever they joined.
+    /// Those online at the end, whenever they joined
     #[default]
     Survivors,
-    /// Those online without a break from the publication to the end.
+    /// Those online without a break from the publication to the end
     Stable,
-    /// Those online at any time from the publication on.
+    /// Those online at any time from the publication on
     All,
+    /// The same, but only a node's time online counts, and the figures are Kaplan–Meier estimates
+    Online,
+}
+
+impl Audience {
+    const NAMES: [(&str, Self); 4] = [
+        ("survivors", Self::Survivors),
+        ("stable", Self::Stable),
+        ("all", Self::All),
+        ("online", Self::Online),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].0
+    }
 }
 
 /// What `complete` conditions are timed from.
@@ -128,9 +143,7 @@ pub fn read_measure(yaml: Option<&Yaml>, groups: &[Group], anchors: &Anchors) ->
         }
         named = fields.get("groups");
         if let Some(audience) = fields.get("audience") {
-            let choices =
-                [("survivors", Audience::Survivors), ("stable", Audience::Stable), ("all", Audience::All)];
-            measure.audience = audience.choice("an audience", &choices)?;
+            measure.audience = audience.choice("an audience", &Audience::NAMES)?;
         }
         measure.since = fields
             .get("since")

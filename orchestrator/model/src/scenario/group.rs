@@ -77,6 +77,10 @@ pub struct Group {
 }
 
 impl Group {
+    pub fn changes_address(&self) -> bool {
+        self.churn.as_ref().is_some_and(|churn| churn.new_address)
+    }
+
     pub fn size(&self) -> u32 {
         self.count.unwrap_or(1)
     }

@@ -1,5 +1,7 @@
 //! What a reader of the figures should know about the events behind them.
 
+use std::collections::BTreeSet;
+
 use testbed_input::words::{counted, duration};
 
 use super::{LEAD_S, Ledger, Task};
@@ -15,6 +17,7 @@ pub(super) fn doubts(ledger: &Ledger, tasks: &[Task]) -> Vec<String> {
     let doubts = [
         early_deliveries(ledger),
         early_completions(ledger),
+        latecomers(ledger, tasks),
         orphan.map(|(id, _)| format!("`{id}` was delivered but never published, so it does not count")),
         sizeless.map(|(id, _)| format!("`{id}` was published without `bytes`, so there is no overhead")),
         untimed.then(|| {
@@ -31,6 +34,29 @@ pub(super) fn doubts(ledger: &Ledger, tasks: &[Task]) -> Vec<String> {
             .then(|| "the event log has no end: these are the results up to where it was cut".to_owned()),
     ];
     doubts.into_iter().flatten().collect()
+}
+
+/// Points to `audience: online` if every node that is missing came late or was away, and had less time than another needed.
+fn latecomers(ledger: &Ledger, tasks: &[Task]) -> Option<String> {
+    let mut missing = tasks.iter().filter(|task| task.done.is_none());
+    let nodes: BTreeSet<_> = missing.clone().map(|task| task.node).collect();
+    if nodes.is_empty() || ledger.counts_time_online() {
+        return None;
+    }
+    let finished = tasks.iter().filter(|task| task.done.is_some());
+    let needed = finished.map(|task| ledger.time_online(task)).reduce(f64::max)?;
+    let is_latecomer = |task: &Task| {
+        let node = &ledger.nodes[task.node];
+        // The clock of a condition can start late for a node that has always been online.
+        (node.has_condition || node.spans != [(0.0, None)]) && ledger.time_online(task) < needed
+    };
+    missing.all(is_latecomer).then(|| {
+        format!(
+            "the {} that did not finish had less time online than the {} that another needed; to allow for that, set `measure: {{ audience: online }}`, or run `testbed report --audience online` on these results",
+            counted(nodes.len(), "node"),
+            duration(needed)
+        )
+    })
 }
 
 /// Each delivery that came before its publication: by how long, the node, and the item.

@@ -105,6 +105,11 @@ pub enum Event {
         reason: String,
         remedy: Option<String>,
     },
+    /// The node is about to come online with another address.
+    Address {
+        node: String,
+        address: String,
+    },
     Join(NodeChange),
     Leave(NodeChange),
     Pause(NodeChange),

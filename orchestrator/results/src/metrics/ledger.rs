@@ -5,7 +5,7 @@ use std::io::BufRead;
 
 use indexmap::IndexMap;
 use testbed_input::host::HostError;
-use testbed_model::scenario::{Audience, Since};
+use testbed_model::scenario::Audience;
 
 use super::operations::History;
 use super::{
@@ -22,6 +22,8 @@ pub struct NodeRecord {
     pub has_condition: bool,
     /// When it came online and when it left; the last may still be open.
     pub spans: Vec<(f64, Option<f64>)>,
+    /// By span: how long it had been online before it.
+    online_before: Vec<f64>,
     /// The first time of each.
     pub started: Option<f64>,
     pub ready: Option<f64>,
@@ -29,6 +31,8 @@ pub struct NodeRecord {
     /// How its program last ended by itself.
     pub exit: Option<String>,
     pub usage: Usage,
+    /// Its latest address, if that has changed.
+    pub new_address: Option<String>,
     /// How often its program has been started.
     lives: u32,
     /// How many of those lives have reported their usage, which they do as they end.
@@ -45,8 +49,18 @@ impl NodeRecord {
         self.lives_metered >= self.lives
     }
 
-    pub fn online_time(&self, end: f64) -> f64 {
-        self.spans.iter().map(|&(joined, left)| left.unwrap_or(end).min(end) - joined.min(end)).sum()
+    /// How long it has been online by the moment `until`.
+    pub fn online_time(&self, until: f64) -> f64 {
+        let latest = self.spans.partition_point(|&(joined, _)| joined < until).checked_sub(1);
+        latest.map_or(0.0, |index| {
+            let (joined, left) = self.spans[index];
+            self.online_before[index] + (left.unwrap_or(until).min(until) - joined)
+        })
+    }
+
+    fn join(&mut self, at: f64) {
+        self.online_before.push(self.online_time(at));
+        self.spans.push((at, None));
     }
 }
 
@@ -64,24 +78,11 @@ pub struct Item {
     pub delivered: HashMap<usize, f64>,
 }
 
-/// One thing that one node should do: deliver an item, or meet its `complete` condition.
-#[derive(Clone, Copy, Debug)]
-pub struct Task {
-    pub node: usize,
-    /// When the clock started, if it has.
-    pub opened: Option<f64>,
-    pub done: Option<f64>,
-}
-
-impl Task {
-    pub fn duration(&self) -> Option<f64> {
-        Some((self.done? - self.opened?).max(0.0))
-    }
-}
-
 #[derive(Debug, Default)]
 pub struct Ledger {
     pub header: Header,
+    /// The scenario's own audience, if the header has been given another.
+    pub replaced_audience: Option<Audience>,
     pub nodes: Vec<NodeRecord>,
     by_name: HashMap<String, usize>,
     pub items: IndexMap<String, Item>,
@@ -122,6 +123,7 @@ impl Ledger {
                 is_measured: group.is_some_and(|group| header.measure.groups.contains(&group.name)),
                 has_condition: group.is_some_and(|group| group.has_condition),
                 spans: node.online.then_some((0.0, None)).into_iter().collect(),
+                online_before: node.online.then_some(0.0).into_iter().collect(),
                 ..NodeRecord::default()
             }
         };
@@ -181,14 +183,17 @@ impl Ledger {
                     code.map(|code| code.to_string()).or(signal.map(|signal| format!("signal {signal}")));
                 self.update(node, |node| node.exit = exit);
             }
+            Event::Address { node, address } => {
+                self.update(node, |node| node.new_address = Some(address.clone()))
+            }
             Event::Join(change) => {
                 self.joins += 1;
-                self.change(t, change, |spans| spans.push((t, None)));
+                self.change(t, change, |node| node.join(t));
             }
             Event::Leave(change) => {
                 self.leaves += 1;
-                self.change(t, change, |spans| {
-                    spans.last_mut().into_iter().for_each(|span| span.1 = Some(t))
+                self.change(t, change, |node| {
+                    node.spans.last_mut().into_iter().for_each(|span| span.1 = Some(t))
                 });
             }
             Event::Pause(change) | Event::Resume(change) => self.change(t, change, |_| {}),
@@ -263,9 +268,9 @@ impl Ledger {
         }
     }
 
-    fn change(&mut self, t: f64, change: &NodeChange, edit: impl FnOnce(&mut Vec<(f64, Option<f64>)>)) {
+    fn change(&mut self, t: f64, change: &NodeChange, edit: impl FnOnce(&mut NodeRecord)) {
         self.fault_lateness.extend(change.due.map(|due| t - due));
-        self.update(&change.node, |node| edit(&mut node.spans));
+        self.update(&change.node, edit);
     }
 
     fn item(&mut self, id: &str) -> &mut Item {
@@ -296,70 +301,5 @@ impl Ledger {
 
     pub fn publications(&self) -> impl DoubleEndedIterator<Item = (Publication, &Item)> {
         self.items.values().filter_map(|item| Some((item.published?, item)))
-    }
-
-    fn in_audience(&self, node: &NodeRecord, since: f64) -> bool {
-        node.is_measured
-            && node.spans.last().is_some_and(|&(joined, left)| match self.header.measure.audience {
-                Audience::Survivors => left.is_none(),
-                Audience::Stable => left.is_none() && joined <= since,
-                Audience::All => left.is_none_or(|left| left > since),
-            })
-    }
-
-    /// When `complete` conditions are timed from, where that is one moment for all nodes.
-    fn common_start(&self) -> Option<f64> {
-        match &self.header.measure.since {
-            Since::OwnStart => None,
-            Since::Publish => self.first_publication,
-            Since::Ready => self.all_ready,
-            Since::Step(name) => self
-                .steps
-                .iter()
-                .find(|(_, step)| step.name.as_ref() == Some(name) && !step.failed)
-                .map(|&(at, _)| at),
-            Since::Group(name) => {
-                let in_group = |facts: &NodeFacts| {
-                    self.header.groups.get(facts.group).is_some_and(|group| group.name == *name)
-                };
-                let members = self.header.nodes.iter().zip(&self.nodes).filter(|(facts, _)| in_group(facts));
-                members.filter_map(|(_, node)| node.started).reduce(f64::min)
-            }
-        }
-    }
-
-    pub fn condition_tasks(&self) -> impl Iterator<Item = Task> {
-        let common_start = self.common_start();
-        self.nodes.iter().enumerate().filter(|(_, node)| node.has_condition).filter_map(
-            move |(index, node)| {
-                let opened =
-                    if self.header.measure.since == Since::OwnStart { node.started } else { common_start };
-                self.in_audience(node, opened.unwrap_or(self.now)).then_some(Task {
-                    node: index,
-                    opened,
-                    done: node.completed,
-                })
-            },
-        )
-    }
-
-    /// Everything that the audience should do, the latest items first.
-    pub fn tasks(&self) -> impl Iterator<Item = Task> {
-        let deliveries = self.publications().rev().flat_map(move |(publication, item)| {
-            let receivers = self.nodes.iter().enumerate().filter(move |&(index, node)| {
-                index != publication.by && !node.has_condition && self.in_audience(node, publication.at)
-            });
-            receivers.map(move |(node, _)| Task {
-                node,
-                opened: Some(publication.at),
-                done: item.delivered.get(&node).copied(),
-            })
-        });
-        self.condition_tasks().chain(deliveries)
-    }
-
-    /// Whether there is something to do, and all of it is done.
-    pub fn is_complete(&self) -> bool {
-        self.tasks().next().is_some() && self.tasks().all(|task| task.done.is_some())
     }
 }

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use serde_json::Value;
 use testbed_input::{Problem, Result, one_of};
-use testbed_model::scenario::Scenario;
+use testbed_model::scenario::{Audience, Scenario};
 
 use super::expect::{Rule, leaves, lookup, quantity};
 use super::operations::OperationsSummary;
@@ -35,6 +35,9 @@ pub fn check_path(path: &str, scenario: &Scenario) -> Result<Value> {
         .iter()
         .filter_map(|entry| Some((entry.name.clone()?, Default::default())))
         .collect();
+    if scenario.measure.audience == Audience::Online {
+        (sample.audience.finished, sample.audience.cut_short) = (Some(0), Some(0));
+    }
     sample.completion_since = Some(String::new());
     sample.fidelity.cluster = Some(Default::default());
     sample.operations = Some(OperationsSummary::sample_for(path, scenario)?);

@@ -25,7 +25,7 @@ pub(super) fn after_heals(ledger: &Ledger, tasks: &[Task]) -> Quantiles {
     let heals = ledger.faults.iter().filter(|(_, fault)| fault.action == "heal" && !tasks.is_empty());
     let mut heals: Vec<_> = heals.map(|&(at, _)| at).collect();
     heals.sort_by(f64::total_cmp);
-    let ends = last_done(tasks.iter().copied(), &heals);
+    let ends = last_done(tasks.iter().copied().filter(|task| ledger.is_awaited(task)), &heals);
     let time = |(healed, end): (f64, f64)| (end < f64::INFINITY).then_some((end - healed).max(0.0));
     heals.into_iter().zip(ends).map(time).collect()
 }

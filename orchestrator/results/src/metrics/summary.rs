@@ -85,7 +85,15 @@ pub struct Summary {
 #[serde(default)]
 pub struct AudienceSummary {
     pub rule: Audience,
+    /// Only if the run has been worked out again with another rule than its scenario's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scenario_rule: Option<Audience>,
     pub nodes: usize,
+    /// Only for the rule `online`: how many completions and deliveries were seen, and how many were cut short.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub finished: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cut_short: Option<usize>,
     pub unfinished_nodes: usize,
     /// The first few of them.
     pub unfinished: Vec<String>,
@@ -130,16 +138,11 @@ pub struct Control {
     pub payload_bytes: Option<f64>,
 }
 
-fn coverage(completion: &Quantiles) -> Option<f64> {
-    (completion.count > 0)
-        .then(|| (completion.count - completion.unfinished) as f64 / completion.count as f64)
-}
-
 impl Summary {
     pub fn of(ledger: &Ledger) -> Self {
         let header = &ledger.header;
         let tasks: Vec<_> = ledger.tasks().collect();
-        let completion_s = tasks.iter().map(Task::duration).collect();
+        let completion = ledger.completion(&tasks);
         let online_time: f64 = ledger.nodes.iter().map(|node| node.online_time(ledger.now)).sum();
         let online_now = ledger.nodes.iter().filter(|node| node.is_online()).count();
         let metrics = metrics(ledger);
@@ -180,8 +183,8 @@ impl Summary {
             end: Some(ledger.ending.unwrap_or(Ending::Cut)),
             passed: false,
             items: ledger.published,
-            coverage: coverage(&completion_s),
-            completion_s,
+            coverage: completion.coverage(),
+            completion_s: completion.quantiles(),
             completion_since: completion_since(ledger, &tasks),
             audience: audience(ledger, &tasks),
             groups: groups(ledger, &tasks),
@@ -255,10 +258,14 @@ fn completion_since(ledger: &Ledger, tasks: &[Task]) -> Option<String> {
 }
 
 fn audience(ledger: &Ledger, tasks: &[Task]) -> AudienceSummary {
-    let unfinished: BTreeSet<_> =
-        tasks.iter().filter(|task| task.duration().is_none()).map(|task| task.node).collect();
+    let open = tasks.iter().filter(|task| ledger.duration(task).is_none());
+    let cut_short = ledger.counts_time_online().then(|| open.clone().count());
+    let unfinished: BTreeSet<_> = open.map(|task| task.node).collect();
     AudienceSummary {
         rule: ledger.header.measure.audience,
+        scenario_rule: ledger.replaced_audience,
+        finished: cut_short.map(|cut_short| tasks.len() - cut_short),
+        cut_short,
         nodes: tasks.iter().map(|task| task.node).collect::<BTreeSet<_>>().len(),
         unfinished_nodes: unfinished.len(),
         unfinished: unfinished
@@ -272,10 +279,11 @@ fn audience(ledger: &Ledger, tasks: &[Task]) -> AudienceSummary {
 fn groups(ledger: &Ledger, tasks: &[Task]) -> IndexMap<String, GroupSummary> {
     let header = &ledger.header;
     let summarise = |(index, group): (usize, &GroupFacts)| {
-        let completion_s =
-            tasks.iter().filter(|task| header.nodes[task.node].group == index).map(Task::duration).collect();
+        let completion =
+            ledger.completion(tasks.iter().filter(|task| header.nodes[task.node].group == index));
         let nodes = header.nodes.iter().filter(|node| node.group == index).count();
-        (group.name.clone(), GroupSummary { nodes, coverage: coverage(&completion_s), completion_s })
+        let (coverage, completion_s) = (completion.coverage(), completion.quantiles());
+        (group.name.clone(), GroupSummary { nodes, coverage, completion_s })
     };
     header.groups.iter().enumerate().map(summarise).collect()
 }

@@ -63,6 +63,35 @@ fn each_audience_treats_those_who_come_and_go_its_own_way() {
 }
 
 #[test]
+fn the_audience_online_stops_the_clock_of_a_node_that_is_away_and_estimates_the_rest() {
+    // b takes 2 s. c is away for 5 s of its 9, and d leaves for good after 3 s, so c stands for both.
+    let script = "1 publish a, 2 leave c, 3 deliver b, 4 leave d, 7 join c, 10 deliver c, 11 fault heal, 12 end elapsed";
+    let online = summary(Audience::Online, script, &["audience.cut_short == 1", "audience.finished == 2"]);
+    let Quantiles { p50, max, mean, count, unfinished, .. } = online.completion_s;
+    assert_eq!((p50, max, mean, count, unfinished), (Some(4.0), Some(4.0), Some(3.333333), 3, 1));
+    assert_eq!((online.coverage, online.recovery_s.max, online.passed), (Some(1.0), Some(0.0), true));
+
+    // A node that had more time than any other needed is not excused.
+    let stuck = summary(Audience::Online, &script.replace("4 leave d", "6 leave d"), &[]);
+    assert_eq!((stuck.coverage, stuck.completion_s.p90), (Some(2.0 / 3.0), None));
+}
+
+#[test]
+fn the_audience_online_is_suggested_only_if_it_would_excuse_all_that_are_missing() {
+    let is_suggested = |script: &str| {
+        let script = format!("0.5 leave d, 1 publish a, 3 deliver b, {script}, 10 end elapsed");
+        summary(Audience::Survivors, &script, &[])
+            .warnings
+            .iter()
+            .any(|warning| warning.contains("audience: online"))
+    };
+    assert!(is_suggested("4 deliver c, 9 join d"));
+    assert!(!is_suggested("4 deliver c, 5 join d"));
+    assert!(!is_suggested("9 join d"));
+    assert!(!is_suggested("4 deliver c"));
+}
+
+#[test]
 fn recovery_runs_from_the_heal_to_the_last_delivery() {
     let script =
         "1 publish a, 2 deliver b, 5 fault heal, 6 deliver c, 8 deliver d, 9 fault heal, 10 end complete";

@@ -6,7 +6,7 @@ use testbed_model::plan::Plan;
 use testbed_model::plan::address::router_address;
 use testbed_model::topology::Router;
 
-use crate::metrics::{DROP_CAUSES, Ledger, Quantiles};
+use crate::metrics::{DROP_CAUSES, Ledger};
 use crate::totals::PipeTotals;
 
 fn cell(value: Option<impl ToString>) -> String {
@@ -31,12 +31,13 @@ pub(super) fn nodes_csv(ledger: &Ledger) -> String {
         "cpu_s",
         "cpu_wait_s",
         "peak_memory_bytes",
+        "unfinished",
+        "completed_at_s",
+        "completion_online_s",
+        "cut_short_s",
     ];
-    let mut durations = vec![Vec::new(); ledger.nodes.len()];
-    ledger.tasks().for_each(|task| durations[task.node].push(task.duration()));
-    let rows =
-        ledger.header.nodes.iter().zip(&ledger.nodes).zip(durations).map(|((facts, node), durations)| {
-            let completion: Quantiles = durations.into_iter().collect();
+    let rows = ledger.header.nodes.iter().zip(&ledger.nodes).zip(ledger.progress()).map(
+        |((facts, node), progress)| {
             let used = |value: String| cell((node.usage.alive_s > 0.0).then_some(value));
             vec![
                 facts.name.clone(),
@@ -46,17 +47,22 @@ pub(super) fn nodes_csv(ledger: &Ledger) -> String {
                 cell(facts.host.as_ref()),
                 cell(node.started),
                 cell(node.ready),
-                completion.count.to_string(),
-                (completion.count - completion.unfinished).to_string(),
-                cell(completion.max),
+                progress.expected.to_string(),
+                progress.finished.to_string(),
+                cell(progress.completion_s),
                 node.spans.len().to_string(),
-                format!("{:.6}", node.online_time(ledger.now).abs()),
+                format!("{:.6}", node.online_time(ledger.now)),
                 cell(node.exit.as_ref()),
                 used(format!("{:.6}", node.usage.cpu_s)),
                 used(format!("{:.6}", node.usage.cpu_wait_s)),
                 cell(Some(node.usage.peak_memory_bytes).filter(|&bytes| bytes > 0)),
+                progress.unfinished.to_string(),
+                cell(progress.completed_at_s),
+                cell(progress.completion_online_s),
+                cell(progress.cut_short_s),
             ]
-        });
+        },
+    );
     csv_text(&header, rows)
 }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use console::style;
 use testbed_input::words::{counted, duration, percent, printable, some_of};
-use testbed_model::scenario::ClockKind;
+use testbed_model::scenario::{Audience, ClockKind};
 
 use super::figures::{amount, count, number, overhead, size};
 use super::operations;
@@ -30,11 +30,12 @@ pub fn ending_words(summary: &Summary) -> String {
     format!("{how} after {}", duration(summary.duration_s))
 }
 
-pub fn quantile_words(quantiles: &Quantiles) -> String {
+/// `missing` is the word for a percentile that has no value.
+fn quantile_words(quantiles: &Quantiles, missing: &str) -> String {
     let named =
         [("median", quantiles.p50), ("p90", quantiles.p90), ("p99", quantiles.p99), ("max", quantiles.max)];
     let shown = if quantiles.count == 1 { &named[3..] } else { &named[..] };
-    let word = |time: Option<f64>| time.map_or("never".to_owned(), duration);
+    let word = |time: Option<f64>| time.map_or(missing.to_owned(), duration);
     match shown {
         [(_, only)] => word(*only),
         _ => {
@@ -78,31 +79,49 @@ fn step_words(step: &StepSummary) -> String {
     words.join(" · ")
 }
 
+/// What stands for a completion time that has no value.
+pub fn word_for_unfinished(summary: &Summary) -> &'static str {
+    if summary.audience.rule == Audience::Online { "not reached" } else { "never" }
+}
+
+fn completion_lines(summary: &Summary) -> Vec<(&'static str, String)> {
+    let Summary { completion_s: completion, audience, .. } = summary;
+    let replaced = audience.scenario_rule.map(|own| {
+        ("audience", format!("{}, in place of the scenario's {}", audience.rule.name(), own.name()))
+    });
+    let mut lines = Vec::from_iter(replaced);
+    let Some(coverage) = summary.coverage.map(percent) else { return lines };
+    let (finished, is_estimate) =
+        (completion.count - completion.unfinished, audience.rule == Audience::Online);
+    let names = some_of(&audience.unfinished, audience.unfinished_nodes, 4);
+    let line = match (is_estimate, completion.unfinished) {
+        (_, 0) => format!("{coverage} ({finished} of {})", completion.count),
+        (false, _) => format!("{coverage} ({finished} of {}) · unfinished: {names}", completion.count),
+        (true, cut_short) => {
+            format!(
+                "{coverage} by the Kaplan–Meier estimate · {finished} finished · {cut_short} cut short: {names}"
+            )
+        }
+    };
+    let words = |times| quantile_words(times, word_for_unfinished(summary));
+    lines.extend([("coverage", line), ("completion", words(completion))]);
+    let measured: Vec<_> = summary.groups.iter().filter(|(_, group)| group.coverage.is_some()).collect();
+    let width = measured.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
+    if (2..=GROUPS_SHOWN).contains(&measured.len()) {
+        lines.extend(
+            measured
+                .iter()
+                .map(|(name, group)| ("", format!("{name:width$}  {}", words(&group.completion_s)))),
+        );
+    }
+    let only = if is_estimate { ", counting only time online" } else { "" };
+    lines.extend(summary.completion_since.iter().map(|since| ("", format!("timed from {since}{only}"))));
+    lines
+}
+
 /// The headline figures, each with its label.
 pub fn figures(summary: &Summary) -> Vec<(&'static str, String)> {
-    let Summary { completion_s: completion, audience, churn, .. } = summary;
-    let mut lines = Vec::new();
-    if let Some(coverage) = summary.coverage {
-        let mut line = format!(
-            "{} ({} of {})",
-            percent(coverage),
-            completion.count - completion.unfinished,
-            completion.count
-        );
-        if audience.unfinished_nodes > 0 {
-            line +=
-                &format!(" · unfinished: {}", some_of(&audience.unfinished, audience.unfinished_nodes, 4));
-        }
-        lines.extend([("coverage", line), ("completion", quantile_words(completion))]);
-        let measured: Vec<_> = summary.groups.iter().filter(|(_, group)| group.coverage.is_some()).collect();
-        let width = measured.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
-        if (2..=GROUPS_SHOWN).contains(&measured.len()) {
-            lines.extend(measured.iter().map(|(name, group)| {
-                ("", format!("{name:width$}  {}", quantile_words(&group.completion_s)))
-            }));
-        }
-        lines.extend(summary.completion_since.iter().map(|since| ("", format!("timed from {since}"))));
-    }
+    let (churn, mut lines) = (&summary.churn, completion_lines(summary));
     lines.extend(summary.operations.iter().flat_map(operations::figures));
     let width = summary.steps.keys().map(String::len).max().unwrap_or(0);
     for (index, (name, step)) in summary.steps.iter().take(STEPS_SHOWN).enumerate() {
@@ -134,10 +153,9 @@ pub fn figures(summary: &Summary) -> Vec<(&'static str, String)> {
     for (label, times, noun) in
         [("catch-up", &summary.catch_up_s, "return"), ("recovery", &summary.recovery_s, "heal")]
     {
-        lines.extend(
-            (times.count > 0)
-                .then(|| (label, format!("{} ({})", quantile_words(times), counted(times.count, noun)))),
-        );
+        lines.extend((times.count > 0).then(|| {
+            (label, format!("{} ({})", quantile_words(times, "never"), counted(times.count, noun)))
+        }));
     }
     let drops: Vec<_> = summary
         .drops

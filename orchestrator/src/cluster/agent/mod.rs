@@ -178,6 +178,7 @@ impl Agent<'_> {
             }
             Call::Plug(node, Some(port)) => self.share()?.backend.engine.plug(node, port)?,
             Call::Plug(node, None) => self.share()?.backend.engine.unplug(node)?,
+            Call::Readdress(change) => self.share()?.backend.readdress(&change)?,
             Call::Links { pipes, around } => {
                 let Share { backend, graph, baseline } = self.share()?;
                 let detour =

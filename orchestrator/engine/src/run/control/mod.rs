@@ -87,7 +87,7 @@ impl NodeState {
         let facts = &ledger.header.nodes[node];
         Self {
             name: facts.name.clone(),
-            address: facts.address.clone(),
+            address: ledger.nodes[node].new_address.as_ref().unwrap_or(&facts.address).clone(),
             group: ledger.header.groups.get(facts.group).map(|group| group.name.clone()).unwrap_or_default(),
             state: state.to_owned(),
             delivered: ledger.items.values().filter(|item| item.delivered.contains_key(&node)).count(),

@@ -12,6 +12,11 @@ pub static CHURN: Section = Section {
         Key("trace", FILE, "a trace to replay, or `overnet` once that has been fetched"),
         Key("model", Word(&["exponential", "weibull", "pareto", "flash", "overnet"]), "a synthetic model"),
         Key("speed", NUMBER, "how many times faster than the trace or model; 1 by default"),
+        Key(
+            "begin",
+            TIME,
+            "when in the run the churn begins; until then the first population stays as it is",
+        ),
         Key("from", TIME, "where in the trace the window starts"),
         Key("for", TIME, "the window's length, in the trace's time; by default as long as the run can last"),
         Key(
@@ -34,5 +39,10 @@ pub static CHURN: Section = Section {
         Key("over", TIME, "flash: how long it takes to arrive"),
         Key("leave", Word(&["crash", "kill", "stop"]), "how a node departs; `crash` by default"),
         Key("keep_folder", FLAG, "whether a node that returns finds its files; true by default"),
+        Key(
+            "new_address",
+            FLAG,
+            "whether a node has another address each time that it returns; false by default",
+        ),
     ],
 };

@@ -57,8 +57,8 @@ pub static MEASURE: Section = Section {
         Key("groups", List(&NAME), "the groups whose nodes count; by default all that run a program"),
         Key(
             "audience",
-            Word(&["survivors", "stable", "all"]),
-            "which of them count when nodes come and go; `survivors` by default",
+            Word(&["survivors", "stable", "all", "online"]),
+            "which of them count when nodes come and go; `survivors` by default. With `online`, only time online counts",
         ),
         Key(
             "since",

@@ -12,7 +12,7 @@ pub fn of_run(ledger: &Ledger, tasks: &[Task]) -> [Chart; 5] {
     [
         coverage(ledger, tasks),
         completion_by_group(ledger, tasks),
-        delays(tasks),
+        delays(ledger, tasks),
         traffic(ledger),
         drops(ledger),
     ]
@@ -63,29 +63,24 @@ fn coverage(ledger: &Ledger, tasks: &[Task]) -> Chart {
 
 fn completion_by_group(ledger: &Ledger, tasks: &[Task]) -> Chart {
     let series = ledger.header.groups.iter().enumerate().filter_map(|(index, group)| {
-        let own: Vec<_> = tasks.iter().filter(|task| ledger.header.nodes[task.node].group == index).collect();
-        (!own.is_empty()).then(|| {
-            Series::new(
-                &group.name,
-                Style::Steps,
-                cumulative(own.iter().filter_map(|task| task.duration()).collect(), own.len()),
-            )
-        })
+        let completion =
+            ledger.completion(tasks.iter().filter(|task| ledger.header.nodes[task.node].group == index));
+        let curve = std::iter::once((0.0, 0.0)).chain(completion.cdf().skip(1));
+        completion.coverage().map(|_| Series::new(&group.name, Style::Steps, curve))
     });
-    Chart::new(
-        "Completion by group",
-        "seconds to complete",
-        "% complete",
-        series.take(GROUPS_DRAWN).collect(),
-    )
+    let [title, x_label] = match ledger.counts_time_online() {
+        true => ["Completion by group, Kaplan–Meier estimate", "Time online (s)"],
+        false => ["Completion by group", "Time to complete (s)"],
+    };
+    Chart::cdf(title, x_label, series.take(GROUPS_DRAWN).collect())
 }
 
 /// Only for a stream. An item's percentile is left out where it falls among the unfinished.
-fn delays(tasks: &[Task]) -> Chart {
-    let items = tasks.chunk_by(|a, b| a.opened == b.opened).filter(|item| item.len() > 1);
-    let mut items: Vec<_> = items
-        .filter_map(|item| Some((item[0].opened?, item.iter().map(Task::duration).collect::<Quantiles>())))
-        .collect();
+fn delays(ledger: &Ledger, tasks: &[Task]) -> Chart {
+    let items = tasks.chunk_by(|a, b| a.opened == b.opened);
+    let items = items.filter(|item| item.len() > 1 && !ledger.nodes[item[0].node].has_condition);
+    let mut items: Vec<_> =
+        items.filter_map(|item| Some((item[0].opened?, ledger.completion(item).quantiles()))).collect();
     items.sort_by(|a, b| a.0.total_cmp(&b.0));
     let line = |name, pick: fn(&Quantiles) -> Option<f64>| {
         Series::new(name, Style::Line, items.iter().filter_map(|(at, times)| Some((*at, pick(times)?))))

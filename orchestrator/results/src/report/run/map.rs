@@ -164,7 +164,7 @@ fn dots(ledger: &Ledger, nodes: &[(usize, usize)], drawing: &Drawing<'_>) -> Str
 }
 
 fn spreads(ledger: &Ledger, most: usize) -> Vec<Spread> {
-    let completions = ledger.condition_tasks().filter_map(|task| Some((task.node, task.duration()?)));
+    let completions = ledger.all_conditions().filter_map(|task| Some((task.node, ledger.duration(&task)?)));
     let completion = Spread { name: "completion".to_owned(), source: None, times: completions.collect() };
     let items = ledger.items.iter().filter_map(|(id, item)| Some((id, item, item.published?)));
     let items = items.step_by(ledger.published.div_ceil(most).max(1)).map(|(id, item, publication)| {

@@ -14,7 +14,7 @@ use testbed_input::words::{counted, duration, percent};
 use super::ci::{Outcome, run_checks};
 use super::figures::{LARGE_OVERHEAD, number, overhead};
 use super::page::{badge, charts, checks, page, table};
-use super::text::{ending_words, figures};
+use super::text::{ending_words, figures, word_for_unfinished};
 use crate::folder::Folder;
 use crate::metrics::{LastValues, Ledger, MetricKind, Samples, Summary, Verdict};
 
@@ -41,7 +41,7 @@ pub fn render(summary: &Summary, ledger: &Ledger, folder: &Folder) -> String {
         (lanes::section(ledger, &stories))
         (drawn::section(ledger))
         (charts(&curves::of_run(ledger, &tasks)))
-        (nodes::section(ledger, &tasks, &stories, &pipes, folder))
+        (nodes::section(ledger, &stories, &pipes, folder))
         (links::section(&pipes, summary.duration_s))
         (map::section(ledger, &pipes, folder))
         (metrics(summary, ledger))
@@ -51,7 +51,9 @@ pub fn render(summary: &Summary, ledger: &Ledger, folder: &Folder) -> String {
 }
 
 fn headlines(summary: &Summary) -> impl Iterator<Item = (String, String)> {
-    let time = |time: Option<f64>| summary.coverage.map(|_| time.map_or("never".to_owned(), duration));
+    let time = |time: Option<f64>| {
+        summary.coverage.map(|_| time.map_or(word_for_unfinished(summary).to_owned(), duration))
+    };
     let usual = [
         ("coverage", summary.coverage.map(percent)),
         ("median completion", time(summary.completion_s.p50)),

@@ -1,12 +1,12 @@
 //! The table of nodes, which `run.js` sorts and filters.
 
 use maud::{Markup, html};
-use testbed_input::words::{duration, percent};
+use testbed_input::words::{counted, duration, percent, some_of};
 
 use super::links::Pipe;
 use super::story::{INKS, Story, shares};
 use crate::folder::{Folder, LOGS, NODES};
-use crate::metrics::{Ledger, Quantiles, Task};
+use crate::metrics::{Ledger, Progress};
 use crate::report::figures::{count, size};
 
 const MOST_ROWS: usize = 10_000;
@@ -39,15 +39,14 @@ const HEADER: [&str; 13] = [
     "Router",
 ];
 
-pub fn section(
-    ledger: &Ledger,
-    tasks: &[Task],
-    stories: &[Story],
-    pipes: &[Pipe],
-    folder: &Folder,
-) -> Markup {
-    let mut rows: Vec<_> = cells(ledger, tasks, pipes).into_iter().enumerate().collect();
-    if rows.len() > MOST_ROWS {
+pub fn section(ledger: &Ledger, stories: &[Story], pipes: &[Pipe], folder: &Folder) -> Markup {
+    let (mut rows, absent): (Vec<_>, Vec<_>) = cells(ledger, pipes)
+        .into_iter()
+        .enumerate()
+        .partition(|&(node, _)| !ledger.nodes[node].spans.is_empty());
+    let absent: Vec<_> = absent.iter().map(|&(node, _)| ledger.header.nodes[node].name.clone()).collect();
+    let is_cut = rows.len() > MOST_ROWS;
+    if is_cut {
         rows.sort_by(|a, b| b.1[0].1.unwrap_or(0.0).total_cmp(&a.1[0].1.unwrap_or(0.0)));
         rows.truncate(MOST_ROWS);
     }
@@ -55,7 +54,7 @@ pub fn section(
         (0..HEADER.len()).filter(|&column| rows.iter().any(|(_, row)| !row[column].0.is_empty())).collect();
     html! {
         h2 { "The nodes" }
-        @if rows.len() < stories.len() { p.quiet { "These are the slowest " (count(MOST_ROWS as u64)) ". " (NODES) " has them all." } }
+        @if is_cut { p.quiet { "These are the slowest " (count(MOST_ROWS as u64)) ". " (NODES) " has them all." } }
         .card #nodes data-inks=(INKS.map(|(_, colour, _)| colour).join(" ")) {
             .controls { input type="search" placeholder="Filter: a name, a router, “never”" aria-label="Filter the nodes"; output {} button hidden { "Show more" } }
             .scroll { table.grid {
@@ -72,15 +71,17 @@ pub fn section(
                     @for Cell(text, value) in shown.iter().map(|&column| &row[column]) { td data-n=[value.map(|value| format!("{value:.5e}"))] { (text) } }
                 } } }
             } }
+            @if !absent.is_empty() { details {
+                summary { "Never online: " (counted(absent.len(), "node")) }
+                p.quiet { (some_of(&absent, absent.len(), MOST_ROWS)) }
+            } }
         }
     }
 }
 
 /// By node, in the order of [`HEADER`].
-fn cells(ledger: &Ledger, tasks: &[Task], pipes: &[Pipe]) -> Vec<[Cell; HEADER.len()]> {
-    let (mut durations, mut own_pipes) =
-        (vec![Vec::new(); ledger.nodes.len()], vec![[None; 2]; ledger.nodes.len()]);
-    tasks.iter().for_each(|task| durations[task.node].push(task.duration()));
+fn cells(ledger: &Ledger, pipes: &[Pipe]) -> Vec<[Cell; HEADER.len()]> {
+    let mut own_pipes = vec![[None; 2]; ledger.nodes.len()];
     for pipe in pipes {
         if let Some((node, is_up)) =
             pipe.owner().and_then(|(name, is_up)| Some((ledger.index_of(name)?, is_up)))
@@ -90,21 +91,19 @@ fn cells(ledger: &Ledger, tasks: &[Task], pipes: &[Pipe]) -> Vec<[Cell; HEADER.l
     }
     let has_churn = ledger.joins + ledger.leaves > 0;
     let whole = |number: f64| count(number as u64);
-    let row = |(index, durations): (usize, Vec<_>)| {
+    let row = |(index, progress): (usize, Progress)| {
         let (facts, node, [up, down]) = (&ledger.header.nodes[index], &ledger.nodes[index], own_pipes[index]);
-        let (times, usage) =
-            (Quantiles::from_iter(durations), Some(node.usage).filter(|usage| usage.alive_s > 0.0));
-        let finished = times.count - times.unfinished;
+        let usage = Some(node.usage).filter(|usage| usage.alive_s > 0.0);
+        let (finished, due) = (progress.finished, progress.finished + progress.unfinished);
         [
-            match times.unfinished {
-                0 => Cell::of(times.max, duration),
-                _ => Cell("never".to_owned(), Some(f64::from(f32::MAX))),
+            match (progress.unfinished, progress.cut_short_s.filter(|_| ledger.counts_time_online())) {
+                (0, _) => Cell::of(progress.completion_s, duration),
+                (_, Some(had)) => Cell(format!("cut short at {}", duration(had)), Some(had)),
+                (_, None) => Cell("never".to_owned(), Some(f64::from(f32::MAX))),
             },
-            Cell::of((times.count > 1).then_some(finished as f64), |_| {
-                format!("{finished} of {}", times.count)
-            }),
+            Cell::of((due > 1).then_some(finished as f64), |_| format!("{finished} of {due}")),
             Cell::of(has_churn.then_some(node.spans.len() as f64), whole),
-            Cell::of(has_churn.then(|| node.online_time(ledger.now).abs()), duration),
+            Cell::of(has_churn.then(|| node.online_time(ledger.now)), duration),
             Cell::of(up.map(|pipe| pipe.bytes as f64), size),
             Cell::of(down.map(|pipe| pipe.bytes as f64), size),
             Cell::of(up.zip(down).map(|(up, down)| (up.drops() + down.drops()) as f64), whole),
@@ -119,7 +118,7 @@ fn cells(ledger: &Ledger, tasks: &[Task], pipes: &[Pipe]) -> Vec<[Cell; HEADER.l
             Cell(facts.router.clone(), None),
         ]
     };
-    durations.into_iter().enumerate().map(row).collect()
+    ledger.progress().into_iter().enumerate().map(row).collect()
 }
 
 /// For each stretch the digit of the topmost ink, or a dot.
