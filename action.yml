@@ -19,6 +19,9 @@ inputs:
   clock:
     description: "`real` leaves the clock to the scenario. `virtual` builds the guest kernel once, and runs in it without root, as a hunt always does"
     default: real
+  pack:
+    description: If a scenario fails on the virtual clock, upload a pack of the run, which `testbed replay` takes. It holds every file that the run read
+    default: "false"
 runs:
   using: composite
   steps:
@@ -68,3 +71,14 @@ runs:
         SEEDS: ${{ inputs.seeds }}
         SEED: ${{ inputs.seed }}
       run: '"$GITHUB_ACTION_PATH/scripts/action" run'
+    - id: pack
+      if: failure() && inputs.pack == 'true' && inputs.command == 'up'
+      shell: bash
+      env:
+        OUT: ${{ inputs.out }}
+      run: '"$GITHUB_ACTION_PATH/scripts/action" pack'
+    - if: failure() && steps.pack.outputs.file
+      uses: actions/upload-artifact@v4
+      with:
+        name: ${{ steps.pack.outputs.name }}
+        path: ${{ steps.pack.outputs.file }}

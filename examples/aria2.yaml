@@ -1,6 +1,5 @@
 # A BitTorrent swarm of aria2 clients, which find each other through a tracker of their own. One is paused for a while.
 # The DHT and local discovery are switched off.
-# Does not repeat: aria2 draws its random numbers from the processor's `rdrand`.
 version: 3
 clock: virtual
 params: { options: --enable-dht=false --bt-enable-lpd=false --seed-ratio=0 --summary-interval=0 --show-console-readout=false }

@@ -1,6 +1,5 @@
 # 100 unmodified OpenDHT nodes come and go as Overnet's hosts did, with about a third of them online at a time. Each stores
 # values and looks up those of others, through its own node's HTTP interface. Needs Debian's dhtnode and curl.
-# Does not repeat: OpenDHT draws its random numbers from the processor's `rdrand`.
 version: 3
 clock: virtual
 params: { speed: 60 } # at 60, an hour of churn takes a minute

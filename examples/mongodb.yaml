@@ -1,5 +1,4 @@
 # A replica set of three MongoDB servers. The primary's machine vanishes, and the others must take a write again.
-# Does not repeat: MongoDB draws its random numbers from the processor's `rdrand`.
 version: 3
 clock: virtual
 nodes:

@@ -1,5 +1,4 @@
 # Ten OpenDHT nodes that start from one of their own. A value is stored, two nodes vanish, and the value must still be found.
-# Does not repeat: OpenDHT draws its random numbers from the processor's `rdrand`.
 version: 3
 clock: virtual
 nodes:

@@ -61,7 +61,9 @@ impl<'a> Launch<'a> {
     /// Runs `plan` to its end, and writes the results.
     pub fn run(&self, plan: &Plan, progress: &mut Progress) -> Result<Summary> {
         let folder = self.folder;
-        folder.write(folder::SCENARIO, plan.scenario.to_yaml())?;
+        let recorded =
+            self.guest.and_then(|guest| guest.replay.as_ref()).map(|replay| replay.scenario.clone());
+        folder.write(folder::SCENARIO, recorded.unwrap_or_else(|| plan.scenario.to_yaml()))?;
         folder.write(folder::ROUTERS, report::routers_csv(plan))?;
         let mut callers = Vec::new();
         let watch = (plan.scenario.engine != EngineKind::Sim)
@@ -102,7 +104,17 @@ impl<'a> Launch<'a> {
             move |reports| -> Starting<'_> { Box::pin(Cluster::start(plan, machines, folder, reports)) }
         });
         let remote = start.as_ref().map(|start| start as _);
-        let mut setting = Setting { folder, caller, images, remote, began, observer, on_up };
+        let mut setting = Setting {
+            folder,
+            caller,
+            images,
+            remote,
+            fixed_paths: &[],
+            hold_at: None,
+            began,
+            observer,
+            on_up,
+        };
         match guest {
             Some(guest) => guest.run(plan, &mut setting, callers),
             None => testbed_engine::run::run(plan, &mut setting, callers),

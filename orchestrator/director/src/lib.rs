@@ -16,5 +16,5 @@ mod variables;
 
 pub use self::director::{Director, Outcome, TICK};
 pub use self::header::{header, load};
-pub use self::observer::{Observer, Snapshot};
+pub use self::observer::{Activity, Observer, Snapshot};
 pub use self::stage::{Attempt, Detour, NetworkChange, Notice, Order, ProgramEvent, Stage};

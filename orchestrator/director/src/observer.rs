@@ -17,9 +17,21 @@ pub trait Snapshot {
     fn blocked_group(&self) -> Option<(usize, NodeId)>;
 }
 
+/// What `testbed ps` shows beside the event log.
+pub trait Activity {
+    /// A word on what a node is doing.
+    fn state_of(&self, node: NodeId) -> &'static str;
+    /// The faults in force and the steps under way, in words, each with when it began.
+    fn in_force(&self) -> Vec<(Time, String)>;
+}
+
 pub trait Observer {
     fn booting(&mut self, done: usize, total: usize);
     fn network_is_up(&mut self, ledger: &Ledger);
     /// Called at every tick.
     fn update(&mut self, run: &dyn Snapshot);
+    /// Called at every tick of a run of real processes.
+    fn note_activity(&mut self, _: &dyn Activity) {}
+    /// The run has reached the moment at which it is to be held.
+    fn is_held(&mut self) {}
 }

@@ -33,7 +33,7 @@ use self::core::{Capture, Core, CoreConfig, CoreOptions};
 pub const NO_SPIN: &str = "TESTBED_NO_SPIN";
 
 /// With this, nodes hand over wire-sized packets only. It changes the cost of a run, and not its results.
-const NO_AGGREGATES: &str = "TESTBED_NO_AGGREGATES";
+pub const NO_AGGREGATES: &str = "TESTBED_NO_AGGREGATES";
 
 /// Whether a node may hand the core many TCP segments at once. On a slower link they would only be taken apart.
 pub fn sends_aggregates(plan: &Plan, node: NodeId) -> bool {

@@ -12,7 +12,6 @@
  */
 #include <linux/hrtimer.h>
 #include <linux/kernel_stat.h>
-#include <linux/pid_namespace.h>
 #include <linux/posix-timers.h>
 #include <linux/sched/cputime.h>
 #include <linux/slab.h>
@@ -21,6 +20,8 @@
 
 /* More than most programs need to start. Each microsecond of rest earns one of them back. */
 #define FREE_CALLS 10000
+/* More than any search for a file takes. So many incidental calls in a row are not counted at all. */
+#define FREE_INCIDENTAL_CALLS 256
 /* About what a call costs the host, so that a loop of them keeps pace with real time. */
 #define CALL_NS (10 * NSEC_PER_USEC)
 
@@ -38,14 +39,11 @@
 #define SPIN_SHARE 16
 #define LONGEST_SPIN_NS (10 * NSEC_PER_MSEC)
 
-/* testbed's supervisor is at level 0, its keeper at level 1, and each node's init is the first process at level 2. */
-#define NODE_LEVEL 2
-
 struct account {
 	/* Tells the thread from an earlier one that had its id. */
 	u64 born_ns;
 	u64 owed_ns, paid_ns;
-	unsigned int calls;
+	unsigned int calls, incidental_calls_in_a_row;
 	/* Since the last sample, or the last call of another kind. */
 	u64 readings;
 	/* Each sample makes the next one four times as far off, since they are dear. */
@@ -59,10 +57,9 @@ struct account {
 static struct account *own_account(void)
 {
 	static DEFINE_XARRAY(accounts);
-	struct pid *id = task_pid(current);
 	struct account *account;
 
-	if (id->level < NODE_LEVEL || id->numbers[NODE_LEVEL].nr == 1)
+	if (!thread_is_program())
 		return NULL;
 	account = xa_load(&accounts, current->pid);
 	if (!account) {
@@ -88,18 +85,13 @@ static void close_sample(struct account *account)
 	account->samples++;
 }
 
-/* The thread has made a system call, in which so much time has passed. */
-void busy_note_call(u64 waited_ns)
+static void note_call(struct account *account, u64 waited_ns, bool is_counted)
 {
-	struct account *account = own_account();
-
-	if (!account)
-		return;
 	account->spin.effort = account->spin.spent_ns = 0;
 	account->calls -= min_t(u64, account->calls, waited_ns / NSEC_PER_USEC);
 	if (account->calls < FREE_CALLS)
-		account->calls++;
-	else
+		account->calls += is_counted;
+	else if (is_counted)
 		account->owed_ns += CALL_NS;
 
 	if (account->reading_ns && waited_ns >= account->reading_ns) {
@@ -108,6 +100,25 @@ void busy_note_call(u64 waited_ns)
 			account->samples = 0;
 		account->reading_ns = 0;
 	}
+}
+
+/* The thread has made a system call, in which so much time has passed. */
+void busy_note_call(u64 waited_ns)
+{
+	struct account *account = own_account();
+
+	if (!account)
+		return;
+	account->incidental_calls_in_a_row = 0;
+	note_call(account, waited_ns, true);
+}
+
+void busy_note_incidental_call(u64 waited_ns)
+{
+	struct account *account = own_account();
+
+	if (account)
+		note_call(account, waited_ns, ++account->incidental_calls_in_a_row > FREE_INCIDENTAL_CALLS);
 }
 
 /* It had read the clock `count` times before that call, and `is_call` if the call itself was a reading. */

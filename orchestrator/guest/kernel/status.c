@@ -31,10 +31,11 @@ static union {
 		u64 charged_ns;
 		struct names charged;
 		/* The host writes these. */
-		u64 hold_at_ns;
+		u64 pace_limit_ns;
 		u64 doorbell;
 		u64 preemptions;
 		u64 search_effort;
+		u64 hold_moment_ns;
 	};
 	char page[PAGE_SIZE];
 } status __aligned(PAGE_SIZE);
@@ -88,11 +89,17 @@ u64 status_search_effort(void)
 	return READ_ONCE(status.search_effort);
 }
 
+/* See hold.c. The page has zero for never. */
+u64 status_hold_moment(void)
+{
+	return status.hold_moment_ns ?: U64_MAX;
+}
+
 /* The whole guest waits here while it is ahead of the host's limit. It cannot tell that it has. */
 static void look(struct timer_list *timer)
 {
 	status_exchange();
-	while (status.now_ns > READ_ONCE(status.hold_at_ns))
+	while (status.now_ns > READ_ONCE(status.pace_limit_ns))
 		usleep(1000);
 	mod_timer(timer, jiffies + LOOK_PERIOD);
 }

@@ -1,29 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
-/* What happens each time a program enters or leaves the kernel. It makes the guest repeat, and lets the seed order its tasks. */
-#include <linux/hash.h>
-#include <linux/init.h>
+/* What happens each time a program enters or leaves the kernel. */
+#include <linux/mman.h>
 #include <linux/pid_namespace.h>
 #include <linux/ptrace.h>
-#include <linux/random.h>
-#include <linux/sched/rt.h>
 #include <linux/sched/signal.h>
-#include <linux/sched/stat.h>
+#include <asm/sections.h>
 #include <asm/syscall.h>
 #include <asm/unistd.h>
 #include <kern_util.h>
 #include <skas.h>
 #include <testbed.h>
 
-/* A task gives way to another after one system call in 2 to this power. */
-#define YIELD_BITS 3
+/* The thread that has just read the clock through the kernel. It gives way, so that others are not late while it waits in a loop. */
+static struct task_struct *clock_reader;
 
-static u64 interleaving;
-
-/* The host's entropy stays out. The seed comes in with the command line, which the kernel mixes into its pool. */
-ssize_t testbed_getrandom(void *bytes, size_t length, unsigned int flags)
+/* The host may put the C library's heap anywhere in the next gigabyte, which the kernel would add to its memory. It has no such heap. */
+void *testbed_sbrk(long increment)
 {
-	memset(bytes, 0, length);
-	return length;
+	return _end;
 }
 
 /* For names that come from a program. The real one would pad each to 4,096 bytes, one by one. */
@@ -32,76 +26,93 @@ char *testbed_strncpy(char *to, const char *from, size_t room)
 	return memcpy(to, from, min(strnlen(from, room) + 1, room));
 }
 
-/* Page faults, and the calls that allocating makes, have no effect: a longer environment or a fuller folder then changes nothing. */
-static bool is_incidental(long call)
+/* Says whether the reason for which the running program has stopped has been dealt with. */
+static bool emulate(int pid, int status)
 {
-	return call < 0 || call == __NR_brk || call == __NR_mmap || call == __NR_munmap || call == __NR_mremap ||
-	       call == __NR_getdents64;
-}
+	siginfo_t signal;
 
-/*
- * Computing takes no time, so no task would ever be preempted and all seeds would run a program's threads in one order.
- * The choice follows from the moment and not from a count.
- */
-static bool gives_way(long call)
-{
-	if (is_incidental(call) || single_task_running() || rt_task(current))
+	if (status == STOPPED_BY(SIGILL))
+		return rdrand_emulate(pid);
+	if (status != STOPPED_BY(SIGSEGV) || ptrace(PTRACE_GETSIGINFO, pid, NULL, &signal))
 		return false;
-	return hash_64(hash_64(clock_peek() ^ interleaving, 32) ^ (u64)current->pid << 16 ^ call, YIELD_BITS) == 0;
+	if (signal.si_code != SI_KERNEL)
+		return fault_guess(pid, (unsigned long)signal.si_addr);
+	if (!rdtsc_emulate(pid))
+		return cpuid_emulate(pid);
+	clock_reader = current;
+	return true;
 }
 
 /* Waits for the running program to stop. A stop that has been dealt with here is passed off as a timer's, which the kernel ignores. */
 int testbed_waitpid(int pid, int *status, int options)
 {
-	siginfo_t signal;
 	int result;
 
 	do
 		result = waitpid(pid, status, options);
 	while (result > 0 && stepping_resume(pid, status));
 
-	if (result > 0 && *status == STOPPED_BY(SIGSEGV) && !ptrace(PTRACE_GETSIGINFO, pid, NULL, &signal) &&
-	    (signal.si_code == SI_KERNEL ? rdtsc_emulate(pid) : fault_guess(pid, (unsigned long)signal.si_addr)))
+	if (result > 0 && emulate(pid, *status))
 		*status = STOPPED_BY(SIGALRM);
 	return result;
+}
+
+static void carry_out(long call, struct uml_pt_regs *registers)
+{
+	unsigned long result;
+
+	if (call == SEND_AND_WAIT && task_active_pid_ns(current) == &init_pid_ns)
+		return core_send_and_wait(registers);
+	if (call == BECOME_VISITOR && !thread_is_program())
+		thread_become_visitor();
+	handle_syscall(registers);
+
+	result = UPT_AX(registers);
+	if (call == __NR_mmap && UPT_SYSCALL_ARG3(registers) & PROT_EXEC && !IS_ERR_VALUE(result))
+		rdrand_rewrite(result, result + UPT_SYSCALL_ARG2(registers));
+	else if ((call == __NR_execve || call == __NR_execveat) && !result)
+		rdrand_rewrite(0, TASK_SIZE);
 }
 
 void testbed_handle_syscall(struct uml_pt_regs *registers)
 {
 	long call = PT_SYSCALL_NR(registers->gp);
 	bool reads_clock = call == __NR_clock_gettime || call == __NR_gettimeofday || call == __NR_time;
-	unsigned int readings = is_incidental(call) ? 0 : clock_charge_readings();
-	u64 began = clock_peek();
+	bool is_incidental = call_is_incidental(call, registers);
+	unsigned int readings = is_incidental ? 0 : clock_charge_readings();
+	enum give_way give_way = is_incidental ? GIVE_WAY_NEVER : thread_choose_when_to_give_way();
+	u64 began;
 
-	if (call == SEND_AND_WAIT && task_active_pid_ns(current) == &init_pid_ns)
-		core_send_and_wait(registers);
+	if (give_way == GIVE_WAY_BEFORE)
+		yield();
+	began = clock_peek();
+	carry_out(call, registers);
+	if (is_incidental)
+		busy_note_incidental_call(clock_peek() - began);
 	else
-		handle_syscall(registers);
-	busy_note_call(clock_peek() - began);
+		busy_note_call(clock_peek() - began);
 	busy_note_readings(readings, reads_clock);
+	if (give_way == GIVE_WAY_AFTER)
+		yield();
+	else if (reads_clock)
+		clock_reader = current;
 }
 
 /* Runs each time that a task is about to go back to its program. */
 void testbed_interrupt_end(void)
 {
-	long call = syscall_get_nr(current, &current->thread.regs);
+	bool has_read_clock = xchg(&clock_reader, NULL) == current;
 
 	fault_handle_waiting();
 	core_wake_if_crowded();
 	status_exchange();
 	busy_pay();
-	if (status_take_preemption())
+	if (thread_is_program() && status_take_preemption())
 		schedule_timeout_interruptible(1);
-	else if (gives_way(call))
+	else if (thread_is_program() && has_read_clock)
 		yield();
 	interrupt_end();
+	hold_program();
 	clock_publish(!busy_pays_for_readings());
 	status_note_return();
 }
-
-static int __init start(void)
-{
-	interleaving = get_random_u64();
-	return 0;
-}
-late_initcall(start);

@@ -5,15 +5,20 @@
  */
 #include <linux/types.h>
 
-/* A system call of our own, which no node can make. */
+/* System calls of our own, which no node's program can make. core.c and hold.c say what they do. */
 #define SEND_AND_WAIT 0x7e57
+#define BECOME_VISITOR 0x7e60
 /* What waitpid says of a process that a signal has stopped. */
 #define STOPPED_BY(signal) ((signal) << 8 | 0x7f)
 
 struct linux_binprm;
 struct mm_id;
+struct net_device;
+struct sk_buff;
+struct task_struct;
 struct uml_pt_regs;
 
+int testbed___dev_forward_skb(struct net_device *device, struct sk_buff *frame);
 ssize_t testbed_getrandom(void *bytes, size_t length, unsigned int flags);
 void testbed_handle_syscall(struct uml_pt_regs *registers);
 void testbed_interrupt_end(void);
@@ -22,13 +27,17 @@ int testbed_map(struct mm_id *process, unsigned long address, unsigned long leng
 void testbed_print_hex_dump(void);
 int testbed__printk(const char *format, ...);
 long testbed_ptrace(int request, int pid, void *address, void *data);
+void testbed_random_key(u64 key[4]);
+void *testbed_sbrk(long increment);
 int testbed_setup_additional_pages(struct linux_binprm *program, int uses_interpreter);
 char *testbed_strncpy(char *to, const char *from, size_t room);
 int testbed_syscall_stub_flush(struct mm_id *process);
 int testbed_waitpid(int pid, int *status, int options);
+void testbed_wake_up_new_task(struct task_struct *task);
 
 /* busy.c. Each of these is about the current thread. */
 void busy_note_call(u64 waited_ns);
+void busy_note_incidental_call(u64 waited_ns);
 void busy_note_readings(unsigned int count, bool is_call);
 void busy_note_instructions(unsigned int count);
 void busy_note_spin(u64 place, u64 effort);
@@ -50,7 +59,14 @@ void core_wake_if_crowded(void);
 bool fault_guess(int pid, unsigned long address);
 void fault_handle_waiting(void);
 
-/* rdtsc.c. Says whether the stopped process was at such an instruction. */
+/* hold.c */
+bool hold_has_begun(void);
+void hold_program(void);
+
+/* processor.c, rdrand.c and rdtsc.c. Each `emulate` says whether the stopped process was at that instruction. */
+bool cpuid_emulate(int pid);
+bool rdrand_emulate(int pid);
+void rdrand_rewrite(unsigned long start, unsigned long end);
 bool rdtsc_emulate(int pid);
 
 /* spin.c */
@@ -64,13 +80,23 @@ void status_note_charge(u64 total_ns);
 void status_note_return(void);
 bool status_take_preemption(void);
 u64 status_search_effort(void);
+u64 status_hold_moment(void);
 
 /* stepping.c */
 int stepping_choose_request(int request);
 bool stepping_resume(int pid, int *status);
 
+/* threads.c */
+enum give_way { GIVE_WAY_NEVER, GIVE_WAY_BEFORE, GIVE_WAY_AFTER };
+bool call_is_incidental(long call, struct uml_pt_regs *registers);
+enum give_way thread_choose_when_to_give_way(void);
+bool thread_is_program(void);
+bool thread_is_visitor(void);
+void thread_become_visitor(void);
+
 /* The host's C library. */
 int prctl(int option, ...);
 long ptrace(int request, int pid, void *address, void *data);
+long syscall(long number, ...);
 int usleep(unsigned int microseconds);
 int waitpid(int pid, int *status, int options);

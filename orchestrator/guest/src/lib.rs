@@ -19,11 +19,16 @@ mod kernel;
 mod log;
 mod mailbox;
 mod monitor;
+mod observed;
 mod process;
 mod proxy;
 mod recipe;
+mod recording;
+mod relocation;
 mod sparse;
 mod status;
+mod surroundings;
+mod view;
 mod watchdog;
 
 use testbed_model::feature::{Feature, Support};
@@ -31,8 +36,10 @@ use testbed_model::feature::{Feature, Support};
 pub use self::build::{BuildStep, PINNED_SHA256, PINNED_URL, build};
 pub use self::inside::guest_main;
 pub use self::kernel::Kernel;
-pub use self::monitor::Guest;
+pub use self::monitor::{Guest, Replay};
 pub use self::process::{GUEST_ARGUMENT, WARDEN_ARGUMENT, warden_main};
+pub use self::recording::{Change, HostFile, Recording, Tools};
+pub use self::relocation::Relocation;
 
 pub const SUPPORT: Support = Support {
     name: "the virtual clock, on which computing takes no time,",

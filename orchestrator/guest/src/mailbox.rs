@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 use testbed_emulator::NodeId;
-use testbed_engine::run::control::{Reply, Request};
+use testbed_engine::run::control::{InForce, Reply, Request};
 use testbed_host::HostError;
 use testbed_host::relay::Relayed;
 use testbed_host::trace::Tracing;
@@ -44,7 +44,11 @@ pub(super) fn make_folder() -> io::Result<TempDir> {
 pub(super) struct Job {
     pub caller: Caller,
     pub env: Vec<(OsString, OsString)>,
-
+    /// The guest's folders that are not among the host's.
+    pub places: Vec<PathBuf>,
+    /// As in [`testbed_engine::run::Setting`].
+    pub fixed_paths: Vec<(PathBuf, PathBuf)>,
+    pub hold_at: Option<Duration>,
     pub images: Vec<Option<Unpacked>>,
     /// The plan's, with their places in the files as the user wrote them.
     pub warnings: Vec<String>,
@@ -77,6 +81,10 @@ pub(super) enum FromGuest {
     /// The run has started, at about this time since the guest booted.
     Up(Duration),
     Blocked(Option<(usize, NodeId)>),
+    /// For `testbed ps`: the nodes whose states have changed, and what is in force.
+    States(Vec<(usize, String)>, Vec<InForce>),
+    /// The run has reached the moment at which it is held.
+    Held,
     Reply {
         client: u64,
         reply: Reply,

@@ -1,21 +1,20 @@
 //! The host's side of a run on the virtual clock: boots the guest, shows its progress, and collects the outcome.
 
-use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{env, fs, io};
+use std::{fs, io};
 
 use testbed_director::journal::seconds;
 use testbed_director::{Outcome, Snapshot};
-use testbed_emulator::{NodeId, Time};
-use testbed_engine::run::control::{Call, RunFacts, Server};
+use testbed_engine::run::control::{Call, Reply, Request, RunFacts, Server};
 use testbed_engine::run::{Interrupts, Setting, on_runtime};
 use testbed_host::trace::Tracing;
 use testbed_host::{HostError, Result, Step};
 use testbed_model::plan::Plan;
 use testbed_model::scenario::Pacing;
 use testbed_results::follower::Follower;
-use testbed_results::metrics::{Failure, Header, HostFacts, Ledger};
+use testbed_results::metrics::{Failure, Header, HostFacts};
 use testbed_results::totals::PipeTotals;
 use testbed_sandbox::Channel;
 use tokio::time::sleep;
@@ -25,51 +24,36 @@ use super::diagnosis::{check_limits, post_mortem};
 use super::kernel::Kernel;
 use super::log;
 use super::mailbox::{ERRORS, FromGuest, Job, Mailbox, ToGuest};
+use super::observed::Observed;
 use super::process::GuestProcess;
 use super::proxy::Proxy;
-use super::status::{Status, StatusPage};
+use super::recording::{Recording, Tools};
+use super::relocation::Relocation;
+use super::status::{FIRST_UPTIME, Status, StatusPage};
+use super::surroundings::Surroundings;
+use super::view::{self, View};
 use super::watchdog::{Finding, Watchdog, charge_warning};
 
 const LOOK_PERIOD: Duration = Duration::from_millis(10);
 /// How long a guest that has been told to end gets to do so.
 const ENDING: Duration = Duration::from_secs(60);
-/// These tell of the shell that testbed was started from, and differ between runs that should be the same.
-const PASSING_VARIABLES: [&str; 6] = ["_", "OLDPWD", "PWD", "SHLVL", "SUDO_COMMAND", "TESTBED_RUN"];
 
 /// How a plan is to run in a guest.
 pub struct Guest {
     pub kernel: Kernel,
     /// Someone means to act on the run while it lasts.
     pub is_attended: bool,
+    pub replay: Option<Replay>,
 }
 
-/// The run as the host sees it, once it is up.
-struct View<'a> {
-    plan: &'a Plan,
-    log: Follower,
-    /// The guest's uptime at the start of the run, and now.
-    uptimes: [Duration; 2],
-    blocked: Option<(usize, NodeId)>,
-    /// In real time.
-    setup: Duration,
-}
-
-impl Snapshot for View<'_> {
-    fn plan(&self) -> &Plan {
-        self.plan
-    }
-
-    fn ledger(&self) -> &Ledger {
-        &self.log.ledger
-    }
-
-    fn now(&self) -> Time {
-        Time::ZERO + self.uptimes[1].saturating_sub(self.uptimes[0])
-    }
-
-    fn blocked_group(&self) -> Option<(usize, NodeId)> {
-        self.blocked
-    }
+/// What makes a run the same as a recorded one.
+pub struct Replay {
+    pub recording: Recording,
+    pub relocation: Relocation,
+    /// The recorded scenario, with the paths that it had then.
+    pub scenario: String,
+    /// The time in the run at which to hold it.
+    pub hold_at: Option<Duration>,
 }
 
 struct Monitor<'a, 'b> {
@@ -81,7 +65,11 @@ struct Monitor<'a, 'b> {
     proxy: Proxy,
     watchdog: Watchdog,
     pacing: Option<Pacing>,
-    view: Option<View<'a>>,
+    surroundings: Surroundings,
+    relocation: Relocation,
+    hold_at: Option<Duration>,
+    is_held: bool,
+    observed: Option<Observed<'a>>,
     /// Once the guest has been told to end: when to stop waiting for that.
     deadline: Option<Instant>,
     stuck: Option<Failure>,
@@ -104,12 +92,12 @@ impl Guest {
                 tokio::select! {
                     () = sleep(LOOK_PERIOD) => {}
                     () = interrupts.next() => {
-                        if monitor.view.is_none() {
+                        if monitor.observed.is_none() {
                             return Err(HostError::interrupted());
                         }
                         monitor.end().step("reach the guest")?;
                     }
-                    call = server.next(), if monitor.view.is_some() => monitor.answer(call).step("reach the guest")?,
+                    call = server.next(), if monitor.observed.is_some() => monitor.answer(call).step("reach the guest")?,
                 }
             }
             monitor.conclude(&self.kernel, callers)
@@ -120,9 +108,31 @@ impl Guest {
         check_limits(plan.guest_memory())?;
         let folder = &setting.folder.path;
         let status = Arc::new(StatusPage::new().step("share a page with the guest")?);
-        let pacing = plan.scenario.pacing(self.is_attended);
-        let mut watchdog = Watchdog::new(&plan.scenario.guest, pacing.is_some());
-        let process = GuestProcess::start(&self.kernel, plan, folder, &status, &job(plan, setting))?;
+        let (surroundings, relocation) = match &self.replay {
+            Some(replay) => (replay.recording.surroundings.clone(), replay.relocation.clone()),
+            None => (Surroundings::here(plan, setting.caller, setting.images), Relocation::None),
+        };
+        let hold_at = self.replay.as_ref().and_then(|replay| replay.hold_at);
+        let job = Job {
+            caller: surroundings.caller.clone(),
+            env: surroundings.environment(),
+            places: view::places(&surroundings, &relocation).into_iter().map(|(guest, _)| guest).collect(),
+            fixed_paths: surroundings.fixed_paths(),
+            hold_at,
+            images: surroundings.images.clone(),
+            warnings: surroundings.warnings.clone(),
+            tracing: Tracing::installed(),
+        };
+        // A replay goes at full speed to the moment at which it is held, if there is one.
+        let pacing = plan.scenario.pacing(self.is_attended).filter(|_| self.replay.is_none());
+        let hold_uptime = self.replay.as_ref().zip(hold_at).map(|(replay, at)| replay.recording.started + at);
+        hold_uptime
+            .iter()
+            .try_for_each(|&uptime| status.hold_at(uptime))
+            .step("share a page with the guest")?;
+        let mut watchdog = Watchdog::new(&plan.scenario.guest, hold_uptime.or(pacing.map(|_| FIRST_UPTIME)));
+        let make_view = |mailbox: &Path| View::new(&surroundings, &relocation, folder, mailbox);
+        let process = GuestProcess::start(&self.kernel, plan, folder, &status, &job, make_view)?;
         watchdog.look(&Status::default(), &status, &process).step("watch the guest")?;
         debug!("started the guest kernel {}", self.kernel.name);
         let (mailbox, proxy) =
@@ -136,26 +146,15 @@ impl Guest {
             proxy,
             watchdog,
             pacing,
-            view: None,
+            surroundings,
+            relocation,
+            hold_at,
+            is_held: false,
+            observed: None,
             deadline: None,
             stuck: None,
             ended: None,
         })
-    }
-}
-
-fn job(plan: &Plan, setting: &Setting<'_>) -> Job {
-    let mut env: BTreeMap<_, _> =
-        env::vars_os().filter(|(name, _)| PASSING_VARIABLES.iter().all(|passing| name != passing)).collect();
-    // Else a first run would leave files that the second finds.
-    env.insert("PYTHONDONTWRITEBYTECODE".into(), "1".into());
-    Job {
-        caller: setting.caller.clone(),
-        env: env.into_iter().collect(),
-
-        images: setting.images.to_vec(),
-        warnings: plan.warnings.clone(),
-        tracing: Tracing::installed(),
     }
 }
 
@@ -167,16 +166,18 @@ impl Monitor<'_, '_> {
             self.take(message, attached)?;
         }
         let status = self.status.read()?;
-        if let Some(view) = &mut self.view {
-            view.uptimes[1] = status.uptime;
-            view.log.catch_up(self.setting.folder);
-            self.setting.observer.update(view);
+        if let Some(observed) = &mut self.observed {
+            observed.uptime = status.uptime;
+            observed.log.catch_up(self.setting.folder);
+            self.setting.observer.update(observed);
         }
         let finding = self.watchdog.look(&status, &self.status, &self.process)?;
         // Set-up takes no virtual time either, and testbed's own processes are no node's.
         let node = status.running.host_name;
-        match finding.filter(|_| self.plan.node_named(&node).is_ok()).zip(self.view.as_mut()) {
-            Some((Finding::Slow(what), view)) => view.log.ledger.warnings.push(format!("{node} has {what}")),
+        match finding.filter(|_| self.plan.node_named(&node).is_ok()).zip(self.observed.as_mut()) {
+            Some((Finding::Slow(what), observed)) => {
+                observed.log.ledger.warnings.push(format!("{node} has {what}"))
+            }
             Some((Finding::Stuck(reason), _)) => {
                 self.stuck = Some(Failure { node: Some(node), reason, log: Vec::new() });
                 self.end()?;
@@ -196,10 +197,23 @@ impl Monitor<'_, '_> {
                 log.catch_up(self.setting.folder);
                 log.ledger.header.paced = self.pacing;
                 self.setting.observer.network_is_up(&log.ledger);
-                (self.setting.on_up)(&self.setting.folder.shown);
-                self.view = Some(View { plan: self.plan, log, uptimes: [uptime; 2], blocked: None, setup });
+                if self.hold_at.is_none() {
+                    (self.setting.on_up)(&self.setting.folder.shown);
+                }
+                self.observed = Some(Observed::new(self.plan, log, uptime, setup));
             }
-            FromGuest::Blocked(blocked) => self.view.iter_mut().for_each(|view| view.blocked = blocked),
+            FromGuest::Blocked(blocked) => {
+                self.observed.iter_mut().for_each(|observed| observed.blocked = blocked)
+            }
+            FromGuest::States(nodes, in_force) => {
+                if let Some(observed) = &mut self.observed {
+                    observed.note_states(nodes, in_force);
+                }
+            }
+            FromGuest::Held => {
+                self.is_held = true;
+                (self.setting.on_up)(&self.setting.folder.shown);
+            }
             FromGuest::Reply { client, reply } => self.proxy.reply(client, &reply),
             FromGuest::Relay(about) => self.proxy.relays.take(about, attached),
             FromGuest::Ended(totals, failure) => self.ended = Some((totals, failure)),
@@ -207,14 +221,26 @@ impl Monitor<'_, '_> {
         Ok(())
     }
 
+    /// Whatever reaches the guest changes the run, so a command that only looks is answered from here.
     fn answer(&mut self, call: Call) -> io::Result<()> {
-        let facts = RunFacts {
-            name: self.plan.scenario.name.clone(),
-            pid: std::process::id(),
-            folder: self.setting.folder.path.clone(),
-            elapsed_s: self.view.as_ref().map_or(0.0, |view| seconds(view.now())),
-        };
-        self.proxy.pass_on(call, facts)
+        let Some(observed) = &self.observed else { return Ok(()) };
+        // Once a command has changed the run, the guest has the later news, and there is nothing left to spare.
+        let is_untouched = !self.proxy.has_passed_on;
+        self.proxy.pass_on(call, |request| match *request {
+            Request::Describe => Some(Reply::Run(RunFacts {
+                name: self.plan.scenario.name.clone(),
+                pid: std::process::id(),
+                folder: self.setting.folder.path.clone(),
+                elapsed_s: self
+                    .hold_at
+                    .filter(|_| self.is_held)
+                    .map_or(seconds(observed.now()), |at| at.as_secs_f64()),
+                is_held: self.is_held,
+            })),
+            Request::Nodes(first) if is_untouched => Some(observed.nodes(first)),
+            Request::InForce if is_untouched => Some(Reply::InForce(observed.in_force.clone())),
+            _ => None,
+        })
     }
 
     /// Asks the guest to end the run. Asked again, it waits no longer.
@@ -230,10 +256,13 @@ impl Monitor<'_, '_> {
         errors.lines().for_each(|line| debug!("guest: {line}"));
         let is_cut = self.ended.is_none() && self.deadline.is_none();
         let (totals, failure) = self.ended.take().unwrap_or_else(|| {
-            let why = || post_mortem(&self.process, self.plan.guest_memory(), &errors, self.view.is_some());
+            let why =
+                || post_mortem(&self.process, self.plan.guest_memory(), &errors, self.observed.is_some());
             (Vec::new(), is_cut.then(why))
         });
-        let Some(view) = &self.view else { return Err(failure.unwrap_or_else(HostError::interrupted)) };
+        let Some(observed) = &self.observed else {
+            return Err(failure.unwrap_or_else(HostError::interrupted));
+        };
 
         let died = failure.as_ref().filter(|_| is_cut).map(|error| Failure {
             node: None,
@@ -248,12 +277,18 @@ impl Monitor<'_, '_> {
             header.host =
                 Some(HostFacts { guest_kernel: Some(kernel.name.clone()), ..testbed_host::facts() });
             header.paced = self.pacing;
-            header.setup_s = view.setup.as_secs_f64();
+            header.setup_s = observed.setup.as_secs_f64();
             header.wall_s = Some(self.setting.began.elapsed().as_secs_f64());
         };
         let warning = charge_warning(&self.status.read().step("watch the guest")?);
-        log::complete(folder, amend, warning, stuck.or(died), seconds(view.now()))
+        log::complete(folder, amend, warning, stuck.or(died), seconds(observed.now()))
             .step("complete the event log")?;
+        let uses = self.process.view.uses().step("list the files that the run used")?;
+        let tools = Tools::here(kernel).step("identify testbed and the processor")?;
+        let mut recording = Recording::new(tools, self.surroundings, &uses, &self.relocation);
+        (recording.started, recording.was_touched) = (observed.started, self.proxy.has_passed_on);
+        // A full disk may be why the run has failed, and that is then the error to report.
+        let failure = failure.or(recording.write(folder).err());
         callers.extend(self.proxy.into_clients());
         let ledger = folder.read_ledger().map_err(|problem| HostError::new(problem.in_full()))?;
         Ok(Outcome { ledger, totals, failure })

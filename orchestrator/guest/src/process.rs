@@ -25,23 +25,22 @@ use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::{self, AccessFlags, Pid, access};
 use tempfile::TempDir;
 use testbed_emulator::Bytes;
-use testbed_host::{Result, Step, THIS_PROGRAM, alias, remove, this_program};
+use testbed_host::{Result, Step, alias, remove, this_program};
 use testbed_model::plan::Plan;
 
 use super::kernel::Kernel;
 use super::mailbox::{self, FOLDER_PREFIX, JOB, Job};
 use super::status::{FIRST_UPTIME, StatusPage};
+use super::view::{PROGRAMS, View};
 
 /// The first argument that makes `testbed` a warden. The second is the folder that it is to remove.
 pub const WARDEN_ARGUMENT: &str = "--watch-guest";
 /// The first argument that `testbed` gets as the guest's first process.
 pub const GUEST_ARGUMENT: &str = "--in-guest";
-/// The kernel's descriptors. Paths reach it this way, since a letter of its command line changes every random byte.
+/// The kernel's descriptors. No path of the host's is on its command line, which programs can read.
 const STATUS_PAGE: RawFd = 3;
-const PROGRAM: RawFd = 4;
-pub(super) const RUN_FOLDER: RawFd = 5;
-pub(super) const MAILBOX_FOLDER: RawFd = 6;
 const DISK: RawFd = 7;
+const VIEW: RawFd = 8;
 
 /// Dropping this ends the guest, and waits until nothing is left of it.
 pub(super) struct GuestProcess {
@@ -49,6 +48,7 @@ pub(super) struct GuestProcess {
     warden: Child,
     console: File,
     pub mailbox: TempDir,
+    pub view: View,
     _processor: Option<UnixDatagram>,
 }
 
@@ -59,6 +59,7 @@ impl GuestProcess {
         folder: &Path,
         status: &StatusPage,
         job: &Job,
+        make_view: impl FnOnce(&Path) -> io::Result<View>,
     ) -> Result<Self> {
         // hostfs holds a descriptor for each file that is open in the guest, and each of its programs is a process.
         for resource in [Resource::RLIMIT_NOFILE, Resource::RLIMIT_NPROC] {
@@ -67,6 +68,7 @@ impl GuestProcess {
                 .step("raise a resource limit")?;
         }
         let mailbox = mailbox::make_folder().step("make a folder for the guest's messages")?;
+        let view = make_view(mailbox.path()).step("tell the guest where the host's files are")?;
         let mut warden = this_program();
         warden.arg(WARDEN_ARGUMENT).arg(mailbox.path());
         let mut warden = warden
@@ -78,11 +80,11 @@ impl GuestProcess {
         let (cpu, processor) = claim_processor().unzip();
         // Not before there is a warden to remove it.
         let write_job = || fs::write(mailbox.path().join(JOB), serde_json::to_vec(job)?);
-        match write_job().and_then(|()| launch(kernel, plan, folder, mailbox.path(), status, cpu)) {
+        match write_job().and_then(|()| launch(kernel, plan, folder, &view, status, cpu)) {
             Ok((kernel, console)) => {
                 // Should the warden have died, the kernel still ends with this process.
                 let _ = warden.stdin.as_mut().map(|warden| write!(warden, "{}", kernel.id()));
-                Ok(Self { kernel, warden, console, mailbox, _processor: processor })
+                Ok(Self { kernel, warden, console, mailbox, view, _processor: processor })
             }
             Err(error) => warden.wait().and(Err(error)).step("start the guest kernel"),
         }
@@ -175,7 +177,7 @@ fn launch(
     kernel: &Kernel,
     plan: &Plan,
     folder: &Path,
-    mailbox: &Path,
+    view: &View,
     status: &StatusPage,
     cpu: Option<usize>,
 ) -> io::Result<(Child, File)> {
@@ -189,34 +191,29 @@ fn launch(
             (plan.scenario.guest.date.as_nanosecond() - FIRST_UPTIME.as_nanos() as i128).max(0)
         ),
         format!("testbed.seed={}", plan.scenario.seed),
-        format!("init=/proc/self/fd/{PROGRAM}"),
+        format!("testbed.processor={}", plan.scenario.guest.processor.name()),
+        format!("init={PROGRAMS}/testbed"),
     ]);
     // `uml_dir` is a place where the kernel cannot leave its file of process ids.
     command.args("time-travel=inf-cpu rootfstype=hostfs rw quiet con=null stderr=1 console=stderr uml_dir=/proc umid=testbed --".split(' ')).arg(GUEST_ARGUMENT);
     // Linux 6.12 forks itself for each program, and unmaps the page in which the C library keeps its restartable sequences.
+    // The kernel's memory lies where the library's heap would, so all that the library allocates must be mapped elsewhere.
     command
         .env_clear()
-        .env("GLIBC_TUNABLES", "glibc.pthread.rseq=0")
+        .env("GLIBC_TUNABLES", "glibc.pthread.rseq=0:glibc.malloc.mmap_threshold=0")
         .env("TMPDIR", memory_folder(memory, folder))
         .stdin(Stdio::null())
         .stdout(console.try_clone()?)
         .stderr(console.try_clone()?);
 
     let disk = tempfile::tempfile_in(folder)?;
-    let (program, folder, mailbox) = (File::open(THIS_PROGRAM)?, File::open(folder)?, File::open(mailbox)?);
-    let given = [
-        (status.as_fd(), STATUS_PAGE),
-        (program.as_fd(), PROGRAM),
-        (folder.as_fd(), RUN_FOLDER),
-        (mailbox.as_fd(), MAILBOX_FOLDER),
-        (disk.as_fd(), DISK),
-    ]
-    .map(|(from, to)| (from.as_raw_fd(), to));
+    let given = [(status.as_fd(), STATUS_PAGE), (disk.as_fd(), DISK), (view.as_fd(), VIEW)]
+        .map(|(from, to)| (from.as_raw_fd(), to));
     let prepare = move || {
         // By way of higher numbers, since one may now be where another is to go.
         // SAFETY: these calls take only numbers.
         let spare =
-            given.map(|(from, to)| (unsafe { libc::fcntl(from, libc::F_DUPFD_CLOEXEC, DISK + 1) }, to));
+            given.map(|(from, to)| (unsafe { libc::fcntl(from, libc::F_DUPFD_CLOEXEC, VIEW + 1) }, to));
         for (from, to) in spare {
             // SAFETY: as above. Nothing in the child uses what is replaced.
             Errno::result(unsafe { libc::dup2(from, to) })?;
@@ -224,9 +221,6 @@ fn launch(
         setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
         // The guest applies its own.
         umask(Mode::empty());
-        // Where the kernel's heap starts decides how much memory it finds.
-        // SAFETY: the call takes only a number.
-        unsafe { libc::personality(libc::ADDR_NO_RANDOMIZE as _) };
         let mut only = CpuSet::new();
         let _ = cpu.map(|cpu| only.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only)));
         Ok(prctl::set_pdeathsig(Signal::SIGTERM)?)

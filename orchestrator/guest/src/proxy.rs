@@ -7,7 +7,7 @@ use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use testbed_engine::run::control::{Call, Reply, Request, RunFacts};
+use testbed_engine::run::control::{Call, Reply, Request};
 use testbed_host::relay::{Relays, make_raw};
 use testbed_sandbox::{Attachment, Channel};
 use tokio::io::unix::AsyncFd;
@@ -24,6 +24,8 @@ pub(super) struct Proxy {
     /// Those of them that the guest has heard of.
     introduced: BTreeSet<u64>,
     connections: u64,
+    /// Whether any request has reached the guest.
+    pub has_passed_on: bool,
 }
 
 impl Proxy {
@@ -33,16 +35,22 @@ impl Proxy {
             Arc::new(move |message, attached| status.ring(mailbox.send(message, attached)?));
         let relayed = Arc::clone(&post);
         let relays = Relays::new(move |about, bytes| relayed(&ToGuest::Relay(about), bytes).is_ok());
-        Self { post, relays, clients: BTreeMap::new(), introduced: BTreeSet::new(), connections: 0 }
+        Self {
+            post,
+            relays,
+            clients: BTreeMap::new(),
+            introduced: BTreeSet::new(),
+            connections: 0,
+            has_passed_on: false,
+        }
     }
 
     pub fn send(&self, message: &ToGuest) -> io::Result<()> {
         (self.post)(message, &[])
     }
 
-    /// Every live command asks all of the caller's runs who they are. The guest hears nothing of that, since it would change
-    /// the run: `facts` is the answer.
-    pub fn pass_on(&mut self, call: Call, facts: RunFacts) -> io::Result<()> {
+    /// The guest hears nothing of a request for which `answer` has a reply.
+    pub fn pass_on(&mut self, call: Call, answer: impl FnOnce(&Request) -> Option<Reply>) -> io::Result<()> {
         let known = self.clients.iter().find(|(_, client)| Rc::ptr_eq(client, &call.client));
         let client = known.map_or(self.connections, |(&number, _)| number);
         self.connections += 1;
@@ -52,10 +60,11 @@ impl Proxy {
             return self.introduced.take(&client).map_or(Ok(()), |_| self.send(&ToGuest::Closed { client }));
         };
         self.clients.insert(client, call.client);
-        if matches!(request, Request::Describe) {
-            self.reply(client, &Reply::Run(facts));
+        if let Some(reply) = answer(&request) {
+            self.reply(client, &reply);
             return Ok(());
         }
+        self.has_passed_on = true;
         self.introduced.insert(client);
         let is_terminal = matches!(request, Request::Exec { attachment: Attachment::Terminal, .. });
         let terminal = streams.first().filter(|_| is_terminal).and_then(|input| make_raw(input.as_fd()).ok());

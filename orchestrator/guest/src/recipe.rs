@@ -15,9 +15,12 @@ pub(super) const PATCHES: &[&str] = &[
     include_str!("../kernel/patches/6-page-rights.patch"),
     include_str!("../kernel/patches/7-failing-calls.patch"),
     include_str!("../kernel/patches/8-alternate-stack.patch"),
+    include_str!("../kernel/patches/9-turns.patch"),
+    include_str!("../kernel/patches/10-random-streams.patch"),
+    include_str!("../kernel/patches/11-mount-table.patch"),
 ];
 /// What a guest from a later release is without, since it has none of the patches.
-pub(super) const UNPATCHED_LACKS: &str = "protection against a jump into data, the usual layout of memory that ThreadSanitizer needs, and the right address of a fault";
+pub(super) const UNPATCHED_LACKS: &str = "protection against a jump into data, the usual layout of memory that ThreadSanitizer needs, the right address of a fault, and runs that repeat for another user or folder";
 
 pub(super) const CONFIG: &str = include_str!("../kernel/config");
 /// Each with its place in the kernel's tree.
@@ -28,20 +31,32 @@ pub(super) const SOURCES: &[(&str, &str)] = &[
     ("arch/um/kernel/testbed-busy.c", include_str!("../kernel/busy.c")),
     ("arch/um/kernel/testbed-clock.c", include_str!("../kernel/clock.c")),
     ("arch/um/kernel/testbed-core.c", include_str!("../kernel/core.c")),
-    ("arch/um/kernel/testbed-cpuinfo.c", include_str!("../kernel/cpuinfo.c")),
     ("arch/um/kernel/testbed-disk.c", include_str!("../kernel/disk.c")),
     ("arch/um/kernel/testbed-faults.c", include_str!("../kernel/faults.c")),
+    ("arch/um/kernel/testbed-files.c", include_str!("../kernel/files.c")),
+    ("arch/um/kernel/testbed-hold.c", include_str!("../kernel/hold.c")),
     ("arch/um/kernel/testbed-mappings.c", include_str!("../kernel/mappings.c")),
+    ("arch/um/kernel/testbed-processor.c", include_str!("../kernel/processor.c")),
+    ("arch/um/kernel/testbed-rdrand.c", include_str!("../kernel/rdrand.c")),
     ("arch/um/kernel/testbed-rdtsc.c", include_str!("../kernel/rdtsc.c")),
     ("arch/um/kernel/testbed-registers.c", include_str!("../kernel/registers.c")),
     ("arch/um/kernel/testbed-spin.c", include_str!("../kernel/spin.c")),
     ("arch/um/kernel/testbed-status.c", include_str!("../kernel/status.c")),
     ("arch/um/kernel/testbed-stepping.c", include_str!("../kernel/stepping.c")),
+    ("arch/um/kernel/testbed-threads.c", include_str!("../kernel/threads.c")),
     ("arch/x86/um/vdso/um_vdso.c", include_str!("../kernel/vdso.c")),
 ];
 /// What is appended to the kernel's makefiles. The sources in kernel/ say why.
 pub(super) const RULES: &[(&str, &str)] = &[
     ("arch/um/kernel", "obj-y += $(patsubst %.c,%.o,$(notdir $(sort $(wildcard $(src)/testbed*.c))))"),
+    ("arch/um/kernel", "CFLAGS_mem.o += -Dsbrk=testbed_sbrk"),
+    ("arch/um/kernel", "CFLAGS_um_arch.o += -Dsbrk=testbed_sbrk"),
+    ("arch/um/kernel", "CFLAGS_testbed-files.o += -Wno-missing-prototypes -Wno-missing-declarations"),
+    (
+        "arch/um/kernel",
+        "$(obj)/testbed-rdrand.o: arch/x86/lib/inat-tables.c\n\
+        arch/x86/lib/inat-tables.c: ; $(AWK) -f arch/x86/tools/gen-insn-attr-x86.awk arch/x86/lib/x86-opcode-map.txt >$@",
+    ),
     ("arch/um/kernel", "CFLAGS_tlb.o += -Dmap=testbed_map"),
     ("arch/um/kernel/skas", "CFLAGS_stub.o += -mno-sse"),
     ("arch/um/kernel/skas", "CFLAGS_uaccess.o += -Dstrncpy=testbed_strncpy"),
@@ -52,8 +67,16 @@ pub(super) const RULES: &[(&str, &str)] = &[
     ),
     ("arch/um/os-Linux/skas", "CFLAGS_mem.o += $(foreach f,print_hex_dump _printk ptrace,-D$f=testbed_$f)"),
     ("arch/x86/um/os-Linux", "CFLAGS_registers.o += -Dptrace=testbed_ptrace"),
+    ("drivers/net", "CFLAGS_veth.o += -D__dev_forward_skb=testbed___dev_forward_skb"),
     ("fs", "CFLAGS_binfmt_elf.o += -Darch_setup_additional_pages=testbed_setup_additional_pages"),
+    (
+        "fs/hostfs",
+        "CFLAGS_hostfs_kern.o += $(foreach f,stat_file set_attr open_file replace_file write_file file_create make_symlink \
+        do_mkdir do_mknod link_file unlink_file hostfs_do_rmdir rename_file rename2_file access_file hostfs_do_readlink \
+        do_statfs open_dir seek_dir read_dir close_dir,-D$f=testbed_$f)",
+    ),
     ("fs/proc", "CFLAGS_cpuinfo.o += -Dcpuinfo_op=testbed_cpuinfo_op"),
+    ("kernel", "CFLAGS_fork.o += -Dwake_up_new_task=testbed_wake_up_new_task"),
     ("lib", "obj-y += xxhash.o"),
 ];
 
@@ -65,7 +88,7 @@ pub(super) const DISK_OPTIONS: &str = "-q -F -b 4096 -I 256 -i 65536 -m 0 -G 409
     -U 7e57bed0-0000-4000-8000-000000000000 \
     -E hash_seed=7e57bed0-0000-4000-8000-000000000000,lazy_itable_init=1,lazy_journal_init=1,nodiscard,num_backup_sb=0,root_owner=0:0";
 
-/// The kernel mixes its banner into its random numbers, so nothing in it may come from the build.
+/// Programs can read the kernel's banner, so nothing in it may come from the build.
 pub(super) const BANNER: [(&str, &str); 4] = [
     ("KBUILD_BUILD_TIMESTAMP", "Thu Jan  1 00:00:00 UTC 1970"),
     ("KBUILD_BUILD_USER", "testbed"),

@@ -12,10 +12,11 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 pub(super) const FIRST_UPTIME: Duration = Duration::from_secs(60);
 const PAGE: u64 = 4096;
 /// The offsets of the words that the host writes.
-const HOLD_AT: u64 = 192;
+const PACE_LIMIT: u64 = 192;
 const DOORBELL: u64 = 200;
 const PREEMPTIONS: u64 = 208;
 const SEARCH_EFFORT: u64 = 216;
+const HOLD_MOMENT: u64 = 224;
 
 pub(super) struct StatusPage(File);
 
@@ -57,12 +58,12 @@ impl StatusPage {
     pub fn new() -> io::Result<Self> {
         let page = Self(memfd_create("status", MFdFlags::MFD_CLOEXEC)?.into());
         page.0.set_len(PAGE)?;
-        page.hold_at(None)?;
+        page.limit_pace(None)?;
         Ok(page)
     }
 
     pub fn read(&self) -> io::Result<Status> {
-        let mut words = [[0; 8]; HOLD_AT as usize / 8];
+        let mut words = [[0; 8]; PACE_LIMIT as usize / 8];
         self.0.read_exact_at(words.as_flattened_mut(), 0)?;
         let [now, returns, process, rest @ ..] = words;
         let (running, charge, charged) =
@@ -78,8 +79,13 @@ impl StatusPage {
     }
 
     /// Has the guest wait once it has been up for so long.
-    pub fn hold_at(&self, uptime: Option<Duration>) -> io::Result<()> {
-        self.write(HOLD_AT, uptime.map_or(u64::MAX, |uptime| uptime.as_nanos() as u64))
+    pub fn limit_pace(&self, uptime: Option<Duration>) -> io::Result<()> {
+        self.write(PACE_LIMIT, uptime.map_or(u64::MAX, |uptime| uptime.as_nanos() as u64))
+    }
+
+    /// Has the kernel hold all programs and packets once it has been up for so long. See kernel/hold.c.
+    pub fn hold_at(&self, uptime: Duration) -> io::Result<()> {
+        self.write(HOLD_MOMENT, uptime.as_nanos() as u64)
     }
 
     /// Tells the guest that there are now so many messages for it.

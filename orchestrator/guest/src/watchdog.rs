@@ -11,7 +11,7 @@ use testbed_input::words::{duration, printable};
 use testbed_model::scenario::GuestSettings;
 
 use super::process::GuestProcess;
-use super::status::{FIRST_UPTIME, Status, StatusPage};
+use super::status::{Status, StatusPage};
 
 /// How far a paced guest may be ahead of what it has used of its time.
 const MOST_CREDIT: Duration = Duration::from_millis(100);
@@ -69,12 +69,13 @@ pub(super) struct Watchdog {
 }
 
 impl Watchdog {
-    pub fn new(settings: &GuestSettings, is_paced: bool) -> Self {
+    /// `paced_from` is the uptime from which the guest is to run no faster than real time.
+    pub fn new(settings: &GuestSettings, paced_from: Option<Duration>) -> Self {
         Self {
             patience: settings.patience,
             may_preempt: settings.preempt,
             preemptions: 0,
-            limit: is_paced.then(|| (Duration::ZERO, Instant::now())),
+            limit: paced_from.map(|uptime| (uptime, Instant::now())),
             last: Status::default(),
             stall: Stall::new(Status::default()),
             running: (Instant::now(), Duration::ZERO),
@@ -92,23 +93,22 @@ impl Watchdog {
         page: &StatusPage,
         guest: &GuestProcess,
     ) -> io::Result<Option<Finding>> {
-        let is_held = self.limit.is_some_and(|(limit, _)| status.uptime > limit);
+        let is_waiting = self.limit.is_some_and(|(limit, _)| status.uptime > limit);
         if let Some((limit, set)) = &mut self.limit {
-            *limit = (*limit + mem::replace(set, Instant::now()).elapsed())
-                .min(status.uptime + MOST_CREDIT)
-                .max(FIRST_UPTIME);
+            let earned = mem::replace(set, Instant::now()).elapsed();
+            *limit = (*limit + earned).min(status.uptime + MOST_CREDIT).max(*limit);
         }
-        page.hold_at(self.limit.map(|(limit, _)| limit))?;
+        page.limit_pace(self.limit.map(|(limit, _)| limit))?;
 
         let last = mem::replace(&mut self.last, status.clone());
-        if *status != last || is_held {
+        if *status != last || is_waiting {
             self.running = (Instant::now(), Duration::ZERO);
         } else {
             self.search_for_spin(status, page, guest)?;
         }
         if status.uptime != last.uptime
             || status.running.host_name != last.running.host_name
-            || is_held
+            || is_waiting
             || status.returns_to_user == 0
         {
             self.stall = Stall::new(status.clone());

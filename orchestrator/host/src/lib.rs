@@ -36,6 +36,15 @@ pub fn alias(file: &impl AsRawFd) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
+/// The SHA-256 of what is left to read in `file`.
+pub fn sha256(mut file: &std::fs::File) -> std::io::Result<Vec<u8>> {
+    let (mut hash, mut buffer) = (ring::digest::Context::new(&ring::digest::SHA256), vec![0; 1 << 16]);
+    while let length @ 1.. = std::io::Read::read(&mut file, &mut buffer)? {
+        hash.update(&buffer[..length]);
+    }
+    Ok(hash.finish().as_ref().to_vec())
+}
+
 /// The file that this process runs. Its path may by now lead to another, of the caller's choosing.
 pub const THIS_PROGRAM: &str = "/proc/self/exe";
 

@@ -19,6 +19,8 @@ pub const ROUTERS: &str = "routers.csv";
 pub const REPORT: &str = "report.html";
 pub const JUNIT: &str = "junit.xml";
 pub const MARKDOWN: &str = "summary.md";
+/// What a run on the virtual clock took from its host.
+pub const RECORDING: &str = "replay.json";
 pub const PEERS: &str = "peers.tsv";
 pub const CAPTURE: &str = "capture.pcapng";
 /// Where a detached run's own output goes.

@@ -172,6 +172,8 @@ pub enum ToInit {
         condition: NodeCondition,
     },
     Operate(Box<Request>),
+    /// The guest's kernel now holds all programs. Commands that are started from here on are to be let through.
+    Hold,
     /// When the run began, for the times in the log.
     Origin(HostTime),
     /// Whoever was attached to this command has gone.

@@ -8,6 +8,7 @@ use nix::fcntl::{OFlag, open};
 use nix::mount::{MsFlags, mount};
 use nix::sys::stat::Mode;
 use nix::sys::statvfs::{FsFlags, statvfs};
+use nix::unistd;
 use testbed_host::{Result, Step, alias};
 
 const NONE: Option<&str> = None;
@@ -21,7 +22,13 @@ pub(super) fn mount_fresh(kind: &str, at: &str) -> Result<()> {
 /// Mounts an empty file system that lives in memory.
 pub(super) fn mount_memory(at: impl AsRef<Path>, mode: u32) -> io::Result<()> {
     let (flags, options) = (MsFlags::MS_NOSUID | MsFlags::MS_NODEV, format!("mode={mode:o}"));
-    Ok(mount(Some("tmpfs"), at.as_ref(), Some("tmpfs"), flags, Some(&*options))?)
+    // Mounted with another user's access to files, it would have that user's ids in the mount table.
+    let (user, group) = (unistd::setfsuid(unistd::geteuid()), unistd::setfsgid(unistd::getegid()));
+    let mounted = mount(Some("tmpfs"), at.as_ref(), Some("tmpfs"), flags, Some(&*options))
+        .and_then(|()| unistd::chown(at.as_ref(), Some(user), Some(group)));
+    unistd::setfsgid(group);
+    unistd::setfsuid(user);
+    Ok(mounted?)
 }
 
 /// Holds on to a file or folder, so that it can be bound after its path has been covered.

@@ -35,12 +35,11 @@ pub fn try_out(text: &str, engine: EngineKind, clock: ClockKind, caller: &Caller
     let scratch = tempfile::tempdir().step("make a temporary folder")?;
     let folder =
         testbed_sandbox::folder::create_folder(Some(scratch.path()), "doctor", caller).map_err(internal)?;
-    let guest = plan
-        .scenario
-        .runs_in_guest()
-        .then(Kernel::find)
-        .transpose()?
-        .map(|kernel| Guest { kernel, is_attended: false });
+    let guest = plan.scenario.runs_in_guest().then(Kernel::find).transpose()?.map(|kernel| Guest {
+        kernel,
+        is_attended: false,
+        replay: None,
+    });
     let summary = Launch { guest: guest.as_ref(), ..Launch::new(&folder, caller) }
         .run(&plan, &mut Progress::new(true, false))?;
     match summary.failures.first() {

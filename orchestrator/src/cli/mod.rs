@@ -1,12 +1,15 @@
 //! The command line. Results go to standard output, progress and complaints to standard error.
 
 mod check;
+mod detach;
 mod doctor;
 mod hunt;
 mod import;
 mod init;
 mod kernel;
 mod live;
+mod pack;
+mod replay;
 mod schema;
 mod study;
 mod table;
@@ -50,7 +53,7 @@ type Status = anyhow::Result<u8>;
 #[command(name = "testbed", version)]
 #[command(
     after_help = "Exit status: 0 done; 1 an expectation failed, the run timed out or a node failed; 2 bad input; \
-                        3 this host cannot do it; 130 interrupted."
+                        3 this host cannot do it, or a replay differed; 130 interrupted."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -82,6 +85,10 @@ enum Command {
     Wait(live::Wait),
     /// End a live run and print its summary
     Down(live::Down),
+    /// Make a run on the virtual clock again, and say whether it was the same
+    Replay(replay::Replay),
+    /// Put a run on the virtual clock into one file, with every file that it read, so that it replays anywhere
+    Pack(pack::Pack),
     /// Run a study: scenarios over a matrix of params and seeds, with the claims they test
     Sweep(study::Sweep),
     /// Try many seeds of a scenario with random faults, and cut each failure down to the faults that it needs
@@ -187,6 +194,8 @@ pub fn main() -> ExitCode {
         Command::Inject(inject) => inject.run(),
         Command::Wait(wait) => wait.run(),
         Command::Down(down) => down.run(),
+        Command::Replay(replay) => replay.run(),
+        Command::Pack(pack) => pack.run(),
         Command::Sweep(sweep) => sweep.run(),
         Command::Hunt(hunt) => hunt.run(),
         Command::Report(report) => report.run(),

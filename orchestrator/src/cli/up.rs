@@ -1,9 +1,7 @@
 //! `testbed up`.
 
-use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
 use std::time::Instant;
 
 use nix::unistd;
@@ -12,7 +10,6 @@ use testbed_host::Step;
 use testbed_host::spin::Spinner;
 use testbed_input::Problem;
 use testbed_model::scenario::{EngineKind, Scenario};
-use testbed_results::folder::{DETACHED_LOG, Folder};
 use testbed_results::metrics::Ending;
 use testbed_results::report::ci;
 use testbed_sandbox::Caller;
@@ -20,11 +17,9 @@ use testbed_sandbox::folder::create_folder;
 use testbed_sandbox::{image, programs};
 use tracing::debug;
 
-use super::live::{Detached, Trail};
-use super::{
-    FAILURE, HOST_CANNOT, INTERRUPTED, SUCCESS, ScenarioArgs, Status, conclude, print, print_json,
-    tell_github, warn,
-};
+use super::detach::{cut_loose, leave_running};
+use super::live::Trail;
+use super::{FAILURE, INTERRUPTED, ScenarioArgs, Status, conclude, tell_github, warn};
 use crate::capacity::Capacity;
 use crate::progress::Progress;
 use crate::repeat::Verification;
@@ -70,8 +65,7 @@ pub(super) struct Up {
 impl Up {
     pub fn run(self) -> Status {
         if self.detach && !self.detached {
-            Detached::forget();
-            return self.leave_running();
+            return leave_running("up", self.json);
         }
         let began = Instant::now();
         let mut plan = self.scenario.plan()?;
@@ -90,12 +84,11 @@ impl Up {
             None => plan.warnings.extend(Capacity::known().warnings(&plan)),
         }
         let is_attended = self.detached || self.tethered;
-        let guest = plan
-            .scenario
-            .runs_in_guest()
-            .then(Kernel::find)
-            .transpose()?
-            .map(|kernel| Guest { kernel, is_attended });
+        let guest = plan.scenario.runs_in_guest().then(Kernel::find).transpose()?.map(|kernel| Guest {
+            kernel,
+            is_attended,
+            replay: None,
+        });
         if guest.is_some() && plan.scenario.guest.preempt {
             plan.warnings.push("with `guest.preempt`, one seed no longer gives one run".to_owned());
         }
@@ -152,7 +145,8 @@ impl Up {
         }
         let status = conclude(&summary, &folder.shown, self.json)?;
         if guest.is_some() && status == FAILURE {
-            eprintln!("to have this run again: {}", self.replay(&plan.scenario));
+            eprintln!("to replay it: {}", repeat::replay_command(&folder.shown));
+            eprintln!("to have this run again: {}", self.command_for_seed(&plan.scenario));
         }
         if is_verified {
             eprintln!("verified: a second run gave the same events, logs, files and captures");
@@ -190,7 +184,7 @@ impl Up {
         Ok(())
     }
 
-    fn replay(&self, scenario: &Scenario) -> String {
+    fn command_for_seed(&self, scenario: &Scenario) -> String {
         let ScenarioArgs { file, params, engine, .. } = &self.scenario;
         let mut words = vec![
             file.display().to_string(),
@@ -201,35 +195,4 @@ impl Up {
         words.extend(params.iter().map(|(name, value)| format!("--set={name}={value}")));
         repeat::command(&words)
     }
-
-    /// Starts the same command again, and waits until it has named its folder or failed.
-    fn leave_running(&self) -> Status {
-        let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
-        let verb = arguments.iter().position(|word| word == "up").expect("this is `up`");
-        arguments.insert(verb + 1, "--detached".into());
-        let mut command = testbed_host::this_program();
-        command.args(arguments).stdin(Stdio::null()).stdout(Stdio::piped());
-        let mut child = command.spawn().step("start the run")?;
-        let mut folder = String::new();
-        child.stdout.take().expect("it was piped").read_to_string(&mut folder).step("hear from the run")?;
-        let Some(folder) = folder.strip_prefix('\0') else {
-            return Ok(child.wait().step("wait for the run")?.code().map_or(HOST_CANNOT, |code| code as u8));
-        };
-        if self.json {
-            print_json(&serde_json::json!({ "folder": folder, "pid": child.id() }))?;
-        } else {
-            print(format_args!("{folder}\n"))?;
-        }
-        Ok(SUCCESS)
-    }
-}
-
-/// Tells the waiting command the folder, after a NUL that marks it as that, and lets go of its terminal.
-fn cut_loose(shown: &Path, folder: &Folder) -> anyhow::Result<()> {
-    let log = File::create(folder.path.join(DETACHED_LOG))?;
-    unistd::setsid()?;
-    print(format_args!("\0{}", shown.display()))?;
-    console::set_colors_enabled(false);
-    console::set_colors_enabled_stderr(false);
-    Ok(unistd::dup2_stderr(&log).and_then(|()| unistd::dup2_stdout(&log))?)
 }

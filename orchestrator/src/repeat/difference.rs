@@ -42,16 +42,42 @@ fn describe(entry: Option<&Entry>) -> String {
     }
 }
 
-/// The event log's first line is the host's, and does not count.
-pub fn first_difference(runs: [&Path; 2]) -> io::Result<Option<Difference>> {
+/// How far two files have been found to be the same.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Cursor {
+    bytes: u64,
+    lines: u64,
+}
+
+pub(super) fn first_difference(runs: [&Path; 2]) -> io::Result<Option<Difference>> {
+    first_difference_among(runs, |_| true)
+}
+
+/// Like [`first_difference`], for a first run that may have been through an archive, which keeps nothing but files.
+pub(super) fn first_difference_from_copy(runs: [&Path; 2]) -> io::Result<Option<Difference>> {
+    first_difference_among(runs, |both| {
+        !matches!(
+            both,
+            [None, Some(Entry::Folder | Entry::Link(_) | Entry::Special)]
+                | [Some(Entry::File), Some(Entry::Link(_))]
+        )
+    })
+}
+
+fn first_difference_among(
+    runs: [&Path; 2],
+    counts: impl Fn([Option<&Entry>; 2]) -> bool,
+) -> io::Result<Option<Difference>> {
     for part in COMPARED {
         let [first, second] = [entries(runs[0], part)?, entries(runs[1], part)?];
         for name in first.keys().chain(second.keys().filter(|name| !first.contains_key(*name))) {
             let difference = match [first.get(name), second.get(name)] {
-                [Some(Entry::File), Some(Entry::File)] => compare_files(runs, name).map_err(|error| {
-                    io::Error::new(error.kind(), format!("cannot read {}: {error}", name.display()))
-                })?,
-                [a, b] if a == b => None,
+                [Some(Entry::File), Some(Entry::File)] => {
+                    compare_files(runs, name, &mut Cursor::default(), |_| true).map_err(|error| {
+                        io::Error::new(error.kind(), format!("cannot read {}: {error}", name.display()))
+                    })?
+                }
+                both if both[0] == both[1] || !counts(both) => None,
                 both => Some(Difference {
                     place: format!("{} differs", name.display()),
                     sides: Some(both.map(describe)),
@@ -82,25 +108,33 @@ fn entries(run: &Path, part: &str) -> io::Result<BTreeMap<PathBuf, Entry>> {
     walk.into_iter().flatten().map(read).collect()
 }
 
-fn compare_files(runs: [&Path; 2], name: &Path) -> io::Result<Option<Difference>> {
+/// Compares the files from `cursor` on, and moves that along. It stops before two lines for which `is_settled` is false.
+pub(super) fn compare_files(
+    runs: [&Path; 2],
+    name: &Path,
+    cursor: &mut Cursor,
+    is_settled: impl Fn(&[Vec<u8>; 2]) -> bool,
+) -> io::Result<Option<Difference>> {
     let mut files = [File::open(runs[0].join(name))?, File::open(runs[1].join(name))?].map(BufReader::new);
-    let (mut line, mut pieces) = (1, [Vec::new(), Vec::new()]);
-    if name == Path::new(EVENTS) {
-        files.iter_mut().try_for_each(|file| file.skip_until(b'\n').map(drop))?;
-        line += 1;
+    // The event log's first line is the host's, and does not count.
+    let skipped_lines = u64::from(name == Path::new(EVENTS));
+    for file in &mut files {
+        (0..skipped_lines).try_for_each(|_| file.skip_until(b'\n').map(drop))?;
+        file.seek_relative(cursor.bytes as i64)?;
     }
+    let mut pieces = [Vec::new(), Vec::new()];
     loop {
         for (file, piece) in files.iter_mut().zip(&mut pieces) {
             piece.clear();
             file.take(PIECE).read_until(b'\n', piece)?;
         }
-        if pieces[0] != pieces[1] {
+        if pieces.iter().all(Vec::is_empty) || !is_settled(&pieces) {
+            return Ok(None);
+        } else if pieces[0] != pieces[1] {
             break;
         }
-        match pieces[0].last() {
-            None => return Ok(None),
-            Some(&last) => line += u64::from(last == b'\n'),
-        }
+        cursor.lines += u64::from(pieces[0].ends_with(b"\n"));
+        cursor.bytes += pieces[0].len() as u64;
     }
     if name == Path::new(CAPTURE) || pieces.iter().any(|piece| piece.contains(&0)) {
         return Ok(Some(Difference { place: format!("{} differs", name.display()), sides: None }));
@@ -110,7 +144,7 @@ fn compare_files(runs: [&Path; 2], name: &Path) -> io::Result<Option<Difference>
         text => printable(text.trim_end()).chars().take(CHARACTERS_SHOWN).collect(),
     };
     Ok(Some(Difference {
-        place: format!("{} differs from line {line}", name.display()),
+        place: format!("{} differs from line {}", name.display(), skipped_lines + cursor.lines + 1),
         sides: Some(pieces.map(show)),
     }))
 }

@@ -1,8 +1,13 @@
 //! Having a run again: the command for that, and whether it came out the same.
 
 mod difference;
+pub mod moment;
+pub mod pack;
+pub mod record;
+pub mod watch;
 
 use std::borrow::Cow;
+use std::path::Path;
 use std::time::Instant;
 
 use testbed_host::Step;
@@ -13,16 +18,25 @@ use testbed_results::metrics::{Ending, Event, Failure, Record, Summary};
 use testbed_results::report;
 use testbed_sandbox::folder::create_folder;
 
-use self::difference::{Difference, first_difference};
+pub use self::difference::Difference;
+use self::difference::first_difference;
 use crate::progress::Progress;
 use crate::run::Launch;
 
 /// Within the first run's folder: that of the second.
 const AGAIN: &str = "again";
 
+fn quoted(word: &str) -> String {
+    shlex::try_quote(word).map_or_else(|_| printable(word), Cow::into_owned)
+}
+
+/// `testbed replay` of the run in `folder`, for a shell.
+pub fn replay_command(folder: &Path) -> String {
+    format!("testbed replay {}", quoted(&folder.to_string_lossy()))
+}
+
 /// `testbed up` with these arguments, for a shell.
 pub fn command(arguments: &[String]) -> String {
-    let quoted = |word: &str| shlex::try_quote(word).map_or_else(|_| printable(word), Cow::into_owned);
     let word = |word: &String| match word.split_once('=').filter(|_| word.starts_with("--")) {
         Some((flag, value)) => format!("{flag} {}", quoted(value)),
         None => quoted(word),
@@ -64,7 +78,7 @@ pub fn verify(plan: &Plan, first: &Launch<'_>, progress: &mut Progress) -> anyho
                 .into_iter()
                 .flat_map(|[first, second]| [format!("first   {first}"), format!("second  {second}")]);
             let why = format!(
-                "{place} in a second run, which is in {}; docs/clocks.md lists what can make runs differ",
+                "{place} in a second run, which is in {}; docs/replay.md lists what can make runs differ",
                 again.display()
             );
             Ok(Verification::Differs(Box::new(fail(&why, sides.collect())?)))

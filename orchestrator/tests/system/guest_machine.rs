@@ -18,17 +18,30 @@ print(min(watchers) > 0)",
 }
 
 #[test]
-fn cpuinfo_has_the_usual_fields() {
-    let log = Lab::new().with_kernel().run_exactly("cat /proc/cpuinfo").log("a");
+fn programs_see_a_fixed_processor_unless_they_ask_for_the_hosts() {
+    let lab = Lab::new().with_kernel();
+    let log_with = |processor: &str| {
+        let node = "{ run: 'cat /proc/cpuinfo; /lib64/ld-linux-x86-64.so.2 --help | grep x86-64-v', complete: exit }";
+        let scenario = format!(
+            "guest: {{ processor: {processor} }}\nnodes: {{ a: {node} }}\nstop: {{ when: complete }}"
+        );
+        lab.up(&scenario, &["--clock=virtual"]).passed().log("a")
+    };
     let field = |text: &str, name: &str| {
         let mut fields = text.lines().filter_map(|line| line.split_once(':'));
-        fields.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim().to_owned())
+        fields.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim().to_owned()).unwrap()
     };
-    let host = std::fs::read_to_string("/proc/cpuinfo").unwrap();
+    let (fixed, shown, host) =
+        (log_with("fixed"), log_with("host"), std::fs::read_to_string("/proc/cpuinfo").unwrap());
     for name in ["vendor_id", "cpu family", "model", "model name", "stepping"] {
-        assert_eq!(field(&log, name), field(&host, name), "{name}");
+        assert_eq!(field(&shown, name), field(&host, name), "{name}");
     }
-    assert_eq!([field(&log, "cpu MHz").unwrap(), field(&log, "cpu cores").unwrap()], ["1000.000", "1"]);
+    let fields = ["model name", "cpu MHz", "cpu cores"].map(|name| field(&fixed, name));
+    assert_eq!(fields, ["testbed virtual processor", "1000.000", "1"]);
+    // The C library asks the processor itself, which only some hosts can trap.
+    if field(&host, "flags").contains("cpuid_fault") {
+        assert!(fixed.contains("x86-64-v2 (supported") && !fixed.contains("x86-64-v4 (supported"), "{fixed}");
+    }
 }
 
 #[test]

@@ -35,6 +35,7 @@ mod pause;
 mod privilege;
 mod random_faults;
 mod repeats;
+mod replay;
 mod reports;
 mod returns;
 mod rewritten_lines;

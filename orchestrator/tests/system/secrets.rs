@@ -1,7 +1,7 @@
 //! Results get published, so testbed writes nothing of the caller's there.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use nix::sys::signal::Signal;
@@ -29,7 +29,8 @@ fn the_callers_environment_reaches_a_guest_by_no_file_of_the_results() {
     let mailbox = fs::read_to_string(format!("/proc/{0}/task/{0}/children", run.id()))
         .unwrap()
         .split_whitespace()
-        .find_map(|child| fs::read_link(format!("/proc/{child}/fd/6")).ok());
+        .filter_map(|child| fs::read_to_string(format!("/proc/{child}/cmdline")).ok())
+        .find_map(|words| Some(PathBuf::from(words.split_once("--watch-guest\0")?.1.trim_end_matches('\0'))));
     let elsewhere = mailbox.as_deref().map(files_with_the_secret);
     let in_results = files_with_the_secret(&results);
     signal(&run, Signal::SIGKILL);
@@ -38,4 +39,11 @@ fn the_callers_environment_reaches_a_guest_by_no_file_of_the_results() {
     assert_eq!((log(), &*in_results), (format!("{}\n", SECRET.len()), ""));
     assert_eq!(elsewhere.as_deref(), Some(""));
     wait_until("the mailbox has gone", || !mailbox.as_ref().unwrap().exists());
+}
+
+#[test]
+fn the_recording_of_a_run_names_a_variable_and_leaves_out_its_value() {
+    let run = Lab::new().with_kernel().with_env("TOKEN", SECRET).run_exactly("echo ${#TOKEN}");
+    assert!(run.read("replay.json").contains("\"TOKEN\""));
+    assert_eq!(files_with_the_secret(&run.folder), "");
 }

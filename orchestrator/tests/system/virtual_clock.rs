@@ -25,8 +25,9 @@ fn record(run: &Run, node: &str) -> (String, String) {
 fn guests(lab: &Lab) -> usize {
     let mark = lab.path("").display().to_string();
     let is_ours = |entry: &fs::DirEntry| {
-        fs::read(entry.path().join("cmdline"))
-            .is_ok_and(|line| String::from_utf8_lossy(&line).contains(&mark))
+        fs::read_link(entry.path().join("exe")).is_ok_and(|program| program.starts_with(&mark))
+            || fs::read(entry.path().join("cmdline"))
+                .is_ok_and(|line| String::from_utf8_lossy(&line).contains(&mark))
     };
     fs::read_dir("/proc").unwrap().flatten().filter(is_ours).count()
 }
@@ -206,7 +207,7 @@ fn nothing_is_left_after_a_signal() {
     for (ending, status) in [(Signal::SIGKILL, None), (Signal::SIGINT, Some(130))] {
         let running = lab.start("nodes: { a: { count: 3, run: sleep 999 } }", &[VIRTUAL]);
         running.wait_for("start", 3);
-        assert!(guests(&lab) > 8);
+        wait_until("the programs have their processes", || guests(&lab) > 8);
         signal(running.child(), ending);
         let run = running.finish();
         wait_until("the guest has gone", || guests(&lab) == 0);

@@ -34,6 +34,7 @@ use self::questions::Inquiry;
 use self::readiness::Need;
 use self::state::{NodeState, Program};
 use self::tasks::Task;
+use crate::Activity;
 use crate::journal::Journal;
 use crate::program::ONLY_64_BITS;
 use crate::{Snapshot, Stage};
@@ -280,24 +281,26 @@ impl<'a, S: Stage> Director<'a, S> {
     pub fn is_plugged(&self, node: NodeId) -> bool {
         self.states[node.index()].is_plugged
     }
+}
 
-    /// The faults in force and the steps under way, in words, for `testbed ps`.
-    pub fn in_force(&self) -> impl Iterator<Item = (Time, String)> {
+impl<S: Stage> Activity for Director<'_, S> {
+    fn in_force(&self) -> Vec<(Time, String)> {
         let faults = self.faults.active().map(|(since, effect)| (since, self.describe(effect)));
-        faults.chain(self.tasks.values().map(|task| {
-            let (label, (node, what)) = (self.series[&task.series].label(), self.describe_task(task));
-            (
-                task.began,
-                format!(
-                    "{} keeps {label} waiting for {what}",
-                    node.map(|node| self.name(node)).unwrap_or_default()
-                ),
-            )
-        }))
+        faults
+            .chain(self.tasks.values().map(|task| {
+                let (label, (node, what)) = (self.series[&task.series].label(), self.describe_task(task));
+                (
+                    task.began,
+                    format!(
+                        "{} keeps {label} waiting for {what}",
+                        node.map(|node| self.name(node)).unwrap_or_default()
+                    ),
+                )
+            }))
+            .collect()
     }
 
-    /// A word on what a node is doing, for `testbed ps`.
-    pub fn state_of(&self, node: NodeId) -> &'static str {
+    fn state_of(&self, node: NodeId) -> &'static str {
         let state = &self.states[node.index()];
         match (state.outage, state.program) {
             (Some(Outage::Crash), _) => "offline",

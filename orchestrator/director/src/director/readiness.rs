@@ -5,6 +5,7 @@ use testbed_model::plan::Plan;
 use testbed_model::scenario::{Condition, Group};
 
 use super::state::is_online;
+use crate::Activity;
 use crate::{Director, Stage};
 
 /// What the moment `ready` needs of a group's nodes.

@@ -16,6 +16,7 @@ use testbed_sandbox::{
     IN_IMAGE, Interface, Machine, NodeCondition, Root, SHARED_FOR_USER, Site, User, scenario_in_node,
 };
 
+use super::Setting;
 use crate::sends_aggregates;
 
 /// Each node's usage is read once a second, or less often where that would be more than this.
@@ -41,6 +42,7 @@ pub(super) struct MachineBuilder<'a> {
     pub plan: &'a Plan,
     /// By group, or empty.
     pub images: &'a [Option<Unpacked>],
+    fixed_paths: &'a [(PathBuf, PathBuf)],
     /// By node.
     paths: Vec<Rc<Paths>>,
     /// By group.
@@ -51,11 +53,13 @@ pub(super) struct MachineBuilder<'a> {
 }
 
 impl<'a> MachineBuilder<'a> {
-    pub fn new(plan: &'a Plan, images: &'a [Option<Unpacked>], paths: Vec<Rc<Paths>>) -> Self {
+    pub fn new(plan: &'a Plan, setting: &Setting<'a>, paths: Vec<Rc<Paths>>) -> Self {
+        let &Setting { images, fixed_paths, .. } = setting;
         let users = plan.scenario.groups.iter().map(User::to_become).collect();
         Self {
             plan,
             images,
+            fixed_paths,
             paths,
             users,
             tcp_buffers: plan.tcp_buffers(),
@@ -124,6 +128,8 @@ impl<'a> MachineBuilder<'a> {
         } else {
             set("TESTBED_DIR", &self.paths_of(node).locate(&self.plan.group_of(node).dir));
         }
+        let fixed = self.fixed_paths.iter().find(|(folder, _)| *folder == self.plan.group_of(node).dir);
+        fixed.filter(|_| image.is_none()).inspect(|(_, path)| set("TESTBED_DIR", path));
         env
     }
 

@@ -80,7 +80,7 @@ impl<'a> Machines<'a> {
         Ok(Self {
             plan,
             folder,
-            builder: MachineBuilder::new(plan, images, paths),
+            builder: MachineBuilder::new(plan, setting, paths),
             backend,
             ports: plan.nodes.iter().map(|_| None).collect(),
             has_run: vec![false; plan.nodes.len()],

@@ -9,12 +9,13 @@ mod machines;
 mod supervisor;
 mod ticker;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Instant;
 
 use testbed_director::{Observer, Outcome};
+use testbed_emulator::Time;
 use testbed_host::{Result, Step};
 use testbed_model::plan::Plan;
 use testbed_results::folder::Folder;
@@ -37,6 +38,10 @@ pub struct Setting<'a> {
     /// By group, or empty.
     pub images: &'a [Option<Unpacked>],
     pub remote: Option<StartRemote<'a>>,
+    /// Scenarios' folders, each with the path at which the programs are to find it.
+    pub fixed_paths: &'a [(PathBuf, PathBuf)],
+    /// From this time on the timeline stands still, and only live commands are served. It needs the guest's kernel.
+    pub hold_at: Option<Time>,
     /// When the command began, for the set-up time.
     pub began: Instant,
     pub observer: &'a mut dyn Observer,

@@ -10,7 +10,7 @@ use testbed_host::patience;
 use testbed_host::{HostError, Result, Step};
 use testbed_model::plan::Plan;
 use testbed_results::metrics::{Ending, Event, Failure, Header, Traffic};
-use testbed_sandbox::Channel;
+use testbed_sandbox::{Channel, ToInit};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
@@ -136,6 +136,9 @@ impl Supervisor<'_> {
         let mut ticker = Ticker::new(self.director.plan.scenario.runs_in_guest());
         loop {
             let now = self.director.stage.now();
+            if setting.hold_at.is_some_and(|moment| moment <= now) {
+                return self.hold(server, setting).await;
+            }
             if self.director.deadline().is_some_and(|deadline| deadline <= now) {
                 ticker.note_news();
             }
@@ -143,6 +146,7 @@ impl Supervisor<'_> {
             if ticker.is_due(now) {
                 ticker.tick(now, self.tick(now)?);
                 setting.observer.update(&self.director);
+                setting.observer.note_activity(&self.director);
             }
             if self.director.ending().is_some() {
                 return Ok(());
@@ -162,6 +166,29 @@ impl Supervisor<'_> {
                 rang = alarm.wait_until(wake) => rang.step("wait")?,
             }
         }
+    }
+
+    /// Serves live commands until one ends the run. The guest's kernel holds the programs and the packets.
+    async fn hold(&mut self, server: &mut Server, setting: &mut Setting<'_>) -> Result<()> {
+        self.handler.is_held = true;
+        for node in self.director.plan.graph.nodes() {
+            self.director.stage.send(node, ToInit::Hold, &[])?;
+        }
+        self.director.journal.flush()?;
+        setting.observer.note_activity(&self.director);
+        setting.observer.is_held();
+        while self.director.ending().is_none() {
+            tokio::select! {
+                () = self.interrupts.next() => self.director.end(Ending::Interrupted),
+                call = server.next() => self.handler.answer(call, &mut self.director)?,
+                Some(received) = self.reports.recv() => {
+                    if let Some((_, _, Notice::ExecEnded { id, status })) = self.director.stage.interpret(received)? {
+                        self.handler.exec_ended(id, status);
+                    }
+                }
+            }
+        }
+        Ok(())
     }
 
     fn hear(&mut self, received: Received) -> Result<()> {

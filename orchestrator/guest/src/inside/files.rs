@@ -1,5 +1,6 @@
 //! The guest's file system: the host's files, with the run's folder at a path that is always the same.
 
+use std::collections::BTreeSet;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -9,7 +10,7 @@ use nix::unistd::{chdir, pivot_root};
 use testbed_host::{Result, Step};
 
 use super::disk;
-use crate::process::{MAILBOX_FOLDER, RUN_FOLDER};
+use crate::view;
 
 pub(super) const RESULTS: &str = "/results";
 pub(super) const MAILBOX: &str = "/run/.mailbox";
@@ -32,16 +33,9 @@ fn mount_at(path: &Path, kind: &str, options: &str) -> io::Result<()> {
     Ok(mount(Some(kind), path, Some(kind), MsFlags::MS_NOATIME, Some(options))?)
 }
 
-pub(super) fn set_up() -> Result<()> {
-    // Until it is covered, /proc is the host's view of the kernel's process.
-    let results = fs::read_link(format!("/proc/self/fd/{RUN_FOLDER}")).step("find the run's folder")?;
-    change_root(&results).step("make the guest's root")?;
-    for (path, kind, options) in FRESH {
-        mount_at(path.as_ref(), kind, options).step(format_args!("mount {path}"))?;
-    }
-    // hostfs hands this path to the host, so the folder's own name, which differs in each run, stays out of the guest.
-    mount_at(MAILBOX.as_ref(), "hostfs", &format!("/proc/self/fd/{MAILBOX_FOLDER}/."))
-        .step("mount the mailbox")?;
+/// `places` are the folders that the guest has beside the host's.
+pub(super) fn set_up(places: &[PathBuf]) -> Result<()> {
+    change_root(places).step("make the guest's root")?;
     LINKS
         .iter()
         .try_for_each(|(name, end)| symlink(format!("/proc/self/fd{end}"), format!("/dev/{name}")))
@@ -53,12 +47,16 @@ fn bind(from: &Path, to: &Path) -> io::Result<()> {
 }
 
 /// The host's root cannot take a new folder, so ours is a copy of its top level.
-fn change_root(results: &Path) -> io::Result<()> {
+fn change_root(places: &[PathBuf]) -> io::Result<()> {
     let (root, none) = (Path::new(NEW_ROOT), None::<&str>);
+    let inside = |path: &str| PathBuf::from(format!("{NEW_ROOT}{path}"));
     mount(none, "/", none, MsFlags::MS_REMOUNT | MsFlags::MS_BIND | MsFlags::MS_NOATIME, none)?;
     mount_at(root, "tmpfs", "mode=755")?;
-    for entry in fs::read_dir("/")? {
-        let from = entry?.path();
+    let mut top_level =
+        fs::read_dir("/")?.map(|entry| Ok(entry?.path())).collect::<io::Result<BTreeSet<_>>>()?;
+    top_level.extend(places.iter().filter(|place| place.parent() == Some("/".as_ref())).cloned());
+    top_level.insert(view::PROGRAMS.into());
+    for from in top_level {
         let to = root.join(from.file_name().unwrap_or_default());
         if from == Path::new(RESULTS) || FRESH.iter().any(|(path, ..)| from == Path::new(path)) {
             continue;
@@ -74,9 +72,11 @@ fn change_root(results: &Path) -> io::Result<()> {
             let _ = bind(&from, &to);
         }
     }
-    let inside = PathBuf::from(format!("{NEW_ROOT}{RESULTS}"));
-    disk::mount_at(&inside, results)?;
-    bind(results, &inside.join(disk::ON_HOST))?;
+    disk::mount_at(&inside(RESULTS), view::RUN_FOLDER.as_ref())?;
+    bind(view::RUN_FOLDER.as_ref(), &inside(RESULTS).join(disk::ON_HOST))?;
+    FRESH.iter().try_for_each(|(path, kind, options)| mount_at(&inside(path), kind, options))?;
+    fs::create_dir(inside(MAILBOX))?;
+    bind(view::MAILBOX.as_ref(), &inside(MAILBOX))?;
     chdir(root)?;
     pivot_root(".", ".")?;
     umount2(".", MntFlags::MNT_DETACH)?;

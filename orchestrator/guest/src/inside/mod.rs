@@ -4,6 +4,7 @@
 mod bridge;
 mod disk;
 mod files;
+mod reporter;
 mod settings;
 
 use std::env;
@@ -15,24 +16,22 @@ use std::time::Instant;
 
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, getpid, sync};
-use testbed_director::{Observer, Outcome, Snapshot};
-use testbed_emulator::NodeId;
+use testbed_director::Outcome;
+use testbed_emulator::Time;
 use testbed_engine::run::{Setting, run};
 use testbed_host::clock::HostTime;
 use testbed_host::{HostError, Result, Step};
 use testbed_model::plan::Plan;
 use testbed_model::scenario::{Overrides, Scenario};
 use testbed_results::folder::{Folder, SCENARIO};
-use testbed_results::metrics::Ledger;
 use testbed_sandbox::Caller;
 
 use self::files::{MAILBOX, RESULTS};
+use self::reporter::Reporter;
 use super::diagnosis::interference;
 use super::mailbox::{ERRORS, FromGuest, JOB, Job, Mailbox};
 use super::status::FIRST_UPTIME;
-
-/// The host hears of every so many machines that have booted.
-const BOOTS_PER_MESSAGE: usize = 16;
+use super::view;
 
 /// The host ends the guest once it has the outcome. Should this return, the kernel stops.
 pub fn guest_main() -> ExitCode {
@@ -74,9 +73,7 @@ fn kernel_log() -> String {
 
 fn prepare() -> Result<Job> {
     umask(Mode::from_bits_truncate(0o022));
-    files::set_up()?;
-    settings::apply()?;
-    let mailbox = Path::new(MAILBOX);
+    let mailbox = Path::new(view::MAILBOX);
     let read = || {
         let null = File::options().read(true).write(true).open("/dev/null")?;
         dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(File::create(mailbox.join(ERRORS))?))?;
@@ -84,6 +81,8 @@ fn prepare() -> Result<Job> {
         fs::remove_file(mailbox.join(JOB)).map(|()| job)
     };
     let job = read().step("read the guest's job")?;
+    files::set_up(&job.places)?;
+    settings::apply()?;
     // SAFETY: the process has one thread.
     unsafe {
         env::vars_os().for_each(|(name, _)| env::remove_var(name));
@@ -95,7 +94,7 @@ fn prepare() -> Result<Job> {
 }
 
 fn work(
-    Job { caller, images, warnings, tracing, .. }: Job,
+    Job { caller, images, warnings, tracing, fixed_paths, hold_at, .. }: Job,
     outbox: &Arc<Mailbox<FromGuest>>,
 ) -> Result<Outcome> {
     tracing.into_iter().for_each(|tracing| tracing.restarted().install());
@@ -111,47 +110,17 @@ fn work(
     caller.own_new_files().step("take the caller's identity")?;
     bridge::start(MAILBOX.as_ref(), Arc::clone(outbox)).step("listen to the host")?;
     std::thread::sleep(HostTime::default() + FIRST_UPTIME - HostTime::now());
-    let observer = &mut Reporter { outbox, blocked: None };
+    let observer = &mut Reporter::new(outbox, &plan);
     let mut setting = Setting {
         folder: &folder,
         caller: &caller,
         images: &images,
         remote: None,
+        fixed_paths: &fixed_paths,
+        hold_at: hold_at.map(|at| Time::ZERO + at),
         began: Instant::now(),
         observer,
         on_up: &|_| {},
     };
     run(&plan, &mut setting, &mut Vec::new())
-}
-
-/// Tells the host what it cannot read in the event log.
-struct Reporter<'a> {
-    outbox: &'a Mailbox<FromGuest>,
-    blocked: Option<(usize, NodeId)>,
-}
-
-impl Reporter<'_> {
-    fn tell(&self, message: &FromGuest) {
-        // Should the mailbox fail for good, the host sees the guest end without a word.
-        let _ = self.outbox.send(message, &[]);
-    }
-}
-
-impl Observer for Reporter<'_> {
-    fn booting(&mut self, done: usize, total: usize) {
-        if done.is_multiple_of(BOOTS_PER_MESSAGE) {
-            self.tell(&FromGuest::Booting { done, total });
-        }
-    }
-
-    fn network_is_up(&mut self, _: &Ledger) {
-        self.tell(&FromGuest::Up(HostTime::now() - HostTime::default()));
-    }
-
-    fn update(&mut self, run: &dyn Snapshot) {
-        let blocked = run.blocked_group();
-        if std::mem::replace(&mut self.blocked, blocked) != blocked {
-            self.tell(&FromGuest::Blocked(blocked));
-        }
-    }
 }

@@ -64,8 +64,31 @@ impl Pacing {
     }
 }
 
+/// The model of processor that programs are shown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Processor {
+    #[default]
+    Fixed,
+    Host,
+}
+
+impl Processor {
+    const NAMES: [(&str, Self); 2] = [("fixed", Self::Fixed), ("host", Self::Host)];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].0
+    }
+}
+
+impl FromYaml for Processor {
+    fn from_yaml(yaml: &Yaml) -> Result<Self> {
+        yaml.choice("a model of processor", &Self::NAMES)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct GuestSettings {
+    pub processor: Processor,
     pub memory: Option<Bytes>,
     pub pace: Option<bool>,
     pub patience: Duration,
@@ -81,6 +104,7 @@ impl FromYaml for GuestSettings {
             return Err(fields.need("memory")?.problem("the guest needs at least 128MiB"));
         }
         Ok(Self {
+            processor: fields.or_default("processor")?,
             memory,
             pace: fields.optional("pace")?,
             patience: fields.get("patience").map_or(Ok(PATIENCE), Yaml::period)?,

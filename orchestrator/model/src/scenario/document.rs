@@ -188,22 +188,22 @@ fn for_each_template(
     walk(document, &mut Vec::new(), visit)
 }
 
-/// Makes the paths of existing files absolute. `keys` lead to `yaml`. A key means something only in its place, since
-/// users choose the names of groups, routers and files.
-fn pin_files(yaml: &mut Yaml, keys: &[&str]) {
+/// Gives each path in `yaml` the new value that `change` has for it, if any. `keys` lead to `yaml`. A key means something
+/// only in its place, since users choose the names of groups, routers and files.
+pub fn change_paths(yaml: &mut Yaml, keys: &[&str], change: &impl Fn(&Yaml) -> Option<PathBuf>) {
     let is_path = match keys {
         ["params"] | ["nodes", _, "env" | "ready" | "complete"] | ["timeline", .., "wait"] => return,
         ["nodes", _, "image"] => yaml.as_text().is_some_and(is_archive),
         ["nodes", _, "files" | "volumes", ..] | [.., "dir" | "trace" | "file"] => true,
         _ => false,
     };
-    let path = yaml.read::<PathBuf>().ok().filter(|path| is_path && path.exists());
+    let path = is_path.then(|| change(yaml)).flatten();
     match (&mut yaml.value, path) {
         (Value::Text(text), Some(path)) => *text = path.display().to_string(),
-        (Value::List(items), _) => items.iter_mut().for_each(|item| pin_files(item, keys)),
+        (Value::List(items), _) => items.iter_mut().for_each(|item| change_paths(item, keys, change)),
         (Value::Map(entries), _) => {
             for (key, value) in entries {
-                pin_files(value, &[keys, &[key.as_text().unwrap_or_default()]].concat());
+                change_paths(value, &[keys, &[key.as_text().unwrap_or_default()]].concat(), change);
             }
         }
         _ => {}
@@ -225,7 +225,7 @@ pub fn to_standalone(mut document: Yaml) -> String {
             }
         }
     }
-    pin_files(&mut document, &[]);
+    change_paths(&mut document, &[], &|path| path.read::<PathBuf>().ok().filter(|path| path.exists()));
     for_each_template(&mut document, &mut |text, _| {
         *text = text.replace('$', "$$");
         Ok(())

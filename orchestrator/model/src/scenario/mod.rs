@@ -16,7 +16,7 @@ mod operations;
 mod pattern;
 mod version;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use testbed_input::{Result, Source, Value, Yaml};
@@ -71,6 +71,13 @@ impl Scenario {
     pub fn load(path: &Path, overrides: &Overrides) -> Result<Self> {
         let stem = path.file_stem().unwrap_or_default().to_string_lossy();
         Self::from_document(document::load(path)?, &stem, overrides)
+    }
+
+    /// The scenario of a stored run, whose files may be elsewhere now. `locate` takes a path as it is written there.
+    pub fn load_stored(path: &Path, locate: impl Fn(&Path) -> Option<PathBuf>) -> Result<Self> {
+        let mut document = Yaml::parse(&Source::read(path, MAX_FILE)?)?;
+        document::change_paths(&mut document, &[], &|written| locate(written.as_text()?.as_ref()));
+        Self::from_document(document, "replay", &Overrides::default())
     }
 
     /// A file that may have only a `network`, in which case it gets one idle node.

@@ -16,6 +16,7 @@ mod text;
 use testbed_input::host::Result;
 
 pub use self::export::{to_dot, to_graphml, to_yaml};
+pub use self::figures::size;
 pub use self::tables::{links_csv, routers_csv};
 pub use self::text::{ending_words, summary_text};
 use crate::folder::{self, Folder};

@@ -5,7 +5,7 @@ mod settings;
 mod unpack;
 
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, Read, Seek};
+use std::io::{self, Seek};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -65,12 +65,9 @@ pub fn prepare(plan: &Plan, caller: &Caller) -> anyhow::Result<Vec<Option<Unpack
 }
 
 fn hash(mut file: &File) -> io::Result<Vec<u8>> {
-    let (mut hash, mut buffer) = (Sha256::new(), vec![0; 1 << 16]);
     file.rewind()?;
-    while let length @ 1.. = file.read(&mut buffer)? {
-        hash.update(&buffer[..length]);
-    }
-    file.rewind().map(|()| hash.finalize().to_vec())
+    let hash = testbed_host::sha256(file)?;
+    file.rewind().map(|()| hash)
 }
 
 fn unreadable(image: &Image, error: &io::Error) -> Problem {

@@ -305,6 +305,11 @@ impl<'a> Init<'a> {
                 Ok(())
             }
             ToInit::Operate(request) => self.begin_operation(*request),
+            ToInit::Hold => {
+                self.probes.clear();
+                spawn::become_visitor();
+                Ok(())
+            }
             ToInit::Origin(origin) => {
                 self.output.log.origin = Some(origin);
                 Ok(())

@@ -61,7 +61,11 @@ impl Listing {
             passed: None,
             nodes,
             in_force,
-            progress: format!("up for {}", duration(facts.elapsed_s)),
+            progress: format!(
+                "{} {}",
+                if facts.is_held { "held at" } else { "up for" },
+                duration(facts.elapsed_s)
+            ),
         })
     }
 

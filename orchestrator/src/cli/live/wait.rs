@@ -11,7 +11,7 @@ use testbed_results::metrics::Ledger;
 
 use super::follow::Watch;
 use super::trail::{Detached, host_error};
-use super::which::{Which, is_same};
+use super::which::{Found, Which, is_same};
 use crate::cli::{FAILURE, SUCCESS, Status, conclude, warn};
 
 /// How long `--ready` waits before it says for whom.
@@ -35,7 +35,11 @@ pub(in crate::cli) struct Wait {
 impl Wait {
     pub fn run(self) -> Status {
         let (began, mut events, mut has_hinted) = (Instant::now(), Follower::default(), false);
-        let mut watch = Watch::new(self.which.find_awaited()?);
+        let run = self.which.find_awaited()?;
+        if is_held(&run) && !self.ready {
+            return end(run, self.json);
+        }
+        let mut watch = Watch::new(run);
         while watch.goes_on()? {
             if self.ready {
                 events.catch_up(&watch.run.folder);
@@ -88,18 +92,35 @@ pub(in crate::cli) struct Down {
 
 impl Down {
     pub fn run(self) -> Status {
-        let mut run = self.which.find()?;
-        match &mut run.live {
-            // A run that closes the connection instead of answering was ending already.
-            Some(live) if live.client.tell(&Request::Down, &[]).is_ok() => {
-                live.client.reply(Some(testbed_engine::run::control::ANSWER_WITHIN))?;
-            }
-            _ => warn("the run had ended already"),
-        }
-        let mut watch = Watch::ending(run);
-        while watch.goes_on()? {}
-        report_end(&watch.run.folder, self.json)
+        end(self.which.find()?, self.json)
     }
+}
+
+fn is_held(run: &Found) -> bool {
+    run.live.as_ref().is_some_and(|live| live.facts.is_held)
+}
+
+fn end(mut run: Found, as_json: bool) -> Status {
+    let was_held = is_held(&run);
+    match &mut run.live {
+        // A run that closes the connection instead of answering was ending already.
+        Some(live) if live.client.tell(&Request::Down, &[]).is_ok() => {
+            live.client.reply(Some(testbed_engine::run::control::ANSWER_WITHIN))?;
+        }
+        _ => warn("the run had ended already"),
+    }
+    let mut watch = Watch::ending(run);
+    while watch.goes_on()? {}
+    if was_held {
+        // It never got to its end, so it has no verdict.
+        Detached::forget();
+        eprintln!(
+            "the visit has ended; the nodes' files and logs are in {}",
+            watch.run.folder.shown.display()
+        );
+        return Ok(SUCCESS);
+    }
+    report_end(&watch.run.folder, as_json)
 }
 
 /// Says what `up` said of the run in `folder`, and returns the status that it did.

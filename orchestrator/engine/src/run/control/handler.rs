@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::rc::Rc;
 
 use testbed_director::journal::seconds;
-use testbed_director::{Director, Stage};
+use testbed_director::{Activity, Director, Stage};
 use testbed_emulator::NodeId;
 use testbed_host::Step;
 use testbed_input::{Problem, Result, Source, Yaml};
@@ -15,14 +15,8 @@ use testbed_results::metrics::Ending;
 use testbed_sandbox::{Attachment, Channel, ToInit};
 use tokio::io::unix::AsyncFd;
 
-use super::{Call, InForce, NodeState, Reply, Request, RunFacts};
+use super::{Call, InForce, Reply, Request, RunFacts};
 use crate::run::machines::Machines;
-
-/// As many as are sure to fit in one message.
-const NODES_PER_REPLY: usize = 250;
-const FAULTS_PER_REPLY: usize = 100;
-/// In characters.
-const LONGEST_FAULT: usize = 300;
 
 /// A command that a client is attached to.
 struct Session {
@@ -36,6 +30,8 @@ pub(in crate::run) struct Handler<'a> {
     folder: &'a Folder,
     sessions: Vec<Session>,
     pub waiting_for_the_end: Vec<Channel>,
+    /// The timeline stands still.
+    pub is_held: bool,
 }
 
 /// A client that has gone needs no reply.
@@ -45,7 +41,7 @@ fn reply(client: &AsyncFd<Channel>, reply: &Reply) {
 
 impl<'a> Handler<'a> {
     pub fn new(plan: &'a Plan, folder: &'a Folder) -> Self {
-        Self { plan, folder, sessions: Vec::new(), waiting_for_the_end: Vec::new() }
+        Self { plan, folder, sessions: Vec::new(), waiting_for_the_end: Vec::new(), is_held: false }
     }
 
     pub fn answer(
@@ -67,24 +63,15 @@ impl<'a> Handler<'a> {
                 pid: std::process::id(),
                 folder: Folder::at(&self.folder.shown).path,
                 elapsed_s: seconds(director.stage.now()),
+                is_held: self.is_held,
             })),
-            Request::Nodes(first) => Ok(Reply::Nodes(
-                self.plan
-                    .graph
-                    .nodes()
-                    .skip(first)
-                    .take(NODES_PER_REPLY)
-                    .map(|node| {
-                        NodeState::of(&director.journal.ledger, node.index(), director.state_of(node))
-                    })
-                    .collect(),
-            )),
-            Request::InForce => {
-                let describe = |(since, what): (_, String)| InForce {
-                    since_s: seconds(since),
-                    what: what.chars().take(LONGEST_FAULT).collect(),
-                };
-                Ok(Reply::InForce(director.in_force().take(FAULTS_PER_REPLY).map(describe).collect()))
+            Request::Nodes(first) => {
+                Ok(Reply::nodes(&director.journal.ledger, first, |node| director.state_of(node)))
+            }
+            Request::InForce => Ok(Reply::InForce(InForce::all_of(director))),
+            Request::Inject(_) if self.is_held => {
+                Err(Problem::new("the run is held, so no fault can happen")
+                    .help("look at it with `exec`, `logs` and `ps`"))
             }
             Request::Exec { node, arguments, attachment } => {
                 match self.exec(&call, &node, arguments, attachment, &fds, director) {
@@ -103,7 +90,9 @@ impl<'a> Handler<'a> {
             }
         };
         // A fault that is due now is in force by the time its client hears back.
-        director.keep_time()?;
+        if !self.is_held {
+            director.keep_time()?;
+        }
         director.stage.flush()?;
         reply(&call.client, &answer.unwrap_or_else(|problem| Reply::Refused(problem.in_full())));
         Ok(())

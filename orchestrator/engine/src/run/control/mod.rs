@@ -14,6 +14,9 @@ use std::time::Duration;
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use testbed_director::Activity;
+use testbed_director::journal::seconds;
+use testbed_emulator::NodeId;
 use testbed_host::clock::HostTime;
 use testbed_host::{Result, Step};
 use testbed_input::words::hex;
@@ -27,6 +30,11 @@ pub use self::client::{ANSWER_WITHIN, Client};
 pub(super) use self::handler::Handler;
 
 const PREFIX: &str = "testbed/";
+/// As many as are sure to fit in one message.
+const NODES_PER_REPLY: usize = 250;
+const FAULTS_PER_REPLY: usize = 100;
+/// In characters.
+const LONGEST_FAULT: usize = 300;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -55,6 +63,14 @@ pub enum Reply {
     Refused(String),
 }
 
+impl Reply {
+    /// The answer to [`Request::Nodes`].
+    pub fn nodes<'a>(ledger: &Ledger, first: usize, state_of: impl Fn(NodeId) -> &'a str) -> Self {
+        let nodes = (first..ledger.nodes.len()).take(NODES_PER_REPLY);
+        Self::Nodes(nodes.map(|node| NodeState::of(ledger, node, state_of(NodeId(node as u32)))).collect())
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RunFacts {
     pub name: String,
@@ -63,13 +79,27 @@ pub struct RunFacts {
     pub pid: u32,
     pub folder: PathBuf,
     pub elapsed_s: f64,
+    /// It is a replay that waits at a moment.
+    #[serde(default)]
+    pub is_held: bool,
 }
 
 /// A fault, or a step that is under way.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct InForce {
     pub since_s: f64,
     pub what: String,
+}
+
+impl InForce {
+    /// As many as fit in a reply.
+    pub fn all_of(run: &dyn Activity) -> Vec<Self> {
+        let describe = |(since, what): (_, String)| Self {
+            since_s: seconds(since),
+            what: what.chars().take(LONGEST_FAULT).collect(),
+        };
+        run.in_force().into_iter().take(FAULTS_PER_REPLY).map(describe).collect()
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

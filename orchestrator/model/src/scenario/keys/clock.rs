@@ -1,6 +1,6 @@
 //! The keys of `guest`.
 
-use testbed_input::Shape::Scalar;
+use testbed_input::Shape::{Scalar, Word};
 use testbed_input::shape::{FLAG, TIME};
 use testbed_input::{Key, Section};
 
@@ -20,5 +20,10 @@ pub static GUEST: Section = Section {
         ),
         Key("preempt", FLAG, "let time pass while a program computes, which ends exact repeats"),
         Key("date", Scalar("date"), "what the calendar says at the start, in UTC; 2026-01-01 by default"),
+        Key(
+            "processor",
+            Word(&["fixed", "host"]),
+            "the model that programs see; by default one that is the same on every host",
+        ),
     ],
 };

@@ -1,0 +1,58 @@
+//! A run in the guest as the host sees it, from its event log and its messages.
+
+use std::time::Duration;
+
+use testbed_director::Snapshot;
+use testbed_emulator::{NodeId, Time};
+use testbed_engine::run::control::{InForce, Reply};
+use testbed_model::plan::Plan;
+use testbed_results::follower::Follower;
+use testbed_results::metrics::Ledger;
+
+pub(super) struct Observed<'a> {
+    plan: &'a Plan,
+    pub log: Follower,
+    /// The guest's uptime at the start of the run, and now.
+    pub started: Duration,
+    pub uptime: Duration,
+    /// How long the set-up took, in real time.
+    pub setup: Duration,
+    pub blocked: Option<(usize, NodeId)>,
+    /// By node.
+    states: Vec<String>,
+    pub in_force: Vec<InForce>,
+}
+
+impl<'a> Observed<'a> {
+    pub fn new(plan: &'a Plan, log: Follower, started: Duration, setup: Duration) -> Self {
+        let states = vec!["waiting".to_owned(); plan.nodes.len()];
+        Self { plan, log, started, uptime: started, setup, blocked: None, states, in_force: Vec::new() }
+    }
+
+    pub fn note_states(&mut self, changed: Vec<(usize, String)>, in_force: Vec<InForce>) {
+        changed.into_iter().for_each(|(node, state)| self.states[node] = state);
+        self.in_force = in_force;
+    }
+
+    pub fn nodes(&self, first: usize) -> Reply {
+        Reply::nodes(&self.log.ledger, first, |node| &self.states[node.index()])
+    }
+}
+
+impl Snapshot for Observed<'_> {
+    fn plan(&self) -> &Plan {
+        self.plan
+    }
+
+    fn ledger(&self) -> &Ledger {
+        &self.log.ledger
+    }
+
+    fn now(&self) -> Time {
+        Time::ZERO + self.uptime.saturating_sub(self.started)
+    }
+
+    fn blocked_group(&self) -> Option<(usize, NodeId)> {
+        self.blocked
+    }
+}
