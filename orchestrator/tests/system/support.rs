@@ -214,6 +214,16 @@ impl Lab {
         );
     }
 
+    /// Builds the replicated store of `tests/store` into the lab's folder, with `store.yaml` for scenarios to extend.
+    pub fn with_store(self) -> Self {
+        let source = repository().join("orchestrator/tests/store");
+        let mut cc = Command::new("cc");
+        cc.args(["-static", "main.c", "client.c", "server.c", "log.c", "-o"]).arg(self.path("store"));
+        output_of(cc.current_dir(&source));
+        fs::copy(source.join("store.yaml"), self.path("store.yaml")).unwrap();
+        self.with_kernel()
+    }
+
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.program);
         command.args(arguments).current_dir(self.folder.path()).stdin(Stdio::null()).env_remove("SUDO_UID");
