@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use testbed_input::words::printable;
 
 use super::history::{History, Outcome, Text};
-use super::register::{Access, Effect};
+use super::register::{Access, Effect, NEVER};
 use crate::metrics::{CAS, Header, READ};
 
 /// The most characters of a key or a value in a sentence.
@@ -71,6 +71,9 @@ pub struct Evidence {
     pub returned_s: Option<f64>,
     /// This is the operation whose answer cannot be explained.
     pub unexplained: bool,
+    /// Where the check put its call and its return among those of the others. The picture needs that, since times can be equal.
+    #[serde(skip)]
+    pub order: (usize, Option<usize>),
 }
 
 impl Finding {
@@ -102,27 +105,24 @@ impl Finding {
                 )
             }
         };
-        let mut indices: Vec<_> =
-            self.context.iter().chain([&self.culprit]).map(|access| access.operation).collect();
-        indices.sort_by(|&a, &b| {
-            history.operations[a].called.t.total_cmp(&history.operations[b].called.t).then(a.cmp(&b))
-        });
-        indices.dedup();
-        let evidence = |index| Evidence {
-            unexplained: index == self.culprit.operation,
-            ..evidence(history, header, index)
+        let mut accesses: Vec<_> = self.context.iter().chain([&self.culprit]).collect();
+        accesses.sort_by_key(|access| (access.called, access.operation));
+        accesses.dedup_by_key(|access| access.operation);
+        let evidence = |access: &Access| Evidence {
+            unexplained: access.operation == self.culprit.operation,
+            ..evidence(history, header, access)
         };
         Anomaly {
             check: if matches!(self.flaw, Flaw::Lost(_)) { Check::Lost } else { Check::Linearizable },
             key: history.text(culprit.key).to_owned(),
             description,
-            operations: indices.into_iter().map(evidence).collect(),
+            operations: accesses.into_iter().map(evidence).collect(),
         }
     }
 }
 
-fn evidence(history: &History, header: &Header, index: usize) -> Evidence {
-    let operation = &history.operations[index];
+fn evidence(history: &History, header: &Header, access: &Access) -> Evidence {
+    let operation = &history.operations[access.operation];
     let [value, expected] = [operation.value, operation.expected].map(|text| shown(history, text));
     let words = match (history.text(operation.kind), operation.outcome) {
         (READ, _) => format!("read → {value}"),
@@ -136,6 +136,7 @@ fn evidence(history: &History, header: &Header, index: usize) -> Evidence {
         called_s: operation.called.t,
         returned_s: if let Outcome::Succeeded { at, .. } = operation.outcome { Some(at.t) } else { None },
         unexplained: false,
+        order: (access.called, Some(access.returned).filter(|&returned| returned != NEVER)),
     }
 }
 

@@ -19,7 +19,7 @@ pub fn of_run(ledger: &Ledger, tasks: &[Task]) -> [Chart; 5] {
 }
 
 /// A chart over the run's time, with its faults.
-fn over_time(ledger: &Ledger, title: &str, unit: &str, series: Vec<Series>) -> Chart {
+pub fn over_time(ledger: &Ledger, title: &str, unit: &str, series: Vec<Series>) -> Chart {
     let marks = ledger.faults.iter().map(|(at, fault)| (*at, fault.action.replace('_', " "))).collect();
     Chart { marks, ..Chart::new(title, "seconds into the run", unit, series) }
 }

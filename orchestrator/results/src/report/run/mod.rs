@@ -6,6 +6,7 @@ mod lanes;
 mod links;
 mod map;
 mod nodes;
+mod operations;
 mod story;
 
 use maud::{Markup, PreEscaped, html};
@@ -40,6 +41,8 @@ pub fn render(summary: &Summary, ledger: &Ledger, folder: &Folder) -> String {
         } }
         (lanes::section(ledger, &stories))
         (drawn::section(ledger))
+        (operations::section(summary, ledger))
+        @if summary.operations.is_some() { h2 { "Nodes and traffic" } }
         (charts(&curves::of_run(ledger, &tasks)))
         (nodes::section(ledger, &stories, &pipes, folder))
         (links::section(&pipes, summary.duration_s))
