@@ -1,4 +1,4 @@
-/* A client sends `put` and `get` to every server, and takes the first reply. Only a leader gives one.
+/* A client sends `put` and `get` to any server, which passes them on to its leader, and tries the next if no reply comes.
  * `ping` and `is-leader` go to the server of the client's own node. */
 #include <stdio.h>
 #include <string.h>
@@ -6,14 +6,6 @@
 #include "store.h"
 
 enum { RESEND_MS = 250, TRIES = 12 };
-
-static void send_request(int udp, const struct message *message)
-{
-	enum request request = message->entries[0].request;
-	for (int server = 0; server < server_count; server++)
-		if (request == PUT || request == GET || server == self)
-			send_message(udp, &servers[server], message);
-}
 
 /* Returns the command's exit status. */
 int ask(enum request request, const char *key, const char *value)
@@ -30,7 +22,8 @@ int ask(enum request request, const char *key, const char *value)
 
 	/* A server that does not say at once that it leads is in no state to. */
 	for (int tries = request == IS_LEADER ? 1 : TRIES; tries > 0; tries--) {
-		send_request(udp, &question);
+		int server = request == PUT || request == GET ? (int)((entry->id + tries) % server_count) : self;
+		send_message(udp, &servers[server], &question);
 		int64_t deadline = milliseconds(CLOCK_MONOTONIC) + RESEND_MS;
 		struct sockaddr_in from;
 		while (receive_message(udp, deadline, &reply, &from)) {

@@ -13,7 +13,8 @@ static int udp;
 static enum { FOLLOWER, CANDIDATE, LEADER } role;
 /* On the monotonic clock: the next heartbeat of a leader, or the next election of any other. */
 static int64_t deadline;
-static bool has_seen_a_leader;
+/* The latest that it has heard of. */
+static int leader = NOBODY;
 /* The elections that it has called since it started, or -1 once it has heard from another server. */
 static int unanswered_elections;
 
@@ -114,15 +115,8 @@ static void propose(struct entry entry)
 	replicate();
 }
 
-static void on_request(const struct entry *request)
+static void on_put_or_get(const struct entry *request)
 {
-	if (request->request == IS_LEADER)
-		reply(request, 0, role == LEADER);
-	if (request->request == PING && has_seen_a_leader)
-		reply(request, 0, true);
-	if (role != LEADER || (request->request != PUT && request->request != GET))
-		return;
-
 	uint32_t index = last_index;
 	while (index > 0 && entries[index].id != request->id)
 		index--;
@@ -136,12 +130,31 @@ static void on_request(const struct entry *request)
 		reply(request, 0, true);
 }
 
+static void on_request(struct message *message, const struct sockaddr_in *from)
+{
+	struct entry *request = &message->entries[0];
+	/* A request is passed on only once, since two servers can each take the other for the leader. */
+	bool is_from_client = request->client.sin_port == 0;
+	if (is_from_client)
+		request->client = *from;
+	if (request->request == IS_LEADER)
+		reply(request, 0, role == LEADER);
+	else if (leader == NOBODY)
+		return;
+	else if (request->request == PING)
+		reply(request, 0, true);
+	else if (role == LEADER)
+		on_put_or_get(request);
+	else if (is_from_client)
+		tell(&servers[leader], message);
+}
+
 static void on_append(const struct message *append)
 {
 	struct message answer = {.type = APPENDED, .index = append->index};
 	if (append->term == term) {
 		role = FOLLOWER;
-		has_seen_a_leader = true;
+		leader = append->from;
 		put_off_election();
 		answer.ok = append->index <= last_index && entries[append->index].term == append->index_term;
 	}
@@ -183,7 +196,7 @@ static void count_vote(int voter)
 		return;
 	printf("leading in term %u\n", term);
 	role = LEADER;
-	has_seen_a_leader = true;
+	leader = self;
 	committed = 0;
 	for (int server = 0; server < server_count; server++) {
 		sent[server] = last_index;
@@ -252,12 +265,10 @@ void serve(void)
 		struct message message;
 		struct sockaddr_in from;
 		if (receive_message(udp, deadline, &message, &from)) {
-			if (message.type == REQUEST) {
-				message.entries[0].client = from;
-				on_request(&message.entries[0]);
-			} else if (message.type != REPLY) {
+			if (message.type == REQUEST)
+				on_request(&message, &from);
+			else if (message.type != REPLY)
 				on_server_message(&message);
-			}
 		}
 		if (milliseconds(CLOCK_MONOTONIC) < deadline)
 			continue;

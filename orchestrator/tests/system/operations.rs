@@ -126,7 +126,7 @@ fn writes_that_are_gone_are_counted_and_last_reads_that_fail_are_no_pass() {
 
     let run = up("touch down");
     assert_eq!(verdicts(&run), json!([true, null]));
-    run.said.expect(1, &["no last read succeeded for u1, u2, u3"]);
+    run.said.expect(1, &["no last read succeeded for u1, u2"]);
     assert!(run.read("junit.xml").contains("no last read succeeded"));
 }
 

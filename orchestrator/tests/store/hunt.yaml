@@ -1,0 +1,11 @@
+# One hunt for all of the store's bugs. `make store-hunt` runs it with each of them, and with none.
+extends: store.yaml
+timeline:
+  - at: ready
+    until: ready + 15s
+    every: 1s..4s
+    for: 500ms..6s
+    any:
+      - partition: { halves: store }
+      - crash: { from: store, pick: 1 }
+      - pause: { from: store, pick: 1, where: { run: ./store is-leader } }
