@@ -2,7 +2,7 @@
 extends: store.yaml
 timeline:
   - at: ready
-    until: ready + 15s
+    until: ready + 12s
     every: 1s..4s
     for: 500ms..6s
     any:

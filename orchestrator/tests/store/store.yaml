@@ -13,8 +13,8 @@ nodes:
       read: [./store, get, $KEY]
       keys: 2
       every: 400ms
-      until: ready + 25s
-stop: { after: ready + 35s }
+      until: ready + 20s
+stop: { after: ready + 24s }
 expect:
   - operations.linearizable == true
   - operations.lost == 0

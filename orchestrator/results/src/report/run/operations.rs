@@ -13,9 +13,9 @@ use crate::report::operations::span_words;
 use crate::report::page::{charts, picture};
 
 const KINDS_DRAWN: usize = 4;
-/// A run is cut into intervals of about so many operations each, within these limits on their number.
-const PER_INTERVAL: usize = 15;
-const INTERVALS: (usize, usize) = (10, 100);
+/// The time up to the last call is cut into intervals of about so many operations each, within these limits on their number.
+const PER_INTERVAL: usize = 10;
+const INTERVALS: (usize, usize) = (20, 100);
 
 /// The measures of an anomaly's picture.
 const WIDTH: f64 = 460.0;
@@ -71,9 +71,9 @@ impl<'a> Timeline<'a> {
 fn curves(ledger: &Ledger) -> [Chart; 4] {
     let (history, mut kinds) = (&ledger.history, ledger.history.by_kind());
     kinds.truncate(KINDS_DRAWN);
-    let timelines = Vec::from_iter(
-        kinds.iter().map(|(kind, all)| Timeline::new(kind, &history.settled(all), ledger.now)),
-    );
+    let end = kinds.iter().flat_map(|(_, all)| all).map(|operation| operation.called_s()).fold(0.0, f64::max);
+    let timelines =
+        Vec::from_iter(kinds.iter().map(|(kind, all)| Timeline::new(kind, &history.settled(all), end)));
     let shares = timelines.iter().map(|timeline| {
         timeline.series(timeline.kind, |ok, all| (all > 0).then(|| ok.count() as f64 * 100.0 / all as f64))
     });
