@@ -9,7 +9,7 @@ nodes:
   peers:
     count: 100
     after: [first]
-    churn: { model: overnet, speed: $speed }
+    churn: { model: overnet, speed: $speed, begin: 30s }
     run: dhtnode --service --port 4222 --bootstrap first --proxyserver 8000
     ready: { port: 8000 }
     operations:
