@@ -11,7 +11,7 @@ SHELL_SCRIPTS = $(shell grep -ls '^\#!/bin/sh' .ci/run scripts/* examples/*)
 PYTHON = testbeds examples $(shell grep -ls '^\#!.*python' scripts/* orchestrator/tests/system/fixtures/*)
 BENCH_PROGRAMS = orchestrator/benches/peers/programs
 
-.PHONY: build demo test lint bench soak programs conformance kernel dist install uninstall
+.PHONY: build demo test lint bench soak programs durability conformance kernel dist install uninstall
 
 build:
 	$(CARGO) build --release --locked
@@ -51,6 +51,10 @@ soak:
 programs: kernel
 	scripts/install-packages programs
 	scripts/programs $(ONLY)
+
+durability: kernel
+	scripts/install-packages durability
+	scripts/durability $(ONLY)
 
 conformance: kernel
 	scripts/conformance $(ONLY)

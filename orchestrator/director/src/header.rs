@@ -26,6 +26,7 @@ pub fn header(plan: &Plan) -> Header {
             router: plan.name_of(Vertex::Router(plan.graph.router_of(id))).to_owned(),
             host: node.host.clone(),
             online: node.online_at_start,
+            skew: plan.group_of(id).skew.iter().flat_map(|_| plan.skew_of(id).amounts()).collect(),
         }
     };
     Header {

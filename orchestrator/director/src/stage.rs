@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use testbed_emulator::{Cut, Emulator, NodeId, PipeId, PipeSpec, Routes, Time};
 use testbed_input::host::{HostError, Result};
 use testbed_model::command::Command;
+use testbed_model::hardware::Hardware;
 use testbed_model::scenario::Condition;
 use testbed_results::metrics::{Call, Return, Usage};
 
@@ -31,6 +32,8 @@ pub trait Stage {
     /// Connects a node that has booted, or disconnects it.
     fn set_plugged(&mut self, node: NodeId, plugged: bool) -> Result<()>;
     fn change(&mut self, change: NetworkChange) -> Result<()>;
+    /// Holds from now on, also for the machines that the node has later. Only the virtual clock has such faults.
+    fn set_hardware(&mut self, _: NodeId, _: Hardware) {}
     fn log_tail(&self, node: NodeId) -> Vec<String>;
 }
 
@@ -53,6 +56,14 @@ pub enum Order {
     Resume,
     /// End its processes at once, and then its machine.
     Halt,
+    /// The same, and its disk loses its power.
+    CutPower,
+}
+
+impl Order {
+    pub fn ends_machine(self) -> bool {
+        matches!(self, Self::Halt | Self::CutPower)
+    }
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

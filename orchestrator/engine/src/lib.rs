@@ -19,7 +19,7 @@ use testbed_director::{NetworkChange, sim};
 use testbed_emulator::{NodeId, Rate, Routes};
 use testbed_host::Result;
 use testbed_host::clock::HostTime;
-use testbed_model::feature::Support;
+use testbed_model::feature::{Feature, Support};
 use testbed_model::plan::Plan;
 use testbed_model::plan::zone::AddressChange;
 use testbed_model::scenario::EngineKind;
@@ -44,17 +44,26 @@ pub fn sends_aggregates(plan: &Plan, node: NodeId) -> bool {
         && std::env::var_os(NO_AGGREGATES).is_none()
 }
 
-pub fn support(engine: EngineKind) -> &'static Support {
-    match engine {
+/// The host's kernel has one clock and its own disks, whatever the engine.
+const REAL_CLOCK: Support = Support {
+    name: "the real clock",
+    remedy: "use `--clock virtual`",
+    has: |feature| !matches!(feature, Feature::OwnDisk | Feature::Skew),
+};
+
+/// What a plan's engine has, and what the real clock has if the plan runs on it.
+pub fn support(plan: &Plan) -> impl Iterator<Item = &'static Support> {
+    let engine = match plan.scenario.engine {
         EngineKind::Core => &core::SUPPORT,
         EngineKind::Netem => &netem::SUPPORT,
         EngineKind::Sim => &sim::SUPPORT,
-    }
+    };
+    std::iter::once(engine).chain((!plan.scenario.runs_in_guest()).then_some(&REAL_CLOCK))
 }
 
 /// Refuses a plan that its engine cannot run on any host.
 pub fn check(plan: &Plan) -> testbed_input::Result<()> {
-    support(plan.scenario.engine).check(plan)?;
+    support(plan).try_for_each(|support| support.check(plan))?;
     match plan.scenario.engine {
         EngineKind::Core => Ok(()),
         EngineKind::Netem => netem::check(plan),

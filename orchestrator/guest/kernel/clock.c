@@ -7,6 +7,7 @@
 #include <linux/timekeeping.h>
 #include <asm/elf.h>
 #include <testbed-clock.h>
+#include <testbed-skew.h>
 #include <testbed.h>
 
 static struct clock_page *page;
@@ -35,13 +36,18 @@ unsigned int clock_charge_readings(void)
 
 void clock_publish(bool may_read_page)
 {
+	static u64 published_ns;
+	struct node_clock *clock = skew_current();
+
 	page->most_readings = may_read_page ? MOST_READINGS : 0;
-	if (clock_peek() != page->monotonic_ns) {
+	if (clock_peek() != published_ns) {
 		clock_charge_readings();
-		page->monotonic_ns = clock_peek();
+		published_ns = clock_peek();
 	}
-	page->coarse_ns = ktime_get_coarse_ns();
-	page->calendar_offset_ns = ktime_mono_to_real(0);
+	page->monotonic_ns = skew_monotonic(clock, published_ns);
+	page->coarse_ns = skew_monotonic(clock, ktime_get_coarse_ns());
+	page->calendar_offset_ns = ktime_mono_to_real(0) + skew_offset(clock);
+	page->reading_ns = skew_duration(clock, READING_NS);
 }
 
 /* Maps the page into a new program, beside the code that reads it. */

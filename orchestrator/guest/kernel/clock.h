@@ -12,11 +12,14 @@
 /* After so many a program calls the kernel, which may have timers to fire. */
 #define MOST_READINGS 64
 
+/* The times are those of the node whose program is running. */
 struct clock_page {
 	u64 monotonic_ns;
 	u64 calendar_offset_ns;
 	/* For the clocks that move only with the kernel's tick. */
 	u64 coarse_ns;
+	/* READING_NS, as the running node's clock measures it. */
+	u64 reading_ns;
 	u64 readings;
 	/* MOST_READINGS, or zero if the running thread is charged for each one. */
 	u64 most_readings;

@@ -35,7 +35,7 @@ static u64 read_page(clockid_t clock)
 	if (readings > page->most_readings || !(is_coarse || is_calendar || clock == CLOCK_MONOTONIC || clock == CLOCK_BOOTTIME))
 		return 0;
 	page->readings = readings;
-	now = (is_coarse ? page->coarse_ns : base + readings * READING_NS) + (is_calendar ? page->calendar_offset_ns : 0);
+	now = (is_coarse ? page->coarse_ns : base + readings * page->reading_ns) + (is_calendar ? page->calendar_offset_ns : 0);
 	/* A page fault may have let the clock move in the meantime. */
 	return page->monotonic_ns == base ? now : 0;
 }

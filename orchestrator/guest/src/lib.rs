@@ -52,7 +52,7 @@ fn has(feature: Feature) -> bool {
     match feature {
         Ipv6 | Nat | Addresses | GlobalAddresses | NewAddress | Lan | Balance | Sysctl | Ecn | Image
         | Files | Setup | Operations | LogPatterns | SharedFolder | Limits | Reorder | Mtu | Capture
-        | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
+        | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter | OwnDisk | Skew => true,
         CpuLimit => false,
     }
 }

@@ -18,15 +18,19 @@ pub(super) const PATCHES: &[&str] = &[
     include_str!("../kernel/patches/9-turns.patch"),
     include_str!("../kernel/patches/10-random-streams.patch"),
     include_str!("../kernel/patches/11-mount-table.patch"),
+    include_str!("../kernel/patches/12-node-clocks.patch"),
 ];
 /// What a guest from a later release is without, since it has none of the patches.
-pub(super) const UNPATCHED_LACKS: &str = "protection against a jump into data, the usual layout of memory that ThreadSanitizer needs, the right address of a fault, and runs that repeat for another user or folder";
+pub(super) const UNPATCHED_LACKS: &str = "`skew`, protection against a jump into data, the usual layout of memory that ThreadSanitizer needs, the right address of a fault, and runs that repeat for another user or folder";
 
 pub(super) const CONFIG: &str = include_str!("../kernel/config");
 /// Each with its place in the kernel's tree.
 pub(super) const SOURCES: &[(&str, &str)] = &[
     ("arch/um/include/shared/testbed.h", include_str!("../kernel/testbed.h")),
     ("arch/um/include/shared/testbed-clock.h", include_str!("../kernel/clock.h")),
+    ("arch/um/include/shared/testbed-node.h", include_str!("../kernel/node.h")),
+    ("arch/um/include/shared/testbed-skew.h", include_str!("../kernel/skew.h")),
+    ("arch/um/kernel/node-timers.c", include_str!("../kernel/timers.c")),
     ("arch/um/kernel/testbed.c", include_str!("../kernel/testbed.c")),
     ("arch/um/kernel/testbed-busy.c", include_str!("../kernel/busy.c")),
     ("arch/um/kernel/testbed-clock.c", include_str!("../kernel/clock.c")),
@@ -36,10 +40,13 @@ pub(super) const SOURCES: &[(&str, &str)] = &[
     ("arch/um/kernel/testbed-files.c", include_str!("../kernel/files.c")),
     ("arch/um/kernel/testbed-hold.c", include_str!("../kernel/hold.c")),
     ("arch/um/kernel/testbed-mappings.c", include_str!("../kernel/mappings.c")),
+    ("arch/um/kernel/testbed-node.c", include_str!("../kernel/node.c")),
+    ("arch/um/kernel/testbed-power.c", include_str!("../kernel/power.c")),
     ("arch/um/kernel/testbed-processor.c", include_str!("../kernel/processor.c")),
     ("arch/um/kernel/testbed-rdrand.c", include_str!("../kernel/rdrand.c")),
     ("arch/um/kernel/testbed-rdtsc.c", include_str!("../kernel/rdtsc.c")),
     ("arch/um/kernel/testbed-registers.c", include_str!("../kernel/registers.c")),
+    ("arch/um/kernel/testbed-skew.c", include_str!("../kernel/skew.c")),
     ("arch/um/kernel/testbed-spin.c", include_str!("../kernel/spin.c")),
     ("arch/um/kernel/testbed-status.c", include_str!("../kernel/status.c")),
     ("arch/um/kernel/testbed-stepping.c", include_str!("../kernel/stepping.c")),
@@ -76,11 +83,64 @@ pub(super) const RULES: &[(&str, &str)] = &[
         do_statfs open_dir seek_dir read_dir close_dir,-D$f=testbed_$f)",
     ),
     ("fs/proc", "CFLAGS_cpuinfo.o += -Dcpuinfo_op=testbed_cpuinfo_op"),
+    ("fs", "CFLAGS_namei.o += -Dvfs_open=testbed_vfs_open"),
+    ("fs", "CFLAGS_sync.o += $(foreach f,iterate_supers wakeup_flusher_threads,-D$f=testbed_$f)"),
     ("kernel", "CFLAGS_fork.o += -Dwake_up_new_task=testbed_wake_up_new_task"),
+    ("kernel", "CFLAGS_sys.o += -Dcap_task_prctl=testbed_cap_task_prctl"),
     ("lib", "obj-y += xxhash.o"),
 ];
 
-/// The size of the nodes' disk. Only what they write takes room on the host.
+/// The kernel's files that tell programs the time or make them wait, each with the functions that it is to take from
+/// kernel/skew.c and kernel/timers.c. The kernel's timers change from release to release, so this is for [`SERIES`] only.
+const ON_NODE_CLOCK: &[(&str, &str)] = &[
+    ("arch/um/kernel/testbed-rdtsc", "ktime_get"),
+    ("fs/aio", "hrtimer_sleeper_start_expires"),
+    ("fs/eventpoll", "ktime_get_ts64 schedule_hrtimeout_range"),
+    ("fs/inode", "ktime_get_coarse_real_ts64"),
+    ("fs/proc/stat", "getboottime64"),
+    ("fs/proc/uptime", "ktime_get_with_offset"),
+    ("fs/select", "ktime_get_ts64 schedule_hrtimeout_range"),
+    ("fs/timerfd", "hrtimer_forward hrtimer_init hrtimer_start_range_ns ktime_mono_to_any"),
+    ("io_uring/cancel", "ktime_get schedule_hrtimeout"),
+    ("io_uring/io_uring", "hrtimer_init hrtimer_start_range_ns ktime_get ktime_get_with_offset"),
+    ("io_uring/timeout", "hrtimer_init hrtimer_start_range_ns"),
+    ("ipc/mqueue", "schedule_hrtimeout_range_clock"),
+    ("ipc/msg", "ktime_get_real_seconds"),
+    ("ipc/sem", "ktime_get ktime_get_real_seconds schedule_hrtimeout_range"),
+    ("ipc/shm", "ktime_get_real_seconds"),
+    ("kernel/futex/pi", "hrtimer_sleeper_start_expires"),
+    ("kernel/futex/syscalls", "ktime_get"),
+    ("kernel/futex/waitwake", "hrtimer_sleeper_start_expires"),
+    ("kernel/signal", "hrtimer_forward hrtimer_start_range_ns schedule_hrtimeout_range"),
+    ("kernel/sys", "jiffies_64_to_clock_t ktime_get_with_offset"),
+    ("kernel/time/alarmtimer", "hrtimer_init hrtimer_start_range_ns ktime_get_with_offset"),
+    ("kernel/time/itimer", "hrtimer_start_range_ns"),
+    ("kernel/time/posix-timers", "do_adjtimex hrtimer_forward hrtimer_init hrtimer_start_range_ns"),
+    ("kernel/time/posix-timers", "ktime_get ktime_get_raw_ts64 ktime_get_real_ts64 ktime_get_ts64"),
+    ("kernel/time/posix-timers", "ktime_get_coarse_real_ts64 ktime_get_coarse_ts64 ktime_get_with_offset"),
+    ("kernel/time/time", "do_adjtimex ktime_get_real_seconds ktime_get_real_ts64"),
+    ("net/core/datagram", "schedule_timeout"),
+    ("net/core/sock", "ns_to_timespec64 schedule_timeout wait_woken"),
+    ("net/core/stream", "wait_woken"),
+    ("net/ipv4/af_inet", "wait_woken"),
+    ("net/ipv4/inet_connection_sock", "schedule_timeout"),
+    ("net/ipv4/tcp", "ns_to_timespec64"),
+    ("net/netlink/af_netlink", "schedule_timeout"),
+    ("net/packet/af_packet", "ns_to_timespec64"),
+    ("net/socket", "ktime_get_ts64 ns_to_kernel_old_timeval ns_to_timespec64"),
+    ("net/unix/af_unix", "schedule_timeout"),
+];
+
+/// What is appended to the makefiles of [`SERIES`], beside [`RULES`].
+pub(super) fn rules_for_node_clocks() -> impl Iterator<Item = (&'static str, String)> {
+    let renames = ON_NODE_CLOCK.iter().filter_map(|(path, functions)| {
+        let (folder, file) = path.rsplit_once('/')?;
+        Some((folder, format!("CFLAGS_{file}.o += $(foreach f,{functions},-D$f=testbed_$f)")))
+    });
+    renames.chain([("arch/um/kernel", "obj-y += node-timers.o".to_owned())])
+}
+
+/// The size of each of the nodes' disks. Only what they write takes room on the host.
 pub(super) const DISK_BYTES: u64 = 1 << 40;
 /// For `mke2fs`: an ordinary ext4 with nothing random in it, and with as little written in advance as can be.
 pub(super) const DISK_OPTIONS: &str = "-q -F -b 4096 -I 256 -i 65536 -m 0 -G 4096 -J size=128 \
@@ -100,7 +160,12 @@ pub(super) const UNUSED_TOOLS: [&str; 3] = ["RUSTC=false", "BINDGEN=false", "PAH
 
 /// Tells kernels that were built by other versions of the recipe apart. It is part of the kernel's release name.
 pub(super) fn name() -> String {
-    let pairs = SOURCES.iter().chain(RULES).chain(&BANNER).flat_map(|&(name, value)| [name, value]);
+    let pairs = SOURCES
+        .iter()
+        .chain(RULES)
+        .chain(ON_NODE_CLOCK)
+        .chain(&BANNER)
+        .flat_map(|&(name, value)| [name, value]);
     let texts = pairs.chain(PATCHES.iter().copied()).chain(UNUSED_TOOLS).chain([CONFIG, DISK_OPTIONS]);
     let hash = texts.fold(Sha256::new_with_prefix(DISK_BYTES.to_le_bytes()), Digest::chain_update);
     format!("testbed-{}", hex(&hash.finalize()[..4]))

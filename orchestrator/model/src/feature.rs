@@ -8,7 +8,7 @@ use std::time::Duration;
 use testbed_emulator::{PipeSpec, Probability};
 use testbed_input::{Problem, Result};
 
-use crate::fault::{Action, Effect};
+use crate::fault::{Action, Effect, Outage};
 use crate::link::Extras;
 use crate::plan::{Plan, Step};
 use crate::scenario::{Group, NetworkSpec, Quota};
@@ -46,6 +46,8 @@ pub enum Feature {
     Codel,
     Ecn,
     LongJitter,
+    OwnDisk,
+    Skew,
 }
 
 /// A feature, what users call it, and whether they have asked for it.
@@ -85,6 +87,9 @@ fn of_group(group: &Group) -> Vec<Demand> {
         setup,
         operations,
         patterns,
+        skew,
+        has_own_disk,
+        churn,
         env,
         name: _,
         place: _,
@@ -103,7 +108,6 @@ fn of_group(group: &Group) -> Vec<Demand> {
         user: _,
         may_fail: _,
         log_limit: _,
-        churn: _,
         storage: _,
         terminal: _,
         callers_variables: _,
@@ -124,7 +128,24 @@ fn of_group(group: &Group) -> Vec<Demand> {
         of_text(&env.iter().map(|(_, value)| &**value).collect::<String>()),
         (Feature::Limits, "`limits`", *quota != Quota::default()),
         (Feature::CpuLimit, "`limits.cpu`", quota.cpu.is_some()),
+        (Feature::Skew, "`skew`", skew.is_some()),
+        (Feature::OwnDisk, "`own_disk`", *has_own_disk),
+        (
+            Feature::OwnDisk,
+            "`power_cut`",
+            churn.as_ref().is_some_and(|churn| churn.leave == Outage::PowerCut),
+        ),
     ]
+}
+
+fn of_action(action: &Action) -> Option<Demand> {
+    let Action::Begin(_, effect) = action else { return None };
+    match effect {
+        Effect::Outage(outage, _) => Some((Feature::OwnDisk, "`power_cut`", *outage == Outage::PowerCut)),
+        Effect::Disk(_) => Some((Feature::OwnDisk, "the `disk` fault", true)),
+        Effect::Skew(_) => Some((Feature::Skew, "`skew`", true)),
+        Effect::Partition { .. } | Effect::Links(..) => None,
+    }
 }
 
 fn of_text(text: &str) -> Demand {
@@ -186,8 +207,14 @@ impl Support {
         self.check_steps(plan, &plan.schedule)
     }
 
-    /// Refuses faults that would give a link something that it cannot have.
+    /// Refuses the faults that it does not have, and those that would give a link something that it cannot have.
     pub fn check_steps(&self, plan: &Plan, steps: &[Step]) -> Result<()> {
+        for step in steps {
+            let place =
+                step.source.as_ref().map_or(&plan.scenario.network.place, |source| &source.entry.place);
+            self.meet(of_action(&step.action).as_slice()).map_err(|problem| problem.or_at(place))?;
+        }
+        plan.check_hardware(steps)?;
         let mut tapped = PipeSpec::default();
         tapped.is_tapped = true;
         for step in steps {

@@ -9,6 +9,7 @@ pub mod command;
 pub mod condition;
 pub mod fault;
 pub mod feature;
+pub mod hardware;
 pub mod link;
 pub mod plan;
 pub mod scenario;

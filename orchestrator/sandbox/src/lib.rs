@@ -20,6 +20,7 @@ mod channel;
 mod claim;
 mod firmware;
 pub mod folder;
+pub mod guest_kernel;
 pub mod image;
 mod init;
 mod keeper;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use testbed_director::{Notice, Order};
 use testbed_host::clock::HostTime;
 use testbed_host::trace::Tracing;
+use testbed_model::hardware::Hardware;
 use testbed_model::plan::TcpBuffers;
 use testbed_model::plan::address::Mac;
 use testbed_model::plan::zone::Zone;
@@ -105,6 +106,11 @@ pub struct Machine {
     pub files: Vec<Template>,
     pub fill: Fill,
     pub quota: Quota,
+    /// If it has a disk of its own.
+    pub disk_seed: Option<u64>,
+    /// Its clock and disk when it boots, and the nanoseconds that its clock has gained by drifting until then.
+    pub hardware: Hardware,
+    pub clock_gain: i64,
 }
 
 impl Machine {
@@ -176,6 +182,8 @@ pub enum ToInit {
     Hold,
     /// When the run began, for the times in the log.
     Origin(HostTime),
+    /// A fault of its clock or its disk has begun or ended.
+    Hardware(Hardware),
     /// Whoever was attached to this command has gone.
     HangUp {
         id: u64,

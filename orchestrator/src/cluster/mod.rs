@@ -37,7 +37,7 @@ fn has(feature: Feature) -> bool {
         Ipv6 | Nat | Addresses | GlobalAddresses | NewAddress | Lan | Sysctl | Ecn | Files | Setup
         | Operations | LogPatterns | Reorder | Mtu | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel
         | LongJitter => true,
-        Balance | Capture | Image | SharedFolder | Limits | CpuLimit => false,
+        Balance | Capture | Image | SharedFolder | Limits | CpuLimit | OwnDisk | Skew => false,
     }
 }
 

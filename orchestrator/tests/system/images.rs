@@ -46,6 +46,24 @@ fn an_image_runs_on_the_virtual_clock() {
 }
 
 #[test]
+fn a_power_cut_reaches_what_a_node_writes_over_its_image() {
+    let lab = Lab::new().with_kernel();
+    build_image(&lab);
+    let scenario = "clock: virtual
+nodes:
+  a:
+    count: 4
+    image: image.tar
+    args: ['cat /etc/motto; ls /srv; echo synced > /etc/motto; /bin/busybox sync; echo text > /srv/unsynced; sleep 9']
+timeline: { at: 1s, for: 1s, power_cut: a }
+stop: { after: 3s }";
+    let run = lab.up(scenario, &[]).passed();
+    let logs = [1, 2, 3, 4].map(|number| run.log(&format!("a-{number}")));
+    assert!(logs.iter().all(|log| log.starts_with("top\nsynced\n")), "{logs:?}");
+    assert!(logs.iter().any(|log| !log.contains("unsynced")) && run.events("warning").is_empty());
+}
+
+#[test]
 fn nodes_share_an_image_and_each_writes_to_a_layer_of_its_own() {
     let labs = [Lab::new, || Lab::new().without_root(), || Lab::new().through_sudo()];
     for (lab, is_sudo) in labs.into_iter().zip([false, false, true]) {

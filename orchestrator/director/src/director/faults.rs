@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use testbed_emulator::{Cut, Graph, LinkId, NodeId, PipeSpec, Time};
 use testbed_model::fault::{Effect, FaultId, Outage};
+use testbed_model::hardware::{Hardware, Skew};
 
 #[derive(Debug)]
 pub struct Faults {
@@ -91,6 +92,23 @@ impl Faults {
             _ => None,
         });
         outages.chain(self.away[node.index()]).max()
+    }
+
+    /// The node's clock and disk, if its clock has `skew` without any fault.
+    pub fn hardware(&self, node: NodeId, skew: Skew) -> Hardware {
+        fn of<T: Copy + Default>(node: NodeId, victims: &[(NodeId, T)]) -> T {
+            victims
+                .binary_search_by_key(&node, |victim| victim.0)
+                .map_or(T::default(), |index| victims[index].1)
+        }
+        self.active.iter().fold(
+            Hardware { skew, ..Hardware::default() },
+            |hardware, (_, effect)| match effect {
+                Effect::Skew(victims) => Hardware { skew: hardware.skew.and(of(node, victims)), ..hardware },
+                Effect::Disk(victims) => Hardware { disk: hardware.disk.and(of(node, victims)), ..hardware },
+                _ => hardware,
+            },
+        )
     }
 
     pub fn cuts(&self) -> Vec<Cut> {

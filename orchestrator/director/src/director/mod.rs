@@ -285,7 +285,10 @@ impl<'a, S: Stage> Director<'a, S> {
 
 impl<S: Stage> Activity for Director<'_, S> {
     fn in_force(&self) -> Vec<(Time, String)> {
-        let faults = self.faults.active().map(|(since, effect)| (since, self.describe(effect)));
+        let faults = self
+            .faults
+            .active()
+            .flat_map(|(since, effect)| self.describe(effect).map(move |what| (since, what)));
         faults
             .chain(self.tasks.values().map(|task| {
                 let (label, (node, what)) = (self.series[&task.series].label(), self.describe_task(task));
@@ -303,7 +306,7 @@ impl<S: Stage> Activity for Director<'_, S> {
     fn state_of(&self, node: NodeId) -> &'static str {
         let state = &self.states[node.index()];
         match (state.outage, state.program) {
-            (Some(Outage::Crash), _) => "offline",
+            (Some(Outage::Crash | Outage::PowerCut), _) => "offline",
             (Some(Outage::Pause), _) => "paused",
             (_, Program::Stopping) => "stopping",
             (Some(_), _) => "stopped",

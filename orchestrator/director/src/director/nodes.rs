@@ -48,13 +48,13 @@ impl<S: Stage> Director<'_, S> {
             match state.next_towards(state.targets.front().map_or(state.outage, |target| target.outage)) {
                 Next::Order(order) => {
                     state.give(order);
-                    if matches!(order, Order::Stop | Order::Kill | Order::Halt) {
+                    if matches!(order, Order::Stop | Order::Kill) || order.ends_machine() {
                         self.cut_tasks_short(node);
                     }
                     if !matches!(order, Order::Pause | Order::Resume) {
                         self.clients.interrupt(node);
                     }
-                    if order == Order::Halt {
+                    if order.ends_machine() {
                         // To its peers the node is gone with its cable, before its sockets can close.
                         self.stage.set_plugged(node, false)?;
                         self.states[node.index()].silenced_at = Some(self.stage.now());

@@ -77,8 +77,9 @@ impl NodeState {
         use {Outage::*, Program::*};
         Next::Order(match (outage, self.program) {
             (Some(Crash), _) if self.is_plugged => Order::Halt,
-            (Some(Crash), _) if self.is_expected && !self.has_machine => Order::Boot,
-            (Some(Crash), _) => return Next::Arrived,
+            (Some(PowerCut), _) if self.is_plugged => Order::CutPower,
+            (Some(Crash | PowerCut), _) if self.is_expected && !self.has_machine => Order::Boot,
+            (Some(Crash | PowerCut), _) => return Next::Arrived,
             _ if !self.has_machine => Order::Boot,
             _ if !self.is_plugged => return Next::Plug,
             (Some(Kill), SettingUp | Running | Stopping | Ended) | (Some(Stop), SettingUp | Ended) => {
@@ -104,11 +105,13 @@ impl NodeState {
             Order::SetUp { .. } => (self.program, self.wants_fresh_folder) = (Program::SettingUp, false),
             Order::Start { .. } => (self.program, self.wants_fresh_folder) = (Program::Running, false),
             Order::Stop => (self.program, self.is_paused) = (Program::Stopping, false),
-            Order::Kill | Order::Halt => (self.program, self.is_paused) = (Program::Idle, false),
+            Order::Kill | Order::Halt | Order::CutPower => {
+                (self.program, self.is_paused) = (Program::Idle, false)
+            }
             Order::Pause => self.is_paused = true,
             Order::Resume => self.is_paused = false,
         }
-        if order == Order::Halt {
+        if order.ends_machine() {
             (self.has_machine, self.is_plugged) = (false, false);
         }
     }

@@ -46,8 +46,8 @@ impl Stage for Rehearsal {
                 assert!(machine.is_plugged && !std::mem::replace(&mut machine.is_running, true))
             }
             Order::Pause | Order::Resume => machine.is_paused = order == Order::Pause,
-            Order::Kill | Order::Stop | Order::Halt => {
-                assert_eq!(machine.is_plugged, order != Order::Halt);
+            Order::Kill | Order::Stop | Order::Halt | Order::CutPower => {
+                assert_eq!(machine.is_plugged, !order.ends_machine());
                 (machine.is_running, machine.is_paused) = (false, false);
                 self.notices.extend((order == Order::Stop).then_some((at, node, Notice::Quiet)));
             }

@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use testbed_emulator::{LinkId, NodeId, PipeId, PipeSpec, Time};
 use testbed_input::host::Result;
+use testbed_input::words::some_of;
 use testbed_model::fault::{Action, Effect, Outage};
+use testbed_model::hardware::{Amounts, DiskTrouble, Skew};
 use testbed_results::metrics::{Cause, Ending, Event, FaultRecord};
 
 use super::state::{Program, Target, is_online};
@@ -17,25 +19,47 @@ struct Applied {
     action: &'static str,
     nodes: Vec<Vec<NodeId>>,
     links: Vec<LinkId>,
+    amounts: Amounts,
 }
 
 impl Applied {
     fn to_nodes(action: &'static str, nodes: &[NodeId]) -> Self {
-        Self { action, nodes: vec![nodes.to_vec()], links: Vec::new() }
+        Self::to_sets(action, vec![nodes.to_vec()])
+    }
+
+    fn to_sets(action: &'static str, nodes: Vec<Vec<NodeId>>) -> Self {
+        Self { action, nodes, links: Vec::new(), amounts: Amounts::new() }
     }
 
     fn to_links(action: &'static str, links: Vec<LinkId>) -> Self {
-        Self { action, nodes: Vec::new(), links }
+        Self { links, ..Self::to_sets(action, Vec::new()) }
     }
 
-    fn of(fault: &Effect, begins: bool) -> Self {
+    /// One for each run of victims that have drawn the same amounts.
+    fn to_hardware<T: Copy + PartialEq>(
+        action: &'static str,
+        victims: &[(NodeId, T)],
+        amounts: fn(T) -> Amounts,
+    ) -> Vec<Self> {
+        let of_run = |run: &[(NodeId, T)]| Self {
+            amounts: amounts(run[0].1),
+            ..Self::to_sets(action, vec![run.iter().map(|victim| victim.0).collect()])
+        };
+        victims.chunk_by(|a, b| a.1 == b.1).map(of_run).collect()
+    }
+
+    fn of(fault: &Effect, begins: bool) -> Vec<Self> {
         let name = |beginning, ending| if begins { beginning } else { ending };
-        match fault {
+        vec![match fault {
+            Effect::Skew(victims) => {
+                return Self::to_hardware(name("skew", "skew_end"), victims, Skew::amounts);
+            }
+            Effect::Disk(victims) => {
+                return Self::to_hardware(name("disk", "disk_end"), victims, DiskTrouble::amounts);
+            }
             Effect::Outage(Outage::Pause, nodes) => Self::to_nodes(name("pause", "resume"), nodes),
             Effect::Outage(outage, nodes) => Self::to_nodes(name(outage.name(), "start"), nodes),
-            Effect::Partition { sets, .. } => {
-                Self { action: name("partition", "heal"), nodes: sets.clone(), links: Vec::new() }
-            }
+            Effect::Partition { sets, .. } => Self::to_sets(name("partition", "heal"), sets.clone()),
             Effect::Links(change, links) => {
                 let action = if change.down {
                     name("link_down", "link_up")
@@ -44,7 +68,7 @@ impl Applied {
                 };
                 Self::to_links(action, links.iter().map(|&(link, ..)| link).collect())
             }
-        }
+        }]
     }
 }
 
@@ -72,7 +96,7 @@ impl<S: Stage> Director<'_, S> {
             Action::Prepare(nodes) => {
                 return nodes.into_iter().try_for_each(|node| {
                     let state = &mut self.states[node.index()];
-                    state.is_expected = state.destination() == Some(Outage::Crash);
+                    state.is_expected = state.destination().is_some_and(Outage::takes_machine);
                     self.advance(node, due)
                 });
             }
@@ -147,13 +171,32 @@ impl<S: Stage> Director<'_, S> {
     /// Brings the world into line with a fault that has just begun or ended.
     fn enact(&mut self, fault: &Effect, begins: bool, cause: Cause, due: Time) -> Result<()> {
         match fault {
+            Effect::Outage(Outage::PowerCut, nodes) if begins => self.warn_of_crashed(nodes, due),
             Effect::Outage(..) => {}
+            Effect::Skew(victims) => victims.iter().for_each(|&(node, _)| self.update_hardware(node)),
+            Effect::Disk(victims) => victims.iter().for_each(|&(node, _)| self.update_hardware(node)),
             Effect::Partition { .. } => self.stage.change(NetworkChange::Cuts(self.faults.cuts()))?,
             Effect::Links(..) => drop(self.update_links()?),
         }
-        self.log_applied(Applied::of(fault, begins), cause, due);
+        Applied::of(fault, begins).into_iter().for_each(|applied| self.log_applied(applied, cause, due));
         let Effect::Outage(_, nodes) = fault else { return Ok(()) };
         nodes.iter().try_for_each(|&node| self.reconcile(node, cause, Some(due)))
+    }
+
+    fn warn_of_crashed(&mut self, victims: &[NodeId], due: Time) {
+        let has_crashed = |node: &&NodeId| self.states[node.index()].destination() == Some(Outage::Crash);
+        let names: Vec<_> = victims.iter().filter(has_crashed).map(|&node| self.name(node)).collect();
+        if !names.is_empty() {
+            let names = some_of(&names, names.len(), 3);
+            self.journal.warn(
+                due,
+                format!("a `power_cut` lost nothing of {names}: it came after a crash, which syncs the disk"),
+            );
+        }
+    }
+
+    fn update_hardware(&mut self, node: NodeId) {
+        self.stage.set_hardware(node, self.faults.hardware(node, self.plan.skew_of(node)));
     }
 
     fn start(&mut self, nodes: &[NodeId], cause: Cause, due: Option<Time>) -> Result<()> {
@@ -200,8 +243,10 @@ impl<S: Stage> Director<'_, S> {
         self.journal.log(self.stage.now(), Event::Fault(self.record(applied, cause, due)));
     }
 
-    pub(super) fn describe(&self, fault: &Effect) -> String {
-        self.record(Applied::of(fault, true), Cause::Timeline, Time::ZERO).to_string()
+    pub(super) fn describe(&self, fault: &Effect) -> impl Iterator<Item = String> {
+        Applied::of(fault, true)
+            .into_iter()
+            .map(|applied| self.record(applied, Cause::Timeline, Time::ZERO).to_string())
     }
 
     fn record(&self, applied: Applied, cause: Cause, due: Time) -> FaultRecord {
@@ -220,6 +265,7 @@ impl<S: Stage> Director<'_, S> {
                 .map(|set| set.iter().map(|&node| self.name(node)).collect())
                 .collect(),
             links: applied.links.into_iter().map(ends).collect(),
+            amounts: applied.amounts.into_iter().collect(),
         }
     }
 }

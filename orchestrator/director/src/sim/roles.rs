@@ -24,7 +24,7 @@ fn has(feature: Feature) -> bool {
         LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
         Ipv6 | Nat | Addresses | GlobalAddresses | NewAddress | Lan | Balance | Sysctl | Ecn | Reorder
         | Mtu | Capture | Image | Files | Setup | Operations | LogPatterns | SharedFolder | Limits
-        | CpuLimit => false,
+        | CpuLimit | OwnDisk | Skew => false,
     }
 }
 

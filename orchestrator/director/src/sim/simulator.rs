@@ -271,7 +271,7 @@ impl Stage for Simulator<'_> {
                     .for_each(|happening| self.tell(node, happening));
                 self.input(node, Input::Wake);
             }
-            Order::Halt => self.end(node, Transport::forget),
+            Order::Halt | Order::CutPower => self.end(node, Transport::forget),
             Order::Kill => self.end(node, Transport::close),
             Order::Stop => {
                 self.input(node, Input::Ending);

@@ -61,7 +61,9 @@ fn has(feature: Feature) -> bool {
     match feature {
         Ipv6 | Nat | Addresses | GlobalAddresses | NewAddress | Lan | Balance | Sysctl | Ecn | Image
         | Files | Setup | Operations | LogPatterns | SharedFolder | Limits | CpuLimit | Reorder | Mtu
-        | Capture | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => true,
+        | Capture | LinkTraces | BurstLoss | Duplicate | Corrupt | Codel | LongJitter | OwnDisk | Skew => {
+            true
+        }
     }
 }
 

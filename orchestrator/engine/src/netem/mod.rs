@@ -52,7 +52,7 @@ fn has(feature: Feature) -> bool {
     use Feature::*;
     match feature {
         NewAddress | Balance | Sysctl | Image | Files | Setup | Operations | LogPatterns | SharedFolder
-        | Limits | CpuLimit => true,
+        | Limits | CpuLimit | OwnDisk | Skew => true,
         Ipv6 | Nat | Addresses | GlobalAddresses | Lan | Ecn | Reorder | Mtu | Capture | LinkTraces
         | BurstLoss | Duplicate | Corrupt | Codel | LongJitter => false,
     }

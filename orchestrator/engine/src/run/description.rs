@@ -7,6 +7,7 @@ use std::time::Duration;
 use testbed_director::program::{self, Environment};
 use testbed_emulator::NodeId;
 use testbed_model::command::{Command, Words};
+use testbed_model::hardware::Hardware;
 use testbed_model::plan::{Plan, TcpBuffers};
 use testbed_model::scenario::{Condition, EngineKind, Group, Storage, Template, Volume};
 use testbed_results::folder::{Folder, NODE_FOLDERS, SHARED};
@@ -218,6 +219,9 @@ impl<'a> MachineBuilder<'a> {
             files: group.files.iter().map(located).collect(),
             fill: group.fill,
             quota: group.quota,
+            disk_seed: plan.disk_seed_of(node),
+            hardware: Hardware::default(),
+            clock_gain: 0,
             folder,
             env,
         }

@@ -13,6 +13,7 @@ use testbed_emulator::{NodeId, Routes, Time};
 use testbed_host::clock::HostTime;
 use testbed_host::{HostError, Result, Step};
 use testbed_model::command::Command;
+use testbed_model::hardware::Hardware;
 use testbed_model::plan::Plan;
 use testbed_model::scenario::Condition;
 use testbed_results::folder::{CAPTURE, Folder, PEERS, SHARED};
@@ -24,6 +25,7 @@ use tokio::sync::mpsc;
 use super::Setting;
 use super::backend::{Backend, LocalBackend, Received};
 use super::description::{MachineBuilder, Paths, peers_file, site};
+use super::hardware::HardwareStates;
 
 /// The hub's interfaces below this may be the kernel's own.
 const FIRST_PORT: u32 = 100;
@@ -47,6 +49,7 @@ pub(super) struct Machines<'a> {
     /// By node.
     ports: Vec<Option<Port>>,
     has_run: Vec<bool>,
+    hardware: HardwareStates,
     next_port: u32,
     next_exec: u64,
     /// Held back until the director has finished, since a woken node would compete with it.
@@ -84,6 +87,7 @@ impl<'a> Machines<'a> {
             backend,
             ports: plan.nodes.iter().map(|_| None).collect(),
             has_run: vec![false; plan.nodes.len()],
+            hardware: HardwareStates::default(),
             next_port: FIRST_PORT,
             next_exec: 0,
             outbox: Vec::new(),
@@ -134,7 +138,7 @@ impl<'a> Machines<'a> {
         let Some(port) = self.ports[node.index()].as_mut().filter(|port| !port.is_halting) else {
             return Ok(false);
         };
-        port.is_halting = matches!(order, ToInit::Order(Order::Halt) | ToInit::Shutdown);
+        port.is_halting = matches!(order, ToInit::Order(Order::Halt | Order::CutPower) | ToInit::Shutdown);
         // Not before its first process, so that no machine is woken only for this.
         let starts = matches!(
             order,
@@ -202,12 +206,14 @@ impl Stage for Machines<'_> {
     }
 
     fn order(&mut self, node: NodeId, order: Order) {
-        if matches!(order, Order::Start { .. } | Order::Kill | Order::Halt) {
+        if matches!(order, Order::Start { .. } | Order::Kill) || order.ends_machine() {
             self.backend.set_running(node, matches!(order, Order::Start { .. }));
         }
         let message = if order == Order::Boot {
             self.next_port += 1;
-            ToInit::Boot(Box::new(self.builder.machine(node, self.next_port)))
+            let mut machine = self.builder.machine(node, self.next_port);
+            (machine.hardware, machine.clock_gain) = self.hardware.get(self.plan, node, self.now());
+            ToInit::Boot(Box::new(machine))
         } else {
             ToInit::Order(order)
         };
@@ -258,6 +264,11 @@ impl Stage for Machines<'_> {
 
     fn change(&mut self, change: NetworkChange) -> Result<()> {
         self.backend.engine().apply(change)
+    }
+
+    fn set_hardware(&mut self, node: NodeId, hardware: Hardware) {
+        self.hardware.set(self.plan, node, self.now(), hardware);
+        self.outbox.push((node, ToInit::Hardware(hardware)));
     }
 
     fn log_tail(&self, node: NodeId) -> Vec<String> {

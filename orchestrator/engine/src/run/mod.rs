@@ -4,6 +4,7 @@ mod alarm;
 pub mod backend;
 pub mod control;
 mod description;
+mod hardware;
 mod interrupts;
 mod machines;
 mod supervisor;

@@ -5,6 +5,7 @@ mod source;
 mod tools;
 
 use std::env;
+use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::symlink;
@@ -77,6 +78,7 @@ fn build_in(tree: &Path, source: &Path, show: &mut dyn FnMut(BuildStep<'_>)) -> 
     }
     if is_own_series {
         apply_patches(tree)?;
+        add_rules(tree, recipe::rules_for_node_clocks()).step("add to the kernel's makefiles")?;
     }
     add_sources(tree).step("add to the kernel's source")?;
     blank_disk::add_to(tree)?;
@@ -126,7 +128,11 @@ fn add_sources(tree: &Path) -> io::Result<()> {
         format!("{CONFIG}CONFIG_LOCALVERSION=\"-{}\"\n", recipe::name()),
     )?;
     SOURCES.iter().try_for_each(|(path, text)| fs::write(tree.join(path), text))?;
-    RULES.iter().try_for_each(|(folder, rule)| {
+    add_rules(tree, RULES.iter().copied())
+}
+
+fn add_rules(tree: &Path, mut rules: impl Iterator<Item = (&'static str, impl Display)>) -> io::Result<()> {
+    rules.try_for_each(|(folder, rule)| {
         writeln!(File::options().append(true).open(tree.join(folder).join("Makefile"))?, "{rule}")
     })
 }

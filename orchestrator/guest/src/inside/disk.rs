@@ -2,7 +2,7 @@
 //!
 //! Inside the guest, the run's folder is on that disk. So the nodes' folders, the shared one and the layers over images are
 //! all on one file system, as they are on the real clock. What the host must see during the run is a link to the host's
-//! folder, and the rest is copied there at the end.
+//! folder, and the rest is copied there at the end. So is the folder of each node that has a disk of its own.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -11,14 +11,16 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
 use std::path::{Path, PathBuf};
 
-use nix::mount::{MsFlags, mount};
-use testbed_results::folder::{CAPTURE, EVENTS, LOG_TIMES, LOGS, PEERS, ROUTERS, SCENARIO};
+use nix::mount::{MntFlags, umount2};
+use testbed_model::hardware::DiskTrouble;
+use testbed_results::folder::{CAPTURE, EVENTS, LOG_TIMES, LOGS, NODE_FOLDERS, PEERS, ROUTERS, SCENARIO};
+use testbed_sandbox::guest_kernel::{OwnDisk, mount_disk};
 
 use crate::sparse;
 
-const DEVICE: &str = "/dev/vda";
-/// `discard` gives a removed file's room back. The other two keep ext4 from reading and writing the whole disk while idle.
-const OPTIONS: &str = "discard,noinit_itable,no_prefetch_block_bitmaps";
+const DEVICE: &str = "vda";
+/// Where the nodes' own disks are mounted in turn, to be copied.
+const OWN_DISK_AT: &str = "/run/.own-disk";
 /// Where the host's folder is mounted, within the guest's.
 pub(super) const ON_HOST: &str = ".host";
 /// What goes straight to the host, and so is there even if the run is killed.
@@ -27,7 +29,7 @@ const LINKED: [&str; 7] = [SCENARIO, ROUTERS, PEERS, EVENTS, CAPTURE, LOGS, LOG_
 /// Mounts the disk at `results`. `on_host` is the host's folder, which is still to be mounted at [`ON_HOST`].
 pub(super) fn mount_at(results: &Path, on_host: &Path) -> io::Result<()> {
     fs::create_dir(results)?;
-    mount(Some(DEVICE), results, Some("ext4"), MsFlags::empty(), Some(OPTIONS))?;
+    mount_disk(DEVICE, results)?;
     fs::remove_dir(results.join("lost+found"))?;
     let owner = on_host.metadata()?;
     chown(results, Some(owner.uid()), Some(owner.gid()))?;
@@ -45,7 +47,22 @@ pub(super) fn export(results: &Path) -> io::Result<()> {
             copier.copy(&results.join(&name), &results.join(ON_HOST).join(&name))?;
         }
     }
-    Ok(())
+    OwnDisk::all()?
+        .into_iter()
+        .try_for_each(|disk| export_own(disk, &results.join(ON_HOST).join(NODE_FOLDERS)))
+}
+
+/// If the node's power is still off, the copy is what it would find on starting again.
+fn export_own(disk: OwnDisk, nodes: &Path) -> io::Result<()> {
+    let top = Path::new(OWN_DISK_AT);
+    fs::create_dir_all(top)?;
+    disk.hinder(DiskTrouble::default())?;
+    mount_disk(&disk.device(), top)?;
+    for entry in fs::read_dir(top.join(OwnDisk::NODE_FOLDERS))? {
+        let entry = entry?;
+        Copier::default().copy(&entry.path(), &nodes.join(entry.file_name()))?;
+    }
+    Ok(umount2(top, MntFlags::MNT_DETACH)?)
 }
 
 #[derive(Default)]

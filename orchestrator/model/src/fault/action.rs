@@ -7,6 +7,7 @@ use testbed_emulator::{Cut, LinkId, NodeId};
 
 use crate::command::Command;
 use crate::condition::Condition;
+use crate::hardware::{DiskTrouble, Skew};
 use crate::link::{Dice, LinkSettings, Scale};
 
 /// Ways for a node to be out of action, from the mildest to the worst.
@@ -16,11 +17,17 @@ pub enum Outage {
     Stop,
     Kill,
     Crash,
+    PowerCut,
 }
 
 impl Outage {
     pub fn name(self) -> &'static str {
-        ["pause", "stop", "kill", "crash"][self as usize]
+        ["pause", "stop", "kill", "crash", "power_cut"][self as usize]
+    }
+
+    /// Whether the node's machine goes, and not only its programs.
+    pub fn takes_machine(self) -> bool {
+        self >= Self::Crash
     }
 }
 
@@ -46,6 +53,9 @@ pub enum Effect {
     },
     /// Each link, whether `between` named it from its second end, and its draw from the ranges.
     Links(Arc<LinkChange>, Vec<(LinkId, bool, Dice)>),
+    /// Each victim, in order, with its draw from the ranges.
+    Skew(Vec<(NodeId, Skew)>),
+    Disk(Vec<(NodeId, DiskTrouble)>),
 }
 
 /// How a command is meant to end.

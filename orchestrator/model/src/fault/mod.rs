@@ -2,6 +2,7 @@
 
 mod action;
 mod exec;
+mod hardware;
 mod kind;
 mod link;
 mod moment;
@@ -60,6 +61,7 @@ macro_rules! faults {
 
 faults![
     outage::CRASH,
+    outage::POWER_CUT,
     outage::KILL,
     outage::STOP,
     outage::START,
@@ -69,6 +71,8 @@ faults![
     partition::PARTITION,
     partition::HEAL,
     link::LINK,
+    hardware::DISK,
+    hardware::SKEW,
     exec::EXEC,
     wait::WAIT
 ];

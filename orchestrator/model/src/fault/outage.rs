@@ -7,8 +7,13 @@ use super::selection::{Fit, NODES};
 use super::{Action, Effect, Fault, Outage};
 
 pub(super) const CRASH: Kind = Kind {
-    key: Key("crash", NODES, "the machines vanish: peers see silence"),
+    key: Key("crash", NODES, "the machines vanish: peers see silence, and the nodes' folders lose nothing"),
     read: |nodes| outage(nodes, Outage::Crash),
+};
+
+pub(super) const POWER_CUT: Kind = Kind {
+    key: Key("power_cut", NODES, "a crash that also loses what was not synced to the disk"),
+    read: |nodes| outage(nodes, Outage::PowerCut),
 };
 
 pub(super) const KILL: Kind = Kind {
@@ -27,7 +32,11 @@ pub(super) const PAUSE: Kind = Kind {
 };
 
 pub(super) const START: Kind = Kind {
-    key: Key("start", NODES, "ends a crash, kill or stop, or starts nodes that are still waiting to"),
+    key: Key(
+        "start",
+        NODES,
+        "ends a crash, power cut, kill or stop, or starts nodes that are still waiting to",
+    ),
     read: |nodes| Fault::on_nodes(nodes, Fit::Startable, Action::Start),
 };
 
@@ -44,7 +53,7 @@ pub(super) const RESUME: Kind = Kind {
 fn outage(nodes: &Yaml, outage: Outage) -> Result<Fault> {
     let selection = nodes.read()?;
     let fit = match outage {
-        Outage::Crash => Fit::Online,
+        Outage::Crash | Outage::PowerCut => Fit::Online,
         Outage::Kill | Outage::Stop => Fit::Alive,
         Outage::Pause => Fit::Running,
     };

@@ -106,7 +106,7 @@ fn steps(node: NodeId, sessions: &[Session], window: Session, churn: &Churn) -> 
         match (outage, left) {
             (Some(_), _) => left = Some(at.offset),
             // A new address takes a new machine. The old one outlasts `kill` and `stop`, so it goes late in the absence.
-            (None, Some(left)) if churn.new_address && churn.leave != Outage::Crash => {
+            (None, Some(left)) if churn.new_address && !churn.leave.takes_machine() => {
                 let preparing = Step::preparing(vec![node], at, left + (at.offset - left) / 2);
                 steps.extend([Step::new(preparing.at, Action::Churn(node, Some(Outage::Crash))), preparing]);
             }

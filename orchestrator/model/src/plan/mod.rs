@@ -2,6 +2,7 @@
 
 pub mod address;
 mod churn;
+mod hardware;
 mod names;
 mod picker;
 mod placement;
@@ -73,6 +74,7 @@ pub struct Plan {
     pub schedule: Vec<Step>,
     pub warnings: Vec<String>,
     names: Names,
+    own_disks: BTreeSet<NodeId>,
 }
 
 impl Plan {
@@ -83,9 +85,19 @@ impl Plan {
         };
         let graph = backbone(&scenario, &topology)?;
         let names = Names::new(&scenario.groups, &topology)?;
-        let (nodes, addresses, members, schedule, warnings) = Default::default();
-        let mut plan =
-            Self { scenario, topology, graph, nodes, addresses, members, schedule, warnings, names };
+        let (nodes, addresses, members, schedule, warnings, own_disks) = Default::default();
+        let mut plan = Self {
+            scenario,
+            topology,
+            graph,
+            nodes,
+            addresses,
+            members,
+            schedule,
+            warnings,
+            names,
+            own_disks,
+        };
         plan.attach_nodes()?;
         if plan.scenario.network.has_global_addresses {
             plan.addresses = Addresses::global(&plan);
@@ -102,6 +114,7 @@ impl Plan {
         churn::add_to(&mut plan)?;
         schedule::add_timeline(&mut plan)?;
         plan.schedule.sort_by_key(|step| (step.at.anchor, step.at.offset));
+        plan.add_own_disks();
         Ok(plan)
     }
 
@@ -141,7 +154,7 @@ impl Plan {
         let mut peak = count;
         for step in &self.schedule {
             if let Action::Churn(node, outage) = step.action {
-                let has = outage != Some(Outage::Crash);
+                let has = !outage.is_some_and(Outage::takes_machine);
                 count = count + usize::from(has)
                     - usize::from(std::mem::replace(&mut has_machine[node.index()], has));
                 peak = peak.max(count);

@@ -11,6 +11,7 @@ use testbed_input::{FromYaml, Value, Yaml};
 
 use super::Plan;
 use crate::fault::{Action, Anchor, Choice, Effect, Moment, exact_time};
+use crate::hardware::Amounts;
 use crate::link::{Capacity, Continuous, Dice, Spread};
 
 impl Plan {
@@ -55,6 +56,12 @@ impl Plan {
             Action::Begin(_, Effect::Links(_, links)) => self.link_changes(
                 links.iter().map(|&(link, is_reversed, dice)| (link, is_reversed, with_dice(written, dice))),
             ),
+            Action::Begin(_, Effect::Skew(victims)) => {
+                self.aimed(victims.iter().map(|&(node, skew)| (node, with_amounts(written, skew.amounts()))))
+            }
+            Action::Begin(_, Effect::Disk(victims)) => {
+                self.aimed(victims.iter().map(|&(node, disk)| (node, with_amounts(written, disk.amounts()))))
+            }
             Action::LinkUp(links) => {
                 self.link_changes(links.iter().map(|&link| (link, false, written.clone())))
             }
@@ -145,6 +152,14 @@ impl Plan {
         }
         [of_routers, self.aimed(of_nodes.into_iter())].concat()
     }
+}
+
+/// A `skew` or `disk` fault with the amounts that one node has drawn, and a place for its victims.
+fn with_amounts(written: &Yaml, amounts: Amounts) -> Yaml {
+    let mut fault = Yaml::empty_map(&written.place);
+    fault.set("node", Yaml::empty_map(&written.place));
+    amounts.into_iter().for_each(|(key, value)| fault.set(&key, Yaml::from_text(value, &written.place)));
+    fault
 }
 
 /// A `link` fault with the values that one link has drawn.

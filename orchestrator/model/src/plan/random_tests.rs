@@ -86,6 +86,13 @@ fn a_mistake_in_a_random_entry_is_refused_whatever_the_seed_draws() {
         ("at: 1s, every: 1..5s, crash: n", "has no unit"),
         ("at: 1s, crash: { where: is-leader }", "expected keys"),
         ("at: 1s, crash: { among: all, where: { run: is-leader } }", "beside `where`"),
+        ("at: 1s, skew: { node: n }", "needs `offset` or `drift`"),
+        ("at: 1s, skew: { node: n, offset: 1s..-1s }", "from a lower value"),
+        ("at: 1s, skew: { node: n, offset: --1s }", "is negative"),
+        ("at: 1s, skew: { node: n, drift: 0.01 }", "not a drift"),
+        ("at: 1s, skew: { node: n, drift: -60%..0% }", "not a drift"),
+        ("at: 1s, disk: { node: n, full: false }", "needs `full: true`"),
+        ("at: 1s, disk: { node: n, sync: 1s..2m }", "a minute at most"),
         ("at: 1s", "needs one of"),
     ] {
         for seed in 1..=4 {
@@ -129,6 +136,9 @@ fn effects(plan: &Plan) -> BTreeSet<String> {
             Action::LinkUp(links) => links.iter().for_each(|link| _ = add(format!("{link:?} up"))),
             Action::Exec(nodes, exec) => _ = add(format!("{nodes:?} {} {:?}", exec.command, exec.expect)),
             Action::Wait(nodes, wait) => _ = add(format!("{nodes:?} {}", wait.condition)),
+            Action::Begin(_, Effect::Skew(victims)) => {
+                victims.iter().for_each(|victim| _ = add(format!("{victim:?}")))
+            }
             Action::Begin(_, effect) => _ = add(format!("{effect:?}")),
             action => _ = add(format!("{action:?}")),
         }
@@ -140,6 +150,10 @@ fn effects(plan: &Plan) -> BTreeSet<String> {
 fn every_kind_of_fault_is_written_back_as_plain_entries_that_do_the_same() {
     let faults = [
         "for: 1ms..9s, crash: { pick: 2 }",
+        "power_cut: { pick: 2 }",
+        "skew: { node: { pick: 3 }, offset: -30d..30s }",
+        "skew: { node: n-1, offset: -1ms..+1ms, drift: -3%..50ppm }",
+        "disk: { node: n-2, full: true, errors: 0%..9%, sync: 1ms..1m }",
         "kill: { from: n, pick: 1 }",
         "stop: { pick: 30% }",
         "start: { pick: 2 }",

@@ -237,7 +237,7 @@ impl Plan {
         };
         let preparation = match (&action, lasts) {
             (Action::Start(nodes), _) => Some(Step::preparing(expected(nodes), now, Duration::ZERO)),
-            (Action::Begin(_, Effect::Outage(Outage::Crash, nodes)), Some(lasts)) => {
+            (Action::Begin(_, Effect::Outage(Outage::Crash | Outage::PowerCut, nodes)), Some(lasts)) => {
                 Some(Step::preparing(expected(nodes), after(lasts), now.offset))
             }
             _ => None,

@@ -57,7 +57,7 @@ impl FromYaml for Churn {
                 (ChurnSource::Model(read_model(fields, name)?), format!("synthetic {} model", name.text()?))
             }
         };
-        let ways = [Outage::Crash, Outage::Kill, Outage::Stop].map(|way| (way.name(), way));
+        let ways = [Outage::Crash, Outage::PowerCut, Outage::Kill, Outage::Stop].map(|way| (way.name(), way));
         let speed = fields.get("speed").map_or(Ok(1.0), Yaml::positive)?;
         Ok(Self {
             source,

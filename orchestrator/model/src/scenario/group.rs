@@ -18,6 +18,7 @@ use super::version::Defaults;
 use crate::command::{Command, Words};
 use crate::condition::Condition;
 use crate::fault::Anchors;
+use crate::hardware::SkewRange;
 use crate::link::{LinkSettings, access_link};
 
 pub const MAX_NODES: u32 = 100_000;
@@ -74,6 +75,9 @@ pub struct Group {
     pub storage: Storage,
     /// Whether programs write to a terminal, and so flush each line.
     pub terminal: bool,
+    pub skew: Option<SkewRange>,
+    /// Its nodes have disks of their own even if no fault of the scenario needs that.
+    pub has_own_disk: bool,
 }
 
 impl Group {
@@ -261,6 +265,8 @@ fn read_one(
         quota: fields.or_default("limits")?,
         storage: fields.optional("storage")?.unwrap_or(defaults.storage),
         terminal: fields.optional("terminal")?.unwrap_or(defaults.terminal),
+        skew: fields.optional("skew")?,
+        has_own_disk: fields.or_default("own_disk")?,
         image,
         run,
         operations,

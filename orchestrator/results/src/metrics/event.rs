@@ -230,13 +230,16 @@ pub struct NodeFacts {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
     pub online: bool,
+    /// What its group's `skew` gave it.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub skew: IndexMap<String, String>,
 }
 
 /// A node went away or came back.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeChange {
     pub node: String,
-    /// For a leave: crash, kill or stop.
+    /// For a leave: crash, power_cut, kill or stop.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub how: Option<String>,
     pub cause: Cause,
@@ -273,6 +276,9 @@ pub struct FaultRecord {
     pub nodes: Vec<Vec<String>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub links: Vec<[String; 2]>,
+    /// For a fault of clocks or disks: what was drawn for these nodes, as a scenario would give it.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub amounts: IndexMap<String, String>,
 }
 
 impl fmt::Display for FaultRecord {
@@ -281,6 +287,7 @@ impl fmt::Display for FaultRecord {
         let sets = self.nodes.iter().chain(Some(&links)).filter(|set| !set.is_empty());
         let sets: Vec<_> = sets.take(4).map(|set| some_of(set, set.len(), 3)).collect();
         f.write_str(format!("{} {}", self.action.replace('_', " "), sets.join(" | ")).trim_end())?;
+        self.amounts.iter().try_for_each(|(key, value)| write!(f, ", {key} {value}"))?;
         f.write_str(if self.cause == Cause::Injected { " (injected)" } else { "" })
     }
 }

@@ -120,6 +120,7 @@ fn the_time_to_summarise_does_not_grow_with_heals_or_returns_times_deliveries() 
         let (t, id) = (round as f64, round.to_string());
         let change = NodeChange { node: "b".into(), how: None, cause: Cause::Timeline, due: None };
         let heal = FaultRecord {
+            amounts: Default::default(),
             action: "heal".into(),
             cause: Cause::Timeline,
             due: t,

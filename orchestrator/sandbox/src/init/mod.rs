@@ -10,6 +10,7 @@ mod exit;
 mod folder;
 mod forward;
 mod freezer;
+mod hardware;
 mod launch;
 mod log;
 mod machine;
@@ -43,6 +44,7 @@ use nix::unistd::Pid;
 use testbed_director::{Notice, Order};
 use testbed_host::clock::HostTime;
 use testbed_host::{HostError, Result, Step};
+use testbed_model::hardware::Hardware;
 use testbed_model::scenario::Condition;
 use testbed_results::metrics::Usage;
 use tracing::{debug, debug_span};
@@ -50,6 +52,7 @@ use tracing::{debug, debug_span};
 use self::exit::{Change, Exit};
 use self::folder::Folder;
 use self::freezer::Freezer;
+use self::hardware::Disk;
 use self::log::Log;
 use self::operation::Operation;
 use self::output::Output;
@@ -120,6 +123,8 @@ struct Init<'a> {
     rights: &'a Rights,
     machine: &'a Machine,
     folder: Folder<'a>,
+    disk: Option<Disk>,
+    hardware: Hardware,
     confinement: Confinement,
     /// The kills by the memory limit that have been told of.
     kills: u64,
@@ -171,6 +176,7 @@ impl<'a> Init<'a> {
         let output = Log::open(&machine.log, &machine.log_times, machine.log_limit)
             .and_then(|log| Output::open(log, !machine.patterns.is_empty(), stdout))
             .step("open its log")?;
+        let disk = Disk::mount(machine, leftovers.layers.as_deref(), &setup.caller)?;
         let folder = Folder::open(machine, &setup.caller)?;
         if let Some((root, layers)) = machine.root.as_ref().zip(leftovers.layers.as_ref()) {
             root::enter(root, machine, &folder.folder, layers, &setup.caller)?;
@@ -187,7 +193,7 @@ impl<'a> Init<'a> {
                 std::env::set_current_dir(machine.work_dir()).step("enter its folder")?;
             }
         }
-        let init = Self {
+        let mut init = Self {
             channel,
             setup,
             rights,
@@ -197,6 +203,8 @@ impl<'a> Init<'a> {
             output,
             silence: has_terminal.then(io::pipe).transpose().step("connect its input")?,
             folder,
+            disk,
+            hardware: Hardware::default(),
             kills: confinement.kills(),
             slow_start_exits: 0,
             confinement,
@@ -212,6 +220,7 @@ impl<'a> Init<'a> {
             kill_at: None,
             halting: None,
         };
+        init.start_hardware()?;
         debug!("booted");
         init.tell(Notice::Done)?;
         Ok(init)
@@ -297,6 +306,7 @@ impl<'a> Init<'a> {
             ToInit::Order(order) => self.obey(order),
             ToInit::Shutdown => {
                 self.halting = Some(Halt::WithTheRun);
+                self.spare_disk()?;
                 self.stop(FINAL_GRACE)
             }
             ToInit::Exec { id, arguments, attachment } => self.exec(id, &arguments, attachment, fds),
@@ -314,6 +324,7 @@ impl<'a> Init<'a> {
                 self.output.log.origin = Some(origin);
                 Ok(())
             }
+            ToInit::Hardware(hardware) => self.set_hardware(hardware),
             ToInit::HangUp { id } => {
                 // It may have ended in the meantime.
                 let _ =
@@ -335,7 +346,16 @@ impl<'a> Init<'a> {
             Order::Resume => self.freezer.thaw(),
             Order::Halt => {
                 self.halting = Some(Halt::Alone);
-                return self.kill_all();
+                self.send_kill()?;
+                self.spare_disk()?;
+                self.reap(WaitPidFlag::empty())?;
+                return self.sync_disk();
+            }
+            Order::CutPower => {
+                self.halting = Some(Halt::Alone);
+                self.send_kill()?;
+                self.cut_power()?;
+                return self.reap(WaitPidFlag::empty());
             }
         }
         self.tell(Notice::Done)
@@ -354,7 +374,7 @@ impl<'a> Init<'a> {
 
     fn set_up(&mut self, fresh_folder: bool) -> Result<()> {
         if fresh_folder {
-            self.folder.renew()?;
+            self.provision(|init| init.folder.renew())?;
         }
         let spawned =
             self.spawn(&self.machine.setup, self.output.writers().step("connect its output")?, false)?;
@@ -369,7 +389,7 @@ impl<'a> Init<'a> {
 
     fn start(&mut self, fresh_folder: bool) -> Result<()> {
         if fresh_folder {
-            self.folder.renew()?;
+            self.provision(|init| init.folder.renew())?;
         }
         let Machine { program, usage_period, .. } = self.machine;
         self.watch_program();
@@ -447,11 +467,16 @@ impl<'a> Init<'a> {
     }
 
     fn kill_all(&mut self) -> Result<()> {
+        self.send_kill()?;
+        self.reap(WaitPidFlag::empty())
+    }
+
+    fn send_kill(&mut self) -> Result<()> {
         self.reap(WaitPidFlag::WNOHANG)?;
         self.begin_ending();
         signals::send_to_all(self.program, &[Signal::SIGKILL]);
         self.freezer.thaw();
-        self.reap(WaitPidFlag::empty())
+        Ok(())
     }
 
     /// Collects the processes that have ended, or without `WNOHANG` waits for them all.
@@ -487,6 +512,9 @@ impl<'a> Init<'a> {
             self.end_operation(operation, status, now)?;
         } else if self.setting_up.take_if(|setup| *setup == pid).is_some() {
             self.read_output(true)?;
+            if status == 0 {
+                self.sync_disk()?;
+            }
             self.tell(Notice::SetUp { status })?;
         } else if self.program.take_if(|program| *program == pid).is_some() {
             self.read_output(true)?;

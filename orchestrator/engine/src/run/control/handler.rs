@@ -105,14 +105,16 @@ impl<'a> Handler<'a> {
         director: &mut Director<'_, Machines<'_>>,
     ) -> Result<Reply> {
         let steps = director.unroll(entry)?;
-        crate::support(self.plan.scenario.engine).check_steps(self.plan, &steps)?;
+        crate::support(self.plan).try_for_each(|support| support.check_steps(self.plan, &steps))?;
         for step in &steps {
             step.commands().flat_map(|(nodes, _)| nodes).try_for_each(|&node| self.may_exec(call, node))?;
             // An outage that ends by itself starts its nodes again.
             if let Action::Start(nodes)
             | Action::Restart(nodes)
-            | Action::Begin(_, Effect::Outage(Outage::Stop | Outage::Kill | Outage::Crash, nodes)) =
-                &step.action
+            | Action::Begin(
+                _,
+                Effect::Outage(Outage::Stop | Outage::Kill | Outage::Crash | Outage::PowerCut, nodes),
+            ) = &step.action
                 && (!matches!(step.action, Action::Begin(..))
                     || entry.choices.iter().any(|choice| choice.lasts.is_some()))
             {

@@ -37,7 +37,7 @@ pub static CHURN: Section = Section {
         Key("shape", NUMBER, "weibull and pareto: the shape of both distributions"),
         Key("at", TIME, "flash: when the crowd starts to arrive"),
         Key("over", TIME, "flash: how long it takes to arrive"),
-        Key("leave", Word(&["crash", "kill", "stop"]), "how a node departs; `crash` by default"),
+        Key("leave", Word(&["crash", "power_cut", "kill", "stop"]), "how a node departs; `crash` by default"),
         Key("keep_folder", FLAG, "whether a node that returns finds its files; true by default"),
         Key(
             "new_address",

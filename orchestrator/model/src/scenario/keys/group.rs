@@ -6,6 +6,7 @@ use testbed_input::{Key, Section, Shape};
 
 use super::churn::CHURN;
 use crate::condition::CONDITION;
+use crate::hardware::SKEW;
 use crate::link::keys::{ACCESS_LINK, PROFILES};
 use crate::scenario::operations::OPERATIONS;
 use crate::scenario::pattern::{DELIVER, METRIC, PUBLISH};
@@ -114,6 +115,16 @@ pub static GROUP: Section = Section {
             "files and folders to copy into each node's folder, with its variables filled in",
         ),
         Key("limits", Map(&LIMITS), "the most that each node's processes may take of the host"),
+        Key(
+            "skew",
+            Map(&SKEW),
+            "how each node's clock differs from the run's; a range is drawn once for each node",
+        ),
+        Key(
+            "own_disk",
+            FLAG,
+            "give each node a disk of its own, so that `power_cut` and `disk` can be injected; the timeline's victims get one anyway",
+        ),
         Key(
             "storage",
             Word(&["host", "private"]),

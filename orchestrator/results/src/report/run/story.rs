@@ -9,6 +9,8 @@ use crate::metrics::{Ledger, Phase};
 pub enum Ink {
     Idle,
     Running,
+    Skewed,
+    FaultyDisk,
     /// The sides of a partition take these in turn.
     Side1,
     Side2,
@@ -21,9 +23,11 @@ pub enum Ink {
 }
 
 /// In the order of [`Ink`], each with its colour and its meaning.
-pub const INKS: [(Ink, &str, &str); 10] = [
+pub const INKS: [(Ink, &str, &str); 12] = [
     (Ink::Idle, "#e1e5ea", "no program"),
     (Ink::Running, "#b3d7f2", "running"),
+    (Ink::Skewed, "#5fc4bd", "skewed clock"),
+    (Ink::FaultyDisk, "#c69a5b", "faulty disk"),
     (Ink::Side1, "#d2b5e8", "side 1 of a partition"),
     (Ink::Side2, "#f7cf94", "side 2"),
     (Ink::Side3, "#b7e0c4", "side 3"),
@@ -57,6 +61,9 @@ enum Change {
     /// With the index of the fault that began the partition.
     Cut(usize, Ink),
     Healed(usize),
+    /// A fault of its clock or its disk begins, or ends.
+    Impaired(Ink),
+    Repaired(Ink),
 }
 
 pub fn of_each_node(ledger: &Ledger) -> Vec<Story> {
@@ -65,6 +72,7 @@ pub fn of_each_node(ledger: &Ledger) -> Vec<Story> {
         .map(|phases| phases.iter().map(|&(at, phase)| (at, Change::Enters(phase))).collect())
         .collect();
     add_partitions(ledger, &mut changes);
+    add_hardware_faults(ledger, &mut changes);
     let mut stories: Vec<_> = changes.into_iter().map(|changes| stretches(changes, ledger.now)).collect();
 
     let mut mark = |node: usize, ink, at| stories[node].push(Stroke { ink, from: at, to: at });
@@ -112,22 +120,41 @@ fn add_partitions(ledger: &Ledger, changes: &mut [Vec<(f64, Change)>]) {
     }
 }
 
+fn add_hardware_faults(ledger: &Ledger, changes: &mut [Vec<(f64, Change)>]) {
+    for (at, fault) in &ledger.faults {
+        let change = match &*fault.action {
+            "skew" => Change::Impaired(Ink::Skewed),
+            "skew_end" => Change::Repaired(Ink::Skewed),
+            "disk" => Change::Impaired(Ink::FaultyDisk),
+            "disk_end" => Change::Repaired(Ink::FaultyDisk),
+            _ => continue,
+        };
+        let nodes = fault.nodes.iter().flatten().filter_map(|name| ledger.index_of(name));
+        nodes.for_each(|node| changes[node].push((*at, change)));
+    }
+}
+
 fn stretches(mut changes: Vec<(f64, Change)>, end: f64) -> Story {
     changes.sort_by(|a, b| a.0.total_cmp(&b.0));
     let (mut phase, mut cuts, mut story) = (Phase::Away, Vec::new(), Story::new());
+    let mut impairments = Vec::new();
     for (index, &(from, change)) in changes.iter().enumerate() {
         match change {
             Change::Enters(next) => phase = next,
             Change::Cut(fault, side) => cuts.push((fault, side)),
             Change::Healed(fault) => cuts.retain(|cut| cut.0 != fault),
+            Change::Impaired(ink) => impairments.push(ink),
+            Change::Repaired(ink) => {
+                impairments.extract_if(.., |&mut other| other == ink).next();
+            }
         }
         let ink = match (phase, cuts.last()) {
             (Phase::Away, _) => continue,
             (Phase::Down, _) => Ink::Down,
             (Phase::Paused, _) => Ink::Paused,
             (_, Some(&(_, side))) => side,
-            (Phase::Idle, None) => Ink::Idle,
-            (Phase::Running, None) => Ink::Running,
+            (Phase::Idle, None) => impairments.last().copied().unwrap_or(Ink::Idle),
+            (Phase::Running, None) => impairments.last().copied().unwrap_or(Ink::Running),
         };
         let to = changes.get(index + 1).map_or(end, |next| next.0.min(end));
         story.extend((from < to).then_some(Stroke { ink, from, to }));
