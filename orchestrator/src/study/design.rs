@@ -22,6 +22,9 @@ pub struct Experiment {
     pub axes: Vec<String>,
     pub cells: Vec<Cell>,
     pub plots: Vec<Plot>,
+    /// What the report calls an axis, a label or a figure, where the study says.
+    #[serde(default)]
+    pub titles: IndexMap<String, String>,
     pub may_fail: bool,
 }
 
@@ -47,13 +50,6 @@ pub struct Run {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Plot {
-    pub x: String,
-    pub y: String,
-    pub title: Option<String>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
 pub struct NamedClaim {
     pub name: String,
     pub that: String,
@@ -68,6 +64,29 @@ pub enum Company {
     None,
     /// Load cannot distort a virtual clock. Such a run takes a whole processor.
     Any,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Plot {
+    pub x: String,
+    /// The figure, or for a CDF the part of the summary that has its percentiles.
+    pub y: String,
+    pub title: Option<String>,
+    pub is_cdf: bool,
+    /// By axis: the label that a cell must have.
+    pub only: IndexMap<String, String>,
+    /// For x and y.
+    pub is_log: Option<[bool; 2]>,
+}
+
+impl Plot {
+    /// The figures that a table of its cells should have. A CDF stands there as two of its percentiles.
+    pub fn figures(&self) -> Vec<String> {
+        let (key, window) = self.y.split_at(self.y.find(" during ").unwrap_or(self.y.len()));
+        let endings: &[&str] = if self.is_cdf { &[".p50", ".p99"] } else { &[""] };
+        endings.iter().map(|ending| format!("{key}{ending}{window}")).collect()
+    }
 }
 
 impl Cell {

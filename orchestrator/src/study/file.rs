@@ -7,15 +7,16 @@ use sha2::{Digest, Sha256};
 use testbed_guest::Kernel;
 use testbed_input::Shape::{Either, List, Map, Named, Scalar, Word};
 use testbed_input::words::hex;
-use testbed_input::{Fields, Key, Problem, Result, Section, Source, Yaml, one_of};
+use testbed_input::{Fields, Key, Problem, Result, Section, Source, Yaml};
 use testbed_model::scenario::{ClockKind, MAX_FILE, Overrides, Scenario, Stop};
 use testbed_results::metrics::{FORMAT, check_path};
 use testbed_sandbox::Caller;
 use testbed_sandbox::programs;
 
 use super::claim::Claim;
-use super::design::{Cell, Design, Experiment, NamedClaim, Plot, Run};
+use super::design::{Cell, Design, Experiment, NamedClaim, Run};
 use super::inputs::Inputs;
+use super::plot::{Matrix, PLOT};
 use super::window;
 
 const MAX_RUNS: usize = 100_000;
@@ -50,16 +51,12 @@ static EXPERIMENT: Section = Section {
         ),
         Key("quick", Named(&Scalar("text")), "params that `--quick` gives every cell"),
         Key("plots", List(&Map(&PLOT)), "the charts; by default median completion and overhead"),
+        Key(
+            "titles",
+            Named(&Scalar("text")),
+            "what the report calls an axis, a label or a plotted figure; it adds the unit",
+        ),
         Key("may_fail", Word(&["true", "false"]), "runs that fail are results, and do not fail the study"),
-    ],
-};
-
-static PLOT: Section = Section {
-    name: "a plot",
-    keys: &[
-        Key("y", Scalar("key of the summary"), "what to plot"),
-        Key("x", Scalar("axis"), "against what; by default the last axis"),
-        Key("title", Scalar("text"), "the chart's title"),
     ],
 };
 
@@ -183,26 +180,10 @@ fn read_experiment(
     };
     let (cells, scenarios): (Vec<_>, Vec<_>) = combinations.iter().map(read).collect::<Result<_>>()?;
 
-    let last_axis = axes.last().cloned().unwrap_or_default();
-    let read_plot = |plot: &Yaml| {
-        let fields = plot.fields(&PLOT)?;
-        let (x, y) =
-            (fields.optional("x")?.unwrap_or_else(|| last_axis.clone()), fields.required::<String>("y")?);
-        if !axes.is_empty() && !axes.contains(&x) {
-            return Err(plot
-                .problem(format!("the matrix has no axis `{x}`"))
-                .help(one_of(&x, axes.iter().map(String::as_str))));
-        }
-        check_path(&y, &scenarios[0]).map_err(|problem| problem.or_at(&plot.place))?;
-        Ok(Plot { x, y, title: fields.optional("title")? })
-    };
-    let plots = match fields.get("plots") {
-        Some(plots) => plots.one_or_more().iter().map(read_plot).collect::<Result<_>>()?,
-        None => ["completion_s.p50", "overhead.wire"]
-            .map(|y| Plot { x: last_axis.clone(), y: y.to_owned(), title: None })
-            .into(),
-    };
-    Ok((Experiment { axes, cells, plots, may_fail: fields.or_default("may_fail")? }, scenarios))
+    let matrix = Matrix { cells: &cells, scenarios: &scenarios };
+    let plots = matrix.read_plots(fields)?;
+    let titles = matrix.read_titles(fields, &plots)?;
+    Ok((Experiment { axes, cells, plots, titles, may_fail: fields.or_default("may_fail")? }, scenarios))
 }
 
 fn read_cell(

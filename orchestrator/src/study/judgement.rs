@@ -91,12 +91,17 @@ impl<'a> Claim<'a> {
                 counterexample.or(differences.iter().zip(unbounded).enumerate().find_map(refutes));
         }
         outcomes.extend(counterexample.map(|_| Outcome::Failed));
-        let estimate = |values: &Values| Estimate::of(values, Estimate::CONFIDENCE);
+        let estimate = |term: &Term<'a>| match *term {
+            Term::Figure { factor: 1.0, figure: (_, _, path), over: None } => {
+                Estimate::of_figure(path, &term.evaluate(seeds, finite))
+            }
+            _ => Estimate::of(&term.evaluate(seeds, finite), Estimate::CONFIDENCE),
+        };
         let right = self.bounds.iter().map(|(_, term)| term).find(|term| matches!(term, Term::Figure { .. }));
         Judgement {
             outcome: Outcome::worst(outcomes),
-            left: estimate(&left),
-            right: right.map(|term| estimate(&term.evaluate(seeds, finite))),
+            left: estimate(&self.left),
+            right: right.map(estimate),
             counterexample,
         }
     }

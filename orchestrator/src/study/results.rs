@@ -85,7 +85,7 @@ impl Results {
     }
 
     pub fn estimate(&self, cell: &Cell, path: &str) -> Estimate {
-        Estimate::of(&self.values(cell, path), Estimate::CONFIDENCE)
+        Estimate::of_figure(path, &self.values(cell, path))
     }
 
     /// How many of `runs` are yet to finish, failed, and were degraded.

@@ -5,6 +5,7 @@ use std::fmt;
 use serde::Serialize;
 use statrs::distribution::{ContinuousCDF, StudentsT};
 use testbed_input::words::figure;
+use testbed_results::metrics::Unit;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Estimate {
@@ -32,17 +33,41 @@ impl Estimate {
         });
         Self { n: known.len(), missing: values.len() - known.len(), mean, interval }
     }
+
+    /// For the figure at `path`. If that is a share, the interval is cut off at 0 and 100%, beyond which its mean cannot lie.
+    pub fn of_figure(path: &str, values: &[Option<f64>]) -> Self {
+        let estimate = Self::of(values, Self::CONFIDENCE);
+        // A sum of shares is none, and a program can give any metric such a name.
+        let is_share = Unit::of(path.split(' ').next().unwrap_or(path)) == Unit::Share
+            && !path.contains(".sum")
+            && values.iter().flatten().all(|value| (0.0..=1.0).contains(value));
+        let cut = |ends: [f64; 2]| if is_share { ends.map(|end| end.clamp(0.0, 1.0)) } else { ends };
+        Self { interval: estimate.interval.map(cut), ..estimate }
+    }
+
+    /// In another unit. `factor` is positive.
+    pub fn times(self, factor: f64) -> Self {
+        let interval = self.interval.map(|ends| ends.map(|end| end * factor));
+        Self { mean: self.mean.map(|mean| mean * factor), interval, ..self }
+    }
+
+    /// "4.2 ± 0.3", or "0.98 (0.93 to 1)" if the interval has been cut off.
+    pub fn mean_in_words(&self) -> Option<String> {
+        let mean = self.mean?;
+        Some(match self.interval.filter(|[low, high]| low < high) {
+            Some([low, high]) if figure(high - mean) == figure(mean - low) => {
+                format!("{} ± {}", figure(mean), figure(high - mean))
+            }
+            Some([low, high]) => format!("{} ({} to {})", figure(mean), figure(low), figure(high)),
+            None => figure(mean),
+        })
+    }
 }
 
 impl fmt::Display for Estimate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.mean, self.interval) {
-            (None, _) => return f.write_str("no value"),
-            (Some(mean), Some([_, high])) if high > mean => {
-                write!(f, "{} ± {}", figure(mean), figure(high - mean))?
-            }
-            (Some(mean), _) => f.write_str(&figure(mean))?,
-        }
+        let Some(mean) = self.mean_in_words() else { return f.write_str("no value") };
+        f.write_str(&mean)?;
         if self.missing > 0 {
             write!(f, " ({} of {} runs gave no value)", self.missing, self.missing + self.n)
         } else {
@@ -54,6 +79,14 @@ impl fmt::Display for Estimate {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_interval_of_a_share_stays_within_0_and_100_percent() {
+        let words = |path, values: [f64; 3]| Estimate::of_figure(path, &values.map(Some)).to_string();
+        assert_eq!(words("groups.a.coverage during 1s..2s", [1.0, 1.0, 0.7]), "0.9 (0.47 to 1)");
+        assert_eq!(words("operations.read.ok_share", [0.0, 0.0, 0.3]), "0.1 (0 to 0.53)");
+        assert_eq!(words("overhead.wire", [1.0, 1.0, 0.7]), "0.9 ± 0.43");
+    }
 
     #[test]
     fn intervals_agree_with_the_tables() {

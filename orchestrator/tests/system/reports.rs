@@ -40,7 +40,9 @@ fn browse(lab: &Lab, page: &Path) -> String {
         .arg(page)
         .env("HOME", lab.path(""));
     let said = Said::from(command.output().unwrap());
-    assert!(!said.expect(0, &["</html>"]).err.contains(":CONSOLE"), "{}", said.err);
+    // On a busy host, the browser's own pages have things to say too.
+    let is_complaint = |line: &str| line.contains(":CONSOLE") && !line.contains("source: chrome://");
+    assert!(!said.expect(0, &["</html>"]).err.lines().any(is_complaint), "{}", said.err);
     let requests: Value = serde_json::from_slice(&fs::read(log).unwrap()).unwrap();
     // What the browser asks for on its own account has no initiator.
     let is_the_pages =
@@ -147,6 +149,52 @@ fn the_table_of_nodes_sorts_and_filters_and_the_slider_shows_an_item_spreading()
     assert_eq!(seen["filtered"], Value::from_iter((1..=11).map(|n| format!("medium-{n}"))));
     let part = times.iter().filter(|(time, _)| *time <= times[59].0 * 0.8).count();
     assert_eq!(seen["reached"], serde_json::json!([0, part, 60]));
+}
+
+/// Presses every button that saves something, and leaves the files' names and contents as JSON in the title.
+const SAVE_EVERYTHING: &str = r#"<script>
+const saved = [];
+window.Blob = function ([content]) { this.content = content; };
+URL.createObjectURL = blob => `data:,${encodeURIComponent(blob.content)}`;
+HTMLAnchorElement.prototype.click = function () { saved.push([this.download, this.href.slice(6)]); };
+document.querySelectorAll('figure button').forEach(button => button.click());
+const describe = ([name, content]) => {
+  const text = decodeURIComponent(content);
+  if (name.endsWith('.csv')) return `${name} ${text.split('\n')[0]}`;
+  const svg = new DOMParser().parseFromString(text, 'image/svg+xml').documentElement;
+  return `${name} ${svg.getAttribute('width')} of ${svg.viewBox.baseVal.width}`;
+};
+document.title = JSON.stringify(saved.map(describe));
+</script>"#;
+
+#[test]
+fn every_picture_saves_as_svg_for_one_column_and_as_csv() {
+    if !is_installed("chromium") {
+        skip_without!("chromium");
+    }
+    let lab = Lab::new();
+    let scenario = "
+network: { generate: { model: world } }
+nodes:
+  peers: { count: 4, run: testbed-node crew }
+  source: { after: [peers], run: testbed-node crew --publish 9kB }
+  absent: { count: 3, run: testbed-node crew, churn: { model: flash, at: 1h, over: 1s } }
+stop: { after: 20s }";
+    let report = lab.up(scenario, &["--engine", "sim"]).passed().read("report.html");
+    assert!(report.contains("Never online: 3 nodes") && report.matches("absent-2").count() == 1);
+
+    let page = browse(&lab, &lab.write("used.html", report + SAVE_EVERYTHING));
+    for file in [
+        "What-happened.svg 3.33in of 360",
+        "What-happened.svg 7in of 960",
+        "What-happened.csv Node,State,From (s),To (s)",
+        "Completion-by-group.svg 3.33in of 400",
+        "Completion-by-group.csv Series,Time to complete (s),Cumulative share (%)",
+        "The-network.svg 3.33in of 720",
+        "The-network.csv Router,",
+    ] {
+        assert!(page.contains(file), "{file}");
+    }
 }
 
 #[test]

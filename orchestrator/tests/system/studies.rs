@@ -107,3 +107,63 @@ fn compare_fails_on_a_regression_and_not_on_noise() {
     lab.testbed(&["compare", "slower", "old", "--lower", "completion_s.max"]).expect(0, &[]);
     lab.testbed(&["compare", "old", "nowhere"]).expect(2, &["neither a finished run nor a study"]);
 }
+
+/// A node reports three samples, and then completes if the seed is at most `lucky`.
+const UNEVEN: &str = r#"
+params: { lucky: 9 }
+nodes:
+  peer:
+    run: 'printf "took %s ms\n" 1 20 300; if [ $TESTBED_SEED -le $lucky ]; then echo done; fi'
+    complete: { log: done }
+    may_fail: true
+    metrics: { lookup_ms: { log: 'took (\d+)' } }
+stop: { after: 1s }"#;
+
+#[test]
+fn charts_show_what_is_missing_and_pool_the_samples_of_each_cell() {
+    let lab = Lab::new().with_kernel();
+    lab.write("uneven.yaml", UNEVEN);
+    let study = "
+repetitions: 2
+clock: virtual
+experiments:
+  e:
+    scenario: uneven.yaml
+    matrix: { lucky: [2, 1, 0] }
+    titles: { lucky: Lucky seeds, metrics.lookup_ms.samples: Lookup time }
+    plots:
+      - { y: coverage }
+      - { y: completion_s.max }
+      - { cdf: metrics.lookup_ms.samples, only: { lucky: 1 } }
+      - { cdf: completion_s }
+claims: ['e[lucky=2].metrics.lookup_ms.samples.p50 == 20ms']";
+    let sweep = |study: &str| {
+        lab.write("study.yaml", study);
+        lab.testbed(&["sweep", "study.yaml", "--out", "out"])
+    };
+    sweep(study).expect(0, &["✓ e[lucky=2].metrics"]);
+    let read = |name: &str| fs::read_to_string(lab.path("out").join(name)).unwrap();
+    let coverage = read("charts/e-1.csv");
+    assert!(coverage.starts_with("Series,Lucky seeds,Coverage (%),"), "{coverage}");
+    assert!(coverage.ends_with(",0,0,0,0,2,0\n,1,50,0,100,2,0\n,2,100,100,100,2,0\n"), "{coverage}");
+
+    let (times, picture, page) = (read("charts/e-2.csv"), read("charts/e-2.svg"), read("report.html"));
+    assert!(times.contains("\n,0,,,,0,2\n") && times.contains(",,,1,1\n"), "{times}");
+    for words in ["Completion time, maximum (s)", ">1/2<", "A hollow marker", ">0/2<"] {
+        assert!(picture.contains(words), "{words}");
+    }
+    assert!(
+        page.contains("1 of 2 never finished; the rest: ") && page.contains("<td>2 of 2 never finished</td>")
+    );
+    assert!(read("cells.csv").contains("e,0,completion_s.max,0,2,,,"));
+
+    let cdf =
+        "Series,Lookup time (ms),Cumulative share (%)\n,1,0\n,1,33.3333333333\n,20,66.6666666667\n,300,100\n";
+    assert_eq!(read("charts/e-3.csv"), cdf);
+    let last_of_one = read("charts/e-4.csv").lines().rfind(|row| row.starts_with("1,")).unwrap().to_owned();
+    assert!(last_of_one.ends_with(",50"), "{last_of_one}");
+
+    sweep(&study.replace("cdf: completion_s", "cdf: coverage")).expect(2, &["study.yaml:13", "has no CDF"]);
+    sweep(&study.replace("{ lucky: Lucky", "{ luky: Lucky")).expect(2, &["did you mean `lucky`?"]);
+    sweep(&study.replace("lucky: 1 }", "lucky: 7 }")).expect(2, &["no cell has lucky=7"]);
+}

@@ -88,7 +88,7 @@ impl Ledger {
     fn all_tasks(&self) -> impl Iterator<Item = Task> {
         let deliveries = self.publications().rev().flat_map(move |(publication, item)| {
             let receivers = self.nodes.iter().enumerate().filter(move |&(index, node)| {
-                index != publication.by && !node.has_condition && !node.spans.is_empty()
+                index != publication.by && !node.has_condition && node.was_online()
             });
             receivers.map(move |(node, _)| Task {
                 node,
@@ -145,6 +145,15 @@ impl Ledger {
 
     pub fn completion<'a>(&self, tasks: impl IntoIterator<Item = &'a Task>) -> Completion {
         tasks.into_iter().map(|task| self.observe(task)).collect()
+    }
+
+    /// The observations behind the summary's figures under `path`, if that is a `completion_s`.
+    pub fn observations(&self, path: &str) -> Vec<Observation> {
+        let group = path.strip_prefix("groups.").and_then(|rest| rest.strip_suffix(".completion_s"));
+        let index = self.header.groups.iter().position(|known| Some(&*known.name) == group);
+        let is_meant =
+            |task: &Task| path == "completion_s" || index == Some(self.header.nodes[task.node].group);
+        self.tasks().filter(is_meant).map(|task| self.observe(&task)).collect()
     }
 
     /// By node.

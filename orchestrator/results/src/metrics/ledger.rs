@@ -44,6 +44,10 @@ impl NodeRecord {
         self.spans.last().is_some_and(|(_, left)| left.is_none())
     }
 
+    pub fn was_online(&self) -> bool {
+        !self.spans.is_empty()
+    }
+
     /// Whether `usage` covers every life of its program.
     pub fn is_metered(&self) -> bool {
         self.lives_metered >= self.lives

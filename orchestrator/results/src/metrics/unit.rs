@@ -12,22 +12,27 @@ pub enum Unit {
 }
 
 impl Unit {
-    /// `path` is a dotted path into the summary, or the name of a metric.
-    pub fn of(path: &str) -> Self {
-        const SUFFIXES: [(&str, Unit); 6] = [
+    /// A key without the ending that gives its unit, and that unit.
+    pub fn split(key: &str) -> (&str, Self) {
+        const ENDINGS: [(&str, Unit); 5] = [
             ("_s", Unit::Seconds),
             ("_ms", Unit::Milliseconds),
             ("_us", Unit::Microseconds),
             ("_bytes", Unit::Bytes),
-            ("coverage", Unit::Share),
             ("_share", Unit::Share),
         ];
+        let split = ENDINGS.into_iter().find_map(|(ending, unit)| Some((key.strip_suffix(ending)?, unit)));
+        split.unwrap_or((key, if key.ends_with("coverage") { Self::Share } else { Self::Plain }))
+    }
+
+    /// `path` is a dotted path into the summary, or the name of a metric.
+    pub fn of(path: &str) -> Self {
         if matches!(path.rsplit('.').next(), Some("count" | "unfinished")) {
             return Self::Plain;
         }
         // The last key with a unit decides, since those before it may be names that the user chose.
-        let unit = |key: &str| SUFFIXES.into_iter().find(|(suffix, _)| key.ends_with(suffix));
-        path.rsplit('.').find_map(unit).map_or(Self::Plain, |(_, unit)| unit)
+        let mut units = path.rsplit('.').map(|key| Self::split(key).1);
+        units.find(|&unit| unit != Self::Plain).unwrap_or(Self::Plain)
     }
 
     /// How many seconds one of it is, if it is a unit of time.

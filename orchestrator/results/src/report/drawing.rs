@@ -2,13 +2,14 @@
 
 use std::fmt::Write;
 
+use super::labels::{self, Label};
 pub use super::layout::Spot;
 use super::layout::{Line, by_place, radial};
 use super::markup::xml;
 
 const WIDTH: f64 = 720.0;
 const MARGIN: f64 = 36.0;
-/// Past these, names would cover each other, and more links would add only weight to the file.
+/// Past these, few names would find room, and more links would add only weight to the file.
 const MOST_LABELS: usize = 60;
 const MOST_LINKS: usize = 6000;
 
@@ -21,6 +22,8 @@ pub(super) struct Drawing<'a> {
     spots: &'a [Spot<'a>],
     /// By spot: where it is in the picture.
     pub points: Vec<[f64; 2]>,
+    /// By spot: how far the overlay reaches from it, which its name keeps clear of.
+    pub overlay_radii: Vec<f64>,
     height: f64,
 }
 
@@ -39,14 +42,14 @@ impl<'a> Drawing<'a> {
             .iter()
             .map(|[x, y]| [shift + (x - left) * scale, height / 2.0 + ((top + bottom) / 2.0 - y) * scale])
             .collect();
-        Self { spots, points, height }
+        Self { spots, points, overlay_radii: vec![0.0; spots.len()], height }
     }
 
     /// `overlay` is SVG to draw over the routers.
     pub fn to_svg(&self, mut lines: Vec<Line>, overlay: &str) -> String {
-        let Self { spots, points, height } = self;
+        let Self { spots, points, height, .. } = self;
         let mut svg = format!(
-            r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height:.0}" font-family="system-ui, sans-serif" font-size="11" role="img" aria-label="The network"><rect width="100%" height="100%" fill="#fff"/>"##
+            r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height:.0}" font-family="Helvetica, Arial, sans-serif" role="img" aria-label="The network"><rect width="100%" height="100%" fill="#fff"/>"##
         );
         lines.sort_by(|a, b| a.1.total_cmp(&b.1));
         let lines = &lines[lines.len().saturating_sub(MOST_LINKS)..];
@@ -79,9 +82,10 @@ impl<'a> Drawing<'a> {
             radius * 2.0
         );
         svg += overlay;
-        for (spot, [x, y]) in spots.iter().zip(points) {
+        let mut labels = Vec::new();
+        for (index, (spot, &[x, y])) in spots.iter().zip(points).enumerate() {
+            let radius = (radius + (spot.nodes as f64).sqrt()).min(12.0);
             if spot.nodes > 0 {
-                let radius = (radius + (spot.nodes as f64).sqrt()).min(12.0);
                 let _ = write!(
                     svg,
                     r##"<circle cx="{x:.0}" cy="{y:.0}" r="{radius:.1}" fill="#d55e00" opacity=".85"><title>{}: {}</title></circle>"##,
@@ -89,16 +93,15 @@ impl<'a> Drawing<'a> {
                     spot.nodes
                 );
             }
-            if spots.len() <= MOST_LABELS {
-                let name: String = spot.name.chars().take(24).collect();
-                let _ = write!(
-                    svg,
-                    r##"<text x="{x:.0}" y="{:.0}" text-anchor="middle" fill="#1f2328" stroke="#fff" stroke-width="3" paint-order="stroke">{}</text>"##,
-                    y - 12.0,
-                    xml(&name)
-                );
-            }
+            let radius = self.overlay_radii[index].max(radius);
+            labels.extend((spots.len() <= MOST_LABELS).then_some(Label {
+                name: spot.name,
+                point: [x, y],
+                radius,
+            }));
         }
+        svg += &labels::draw(&labels, [WIDTH, *height], 11.0, r#"class="wide""#);
+        svg += &labels::draw(&labels, [WIDTH, *height], 20.0, r#"class="narrow" display="none""#);
         svg + "</svg>\n"
     }
 }

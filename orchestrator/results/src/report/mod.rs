@@ -5,6 +5,7 @@ pub mod ci;
 pub mod drawing;
 mod export;
 mod figures;
+mod labels;
 mod layout;
 pub mod markup;
 mod operations;
@@ -12,6 +13,7 @@ pub mod page;
 mod run;
 mod tables;
 mod text;
+pub mod title;
 
 use testbed_input::host::Result;
 

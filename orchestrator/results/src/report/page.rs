@@ -26,13 +26,29 @@ pub fn badge(outcome: Outcome, word: &str) -> Markup {
     html! { span class={ "badge " (["passed", "failed", "unsettled"][outcome as usize]) } { (word) } }
 }
 
-/// `svg` must be of our own making, with its text escaped.
+/// `pictures` is SVG of our own making, with its text escaped. The buttons that save it are driven by `page.js`.
+fn figure(pictures: &Markup, has_wide_layout: bool, csv: Option<String>) -> Markup {
+    html! { figure {
+        (pictures)
+        button data-layout="narrow" title="For one column of a paper" { "Save as SVG" }
+        @if has_wide_layout { button data-layout="wide" title="For the width of a page" { "Save as wide SVG" } }
+        @if let Some(csv) = csv { button data-csv=(csv) { "Save as CSV" } }
+    } }
+}
+
 pub fn picture(svg: String) -> Markup {
-    html! { figure { (PreEscaped(svg)) button { "Save as SVG" } } }
+    figure(&PreEscaped(svg), false, None)
+}
+
+/// A picture whose parts of the class `wide` are for a wide screen or page, and whose `narrow` parts for a phone or a column.
+pub(super) fn picture_in_two_layouts(pictures: &Markup, csv: Option<String>) -> Markup {
+    figure(pictures, true, csv)
 }
 
 pub fn charts(charts: &[Chart]) -> Markup {
-    html! { .charts { @for chart in charts.iter().filter(|chart| !chart.is_empty()) { (picture(chart.to_svg())) } } }
+    html! { .charts { @for chart in charts.iter().filter(|chart| !chart.is_empty()) {
+        (figure(&PreEscaped(chart.to_svg()), false, Some(chart.to_csv())))
+    } } }
 }
 
 pub fn table(header: &[impl AsRef<str>], rows: &[Vec<String>]) -> Markup {

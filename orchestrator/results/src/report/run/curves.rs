@@ -4,6 +4,7 @@ use indexmap::{IndexMap, IndexSet};
 
 use crate::metrics::{LastValues, Ledger, Metric, MetricKind, Quantiles, Task, Traffic};
 use crate::report::chart::{Chart, Series, Style};
+use crate::report::title::Title;
 
 const GROUPS_DRAWN: usize = 8;
 const METRICS_DRAWN: usize = 12;
@@ -21,7 +22,7 @@ pub fn of_run(ledger: &Ledger, tasks: &[Task]) -> [Chart; 5] {
 /// A chart over the run's time, with its faults.
 pub fn over_time(ledger: &Ledger, title: &str, unit: &str, series: Vec<Series>) -> Chart {
     let marks = ledger.faults.iter().map(|(at, fault)| (*at, fault.action.replace('_', " "))).collect();
-    Chart { marks, ..Chart::new(title, "seconds into the run", unit, series) }
+    Chart { marks, ..Chart::new(title, "Time in the run (s)", unit, series) }
 }
 
 /// The share of `total` that `times` add up to, as they pass.
@@ -55,10 +56,12 @@ fn coverage(ledger: &Ledger, tasks: &[Task]) -> Chart {
     });
     let mut series = vec![Series::new("nodes online", Style::DashedSteps, until(ledger.now, population))];
     if !tasks.is_empty() {
+        // An estimated coverage is not the share that was seen to finish.
+        let name = if ledger.counts_time_online() { "finished" } else { "coverage" };
         let done = cumulative(tasks.iter().filter_map(|task| task.done).collect(), tasks.len());
-        series.insert(0, Series::new("coverage", Style::Steps, until(ledger.now, done)));
+        series.insert(0, Series::new(name, Style::Steps, until(ledger.now, done)));
     }
-    over_time(ledger, "Coverage and population", "%", series)
+    over_time(ledger, "Coverage and population", "Share (%)", series)
 }
 
 fn completion_by_group(ledger: &Ledger, tasks: &[Task]) -> Chart {
@@ -92,8 +95,8 @@ fn delays(ledger: &Ledger, tasks: &[Task]) -> Chart {
     ];
     Chart::new(
         "Delay of each item",
-        "published at, seconds into the run",
-        "seconds",
+        "Time of publication (s)",
+        "Delay (s)",
         series.into_iter().filter(|_| items.len() > 1).collect(),
     )
 }
@@ -114,7 +117,7 @@ fn traffic(ledger: &Ledger) -> Chart {
         line("on the wire", |traffic| traffic.wire_bytes),
         line("payload", |traffic| traffic.payload_bytes),
     ];
-    over_time(ledger, "What the nodes sent", "Mbit/s", series)
+    over_time(ledger, "What the nodes sent", "Rate (Mbit/s)", series)
 }
 
 fn drops(ledger: &Ledger) -> Chart {
@@ -136,7 +139,7 @@ fn drops(ledger: &Ledger) -> Chart {
         Some(only) if causes.len() == 1 => format!("Drops: {}", only.replace('_', " ")),
         _ => "Drops, by cause".to_owned(),
     };
-    over_time(ledger, &title, "packets a second", causes.into_iter().map(line).collect())
+    over_time(ledger, &title, "Packets a second", causes.into_iter().map(line).collect())
 }
 
 /// The CDF of each metric whose samples are not all the same.
@@ -144,9 +147,10 @@ pub fn of_samples(ledger: &Ledger) -> Vec<Chart> {
     let metrics = ledger.metrics.iter().filter(|(_, metric)| metric.kind == MetricKind::Values);
     let curves = metrics.map(|(name, metric)| Series::new(name, Style::Steps, metric.samples.cdf()));
     let varied = curves.filter(|curve| curve.points.len() > 2).take(METRICS_DRAWN);
-    varied
-        .map(|curve| Chart::cdf(&format!("CDF of {}", curve.name), &curve.name.clone(), vec![curve]))
-        .collect()
+    let chart = |curve: Series| {
+        Chart::cdf(&format!("CDF of {}", curve.name), &Title::of_name(&curve.name).with_unit(), vec![curve])
+    };
+    varied.map(chart).collect()
 }
 
 /// Those that changed during the run: a curve for each of a few nodes, or the range of many.
@@ -165,5 +169,7 @@ pub fn of_metrics(ledger: &Ledger) -> Vec<Chart> {
         }
     };
     let changing = ledger.metrics.iter().filter(|(_, metric)| metric.has_changed).take(METRICS_DRAWN);
-    changing.map(|(name, metric)| over_time(ledger, name, "", series(metric))).collect()
+    changing
+        .map(|(name, metric)| over_time(ledger, name, &Title::of_name(name).with_unit(), series(metric)))
+        .collect()
 }

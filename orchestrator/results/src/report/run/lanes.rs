@@ -2,15 +2,16 @@
 
 use std::fmt::Write;
 
-use maud::{Markup, html};
-use testbed_input::words::duration;
+use maud::{Markup, PreEscaped, html};
+use testbed_input::csv_text;
+use testbed_input::words::{counted, duration};
 
-use super::story::{INKS, Ink, Story, shares};
+use super::story::{INKS, Ink, Story, Stroke, shares};
 use crate::metrics::{GroupFacts, Ledger, NodeFacts};
 use crate::report::chart::{clipped, text, ticks};
 use crate::report::figures::{count, number};
 use crate::report::markup::xml;
-use crate::report::page::picture;
+use crate::report::page::picture_in_two_layouts;
 
 /// The height of a lane with a name, and that of the thinnest.
 const NAMED: f64 = 16.0;
@@ -22,6 +23,7 @@ const NAMED_IN_RUN: usize = 30;
 const NAMED_IN_GROUP: usize = 4;
 const MOST_GROUPS: usize = 100;
 const MOST_STEPS: usize = 30;
+const MOST_ROWS: usize = 20_000;
 /// The width of a column, which is also that of a moment.
 const COLUMN: f64 = 2.0;
 /// How many strengths an ink has, in a lane that nodes share.
@@ -45,27 +47,67 @@ impl Band<'_> {
 pub fn section(ledger: &Ledger, stories: &[Story]) -> Markup {
     let groups = bands(ledger, stories);
     let all = || groups.iter().flatten();
+    let absent = ledger.nodes.iter().filter(|node| !node.was_online()).count();
+    let layouts = html! {
+        .wide { (PreEscaped(draw(ledger, &groups, 960.0))) }
+        .narrow { (PreEscaped(draw(ledger, &groups, 360.0))) }
+    };
     html! {
         h2 { "What happened" }
         p.quiet {
             "A lane is blank while its node is offline."
-            @if all().any(|band| band.stories.len() > 1) { " A large group is in the order that its nodes first delivered, without those that were never online." }
+            @if all().any(|band| band.stories.len() > 1) { " A large group is in the order that its nodes first delivered." }
+            @if absent > 0 { " There is no lane for the " (counted(absent, "node")) " that never came online." }
             @if all().any(|band| band.nodes_per_lane() > 1) { " Where nodes share a lane, its colour is as strong as their share; the table below has a lane for each." }
             @if ledger.header.groups.len() > MOST_GROUPS { " Only the first " (MOST_GROUPS) " groups are drawn." }
         }
-        .wide { (picture(draw(ledger, &groups, 960.0))) }
-        .narrow { (picture(draw(ledger, &groups, 360.0))) }
+        (picture_in_two_layouts(&layouts, to_csv(ledger, stories)))
+    }
+}
+
+/// A row for each stroke, unless there are so many that they would swell the page.
+fn to_csv(ledger: &Ledger, stories: &[Story]) -> Option<String> {
+    let strokes = ledger
+        .header
+        .nodes
+        .iter()
+        .zip(stories)
+        .flat_map(|(node, story)| story.iter().map(move |stroke| (node, stroke)));
+    let row = |(node, stroke): (&NodeFacts, &Stroke)| {
+        vec![
+            node.name.clone(),
+            INKS[stroke.ink as usize].2.to_owned(),
+            stroke.from.to_string(),
+            stroke.to.to_string(),
+        ]
+    };
+    (strokes.clone().count() <= MOST_ROWS)
+        .then(|| csv_text(&["Node", "State", "From (s)", "To (s)"], strokes.map(row)))
+}
+
+/// Some inks would be the same in grey, so they have lines across them: this path, in a tile of six units by six.
+fn hatching(ink: Ink) -> Option<&'static str> {
+    match ink {
+        Ink::Side1 => Some("M0 6L6 0"),
+        Ink::Side2 => Some("M0 0L6 6"),
+        Ink::Side3 => Some("M3 0V6"),
+        Ink::Down => Some("M0 6L6 0M0 0L6 6"),
+        _ => None,
     }
 }
 
 /// By group.
 fn bands<'a>(ledger: &Ledger, stories: &'a [Story]) -> Vec<Vec<Band<'a>>> {
     let header = &ledger.header;
-    let per_node = (SHARED_HEIGHT / stories.len() as f64).min(6.0);
+    let drawn = ledger.nodes.iter().filter(|node| node.was_online()).count();
+    let per_node = (SHARED_HEIGHT / drawn as f64).min(6.0);
     let of_group = |(index, group): (usize, &GroupFacts)| {
+        let nodes =
+            header.nodes.iter().zip(stories).zip(&ledger.nodes).filter(|((node, _), _)| node.group == index);
+        let all = count(nodes.clone().count() as u64);
         let members: Vec<_> =
-            header.nodes.iter().zip(stories).filter(|(node, _)| node.group == index).collect();
-        if stories.len() <= NAMED_IN_RUN || members.len() <= NAMED_IN_GROUP {
+            nodes.filter(|(_, record)| record.was_online()).map(|(member, _)| member).collect();
+        if drawn <= NAMED_IN_RUN || members.len() <= NAMED_IN_GROUP {
             let band = |(node, story): (&NodeFacts, _)| Band {
                 label: node.name.clone(),
                 stories: vec![story],
@@ -74,8 +116,6 @@ fn bands<'a>(ledger: &Ledger, stories: &'a [Story]) -> Vec<Vec<Band<'a>>> {
             return members.into_iter().map(band).collect();
         }
         let mut stories: Vec<_> = members.into_iter().map(|(_, story)| story).collect();
-        let all = count(stories.len() as u64);
-        stories.retain(|story| !story.is_empty());
         stories.sort_by_cached_key(|story| rank(story));
         let (size, seen) = (stories.len() as f64, count(stories.len() as u64));
         let label = if seen == all {
@@ -142,7 +182,7 @@ fn draw(ledger: &Ledger, groups: &[Vec<Band<'_>>], width: f64) -> String {
     sheet.axis();
     sheet.legend();
     format!(
-        r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {:.0}" font-family="system-ui, sans-serif" font-size="11" fill="#1f2328" role="img" aria-label="What happened"><rect width="100%" height="100%" fill="#fff"/>{}</svg>"##,
+        r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {:.0}" font-family="Helvetica, Arial, sans-serif" font-size="11" fill="#1f2328" role="img" aria-label="What happened"><rect width="100%" height="100%" fill="#fff"/>{}</svg>"##,
         sheet.y, sheet.svg
     )
 }
@@ -150,6 +190,22 @@ fn draw(ledger: &Ledger, groups: &[Vec<Band<'_>>], width: f64) -> String {
 impl Sheet {
     fn x(&self, time: f64) -> f64 {
         self.left + (time / self.end).clamp(0.0, 1.0) * self.columns as f64 * COLUMN
+    }
+
+    /// The colour or the pattern to stroke with. A pattern is defined when it is first used.
+    fn paint(&mut self, ink: Ink) -> String {
+        let (colour, was_used) =
+            (INKS[ink as usize].1, std::mem::replace(&mut self.is_used[ink as usize], true));
+        let Some(lines) = hatching(ink) else { return colour.to_owned() };
+        // Both layouts are in one page, where ids must differ.
+        let id = format!("ink{}-{}", ink as usize, self.width);
+        if !was_used {
+            let _ = write!(
+                self.svg,
+                r##"<pattern id="{id}" width="6" height="6" patternUnits="userSpaceOnUse"><rect width="6" height="6" fill="{colour}"/><path d="{lines}" stroke="#000" stroke-width=".7" opacity=".45"/></pattern>"##
+            );
+        }
+        format!("url(#{id})")
     }
 
     fn label(&mut self, label: &str, height: f64) {
@@ -265,9 +321,9 @@ impl Sheet {
             }
         }
         let thickness = if pitch >= 6.0 { pitch - (pitch / 8.0).ceil() } else { pitch + 0.1 };
-        for ((ink, colour, _), paths) in INKS.iter().zip(paths) {
+        for ((ink, ..), paths) in INKS.iter().zip(paths) {
             for (shade, path) in paths.iter().enumerate().filter(|(_, path)| !path.is_empty()) {
-                self.is_used[*ink as usize] = true;
+                let colour = self.paint(*ink);
                 let opacity = (shade + 1) as f64 / SHADES;
                 let _ = write!(
                     self.svg,
@@ -305,7 +361,9 @@ impl Sheet {
     fn legend(&mut self) {
         let start = if self.width > 500.0 { self.left } else { 8.0 };
         let mut x = start;
-        for (ink, colour, meaning) in INKS.iter().filter(|(ink, ..)| self.is_used[*ink as usize]) {
+        let is_used = self.is_used;
+        for (ink, _, meaning) in INKS.iter().filter(|(ink, ..)| is_used[*ink as usize]) {
+            let colour = self.paint(*ink);
             let (swatch, words) =
                 (if ink.is_moment() { 3.0 } else { 14.0 }, meaning.len() as f64 * LETTER * 0.92);
             if x + swatch + words > self.width {

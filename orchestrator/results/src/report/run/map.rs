@@ -5,9 +5,10 @@ use std::f64::consts::PI;
 use std::fmt::Write;
 
 use indexmap::IndexMap;
-use maud::{Markup, html};
+use maud::{Markup, PreEscaped, html};
 use petgraph::unionfind::UnionFind;
 use serde::Deserialize;
+use testbed_input::csv_text;
 
 use super::links::Pipe;
 use crate::folder::{Folder, ROUTERS};
@@ -16,7 +17,7 @@ use crate::report::drawing::Drawing;
 use crate::report::figures::count;
 use crate::report::layout::{Line, Spot, by_place, radial};
 use crate::report::markup::xml;
-use crate::report::page::picture;
+use crate::report::page::picture_in_two_layouts;
 
 /// A network of up to this many routers is drawn whole.
 const SMALL: usize = 60;
@@ -69,7 +70,8 @@ pub fn section(ledger: &Ledger, pipes: &[Pipe], folder: &Folder) -> Markup {
     html! {
         h2 { "The network" }
         p.quiet {
-            "Each large dot is a node. The more a link carried, the thicker it is."
+            "Each large dot is a node that was online. The more a link carried, the thicker it is."
+            @if spots.len() <= SMALL { " A router's name is left out where it would cover another." }
             @if spots.len() < routers.len() { " Only the " (count(spots.len() as u64)) " routers in use are drawn." }
             @if nodes.len() < homes.len() { " Only " (count(nodes.len() as u64)) " of the nodes are drawn." }
         }
@@ -87,12 +89,27 @@ pub fn section(ledger: &Ledger, pipes: &[Pipe], folder: &Folder) -> Markup {
             }
             @for (index, (_, places, shown)) in views.into_iter().enumerate() { .view hidden[index > 0] {
                 @let hidden = lines.len() - shown.len();
-                @let drawing = Drawing::new(&spots, &places);
-                (picture(drawing.to_svg(shown, &dots(ledger, &nodes, &drawing))))
+                (view(ledger, &nodes, &spots, &places, shown))
                 @if hidden > 0 { p.quiet { "The " (count(hidden as u64)) " quietest links that would cross these are left out." } }
             } }
         }
     }
+}
+
+fn view(
+    ledger: &Ledger,
+    nodes: &[(usize, usize)],
+    spots: &[Spot<'_>],
+    places: &[[f64; 2]],
+    lines: Vec<Line>,
+) -> Markup {
+    let row = |&([a, b], load): &Line| {
+        vec![spots[a].name.to_owned(), spots[b].name.to_owned(), format!("{:.3}", load * 100.0)]
+    };
+    let csv = csv_text(&["Router", "Router", "Load (% of the busiest link's)"], lines.iter().map(row));
+    let mut drawing = Drawing::new(spots, places);
+    let dots = dots(ledger, nodes, &mut drawing);
+    picture_in_two_layouts(&PreEscaped(drawing.to_svg(lines, &dots)), Some(csv))
 }
 
 /// The routers to draw, the links between them with the busiest first, and each node with its router among them.
@@ -112,6 +129,7 @@ fn in_use<'a>(
         .nodes
         .iter()
         .enumerate()
+        .filter(|&(index, _)| ledger.nodes[index].was_online())
         .filter_map(|(index, node)| Some((index, spot_of(&node.router)?)))
         .collect();
     let mut loads = IndexMap::<_, f64>::new();
@@ -144,7 +162,7 @@ fn spanning_tree(spots: usize, lines: &[Line]) -> (Vec<Line>, Vec<Line>) {
 }
 
 /// The nodes of one router lie around it like the seeds of a sunflower.
-fn dots(ledger: &Ledger, nodes: &[(usize, usize)], drawing: &Drawing<'_>) -> String {
+fn dots(ledger: &Ledger, nodes: &[(usize, usize)], drawing: &mut Drawing<'_>) -> String {
     let radius = (75.0 / (nodes.len() as f64).sqrt()).clamp(1.8, 6.0);
     let (mut placed, mut svg) = (vec![0.0_f64; drawing.points.len()], String::new());
     for &(node, spot) in nodes {
@@ -152,6 +170,7 @@ fn dots(ledger: &Ledger, nodes: &[(usize, usize)], drawing: &Drawing<'_>) -> Str
         placed[spot] += 1.0;
         let (distance, angle) =
             (seed.sqrt() * radius * 1.45 + seed.min(1.0) * radius * 0.6, seed * PI * (3.0 - 5_f64.sqrt()));
+        drawing.overlay_radii[spot] = distance + radius;
         let _ = write!(
             svg,
             r#"<circle cx="{:.1}" cy="{:.1}" r="{radius:.1}"><title>{}</title></circle>"#,

@@ -40,10 +40,8 @@ const HEADER: [&str; 13] = [
 ];
 
 pub fn section(ledger: &Ledger, stories: &[Story], pipes: &[Pipe], folder: &Folder) -> Markup {
-    let (mut rows, absent): (Vec<_>, Vec<_>) = cells(ledger, pipes)
-        .into_iter()
-        .enumerate()
-        .partition(|&(node, _)| !ledger.nodes[node].spans.is_empty());
+    let (mut rows, absent): (Vec<_>, Vec<_>) =
+        cells(ledger, pipes).into_iter().enumerate().partition(|&(node, _)| ledger.nodes[node].was_online());
     let absent: Vec<_> = absent.iter().map(|&(node, _)| ledger.header.nodes[node].name.clone()).collect();
     let is_cut = rows.len() > MOST_ROWS;
     if is_cut {
