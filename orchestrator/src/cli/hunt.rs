@@ -119,7 +119,11 @@ pub(super) fn conclude(record: &Record, folder: &Folder, as_json: bool) -> Statu
         for check in &checks {
             text += &format!("\n{} {}\n", check.outcome.mark(), printable(&check.name));
             text.extend(
-                check.detail.lines().chain(check.log.lines()).map(|line| format!("  {}\n", printable(line))),
+                check
+                    .detail
+                    .lines()
+                    .chain(check.log.lines())
+                    .map(|line| format!("  {}", printable(line)).trim_end().to_owned() + "\n"),
             );
         }
         print(format_args!("{text}\nreport: {}\n", folder.shown.join(REPORT).display()))?;

@@ -18,7 +18,7 @@ type File = (&'static str, &'static str);
 
 const SCENARIOS: &[File] = bundle!("topologies":
     "starter.yaml", "hetero60.yaml", "homo60.yaml", "dumbbell.yaml", "overnet.yaml", "partition.yaml", "etcd.yaml",
-    "etcd-write.yaml", "sentinel.yaml",
+    "etcd-write.yaml", "etcd-hunt.yaml", "sentinel.yaml", "sentinel-hunt.yaml",
     "bounce.yaml", "pulp.yaml", "pulp-overnet.yaml", "pulp-day.yaml", "saro.yaml", "crp.yaml", "hierarchy.yaml");
 const STUDIES: &[File] = bundle!("testbeds":
     "crew.yaml", "hetero.yaml", "bounce.yaml", "pulp.yaml", "saro.yaml", "crp.yaml", "hierarchy.yaml", "processes.yaml",
@@ -78,6 +78,7 @@ impl Init {
             };
             Problem::new(format!("there is no bundled {kind} `{name}`")).help(help)
         })?;
+        let verb = if name.ends_with("-hunt") { "hunt" } else { verb };
         let place = |(path, _): File| Path::new(if self.study { path } else { name_of(path) });
         let write = |file: File| {
             place(file).parent().map_or(Ok(()), std::fs::create_dir_all).step("make a folder")?;

@@ -16,7 +16,7 @@ use super::record::{
 use super::report::outcome_of_shrinking;
 use super::shrink::shrink;
 use super::trials::Trial;
-use super::verdict::Verdict;
+use super::verdict::{Verdict, symptoms};
 
 /// If a seed's plain timeline does not fail as the seed did, the next seeds with that cause are tried, up to so many.
 const MOST_SEEDS_TO_SHRINK: usize = 10;
@@ -41,11 +41,16 @@ impl Hunt<'_> {
             State::ToShrink | State::Shrunk | State::BrokenSetUp => false,
         };
         if is_wanted {
-            (failure.state, failure.seed, failure.faults_drawn, failure.faults) =
-                (State::ToShrink, seed, faults.len(), faults);
-            self.keep(&trial.out, &failure_folder(index))?;
+            (failure.state, failure.seed, failure.faults_drawn) = (State::ToShrink, seed, faults.len());
+            self.keep_run(index, trial, faults)?;
         }
         Ok(())
+    }
+
+    fn keep_run(&mut self, index: usize, trial: &Trial, faults: Vec<String>) -> Result<()> {
+        let failure = &mut self.record.failures[index];
+        (failure.faults, failure.symptoms) = (faults, symptoms(&trial.out));
+        self.keep(&trial.out, &failure_folder(index))
     }
 
     /// Starts from the run that is kept for a failure, so that it can go on after an interruption.
@@ -113,9 +118,11 @@ impl Hunt<'_> {
                     return Err(error.remedy("give the same command again to go on").into());
                 } else if verdict == same {
                     let found = trial.number as usize;
-                    self.keep(&trial.out, &failure_folder(index))?;
-                    self.record.failures[index].faults =
-                        plain::faults(&timelines[found]).map(Yaml::to_line).collect();
+                    self.keep_run(
+                        index,
+                        &trial,
+                        plain::faults(&timelines[found]).map(Yaml::to_line).collect(),
+                    )?;
                     return self.save().map(|()| Some(found));
                 }
             }

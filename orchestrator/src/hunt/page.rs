@@ -16,7 +16,7 @@ pub fn render(record: &Record, folder: &Folder) -> String {
     let tiles = [
         ("seeds", record.seeds_tried().to_string()),
         ("seeds that failed", record.failed_seeds.to_string()),
-        ("faults tried", record.faults.values().map(|tally| tally.times).sum::<usize>().to_string()),
+        ("faults tried", record.faults_tried().to_string()),
         ("virtual time", duration(record.virtual_s)),
     ];
     let body = html! {

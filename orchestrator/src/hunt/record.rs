@@ -45,7 +45,7 @@ pub struct Record {
     pub faults: IndexMap<String, Tally>,
     pub failures: Vec<Failure>,
     /// By what could not be decided.
-    pub undecided: IndexMap<String, Seeds>,
+    pub undecided: IndexMap<String, Undecided>,
 }
 
 /// How often a kind of fault was tried.
@@ -73,6 +73,15 @@ impl Seeds {
     }
 }
 
+/// The seeds in which the same rules had no value.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Undecided {
+    pub seeds: Seeds,
+    /// What the first of them said of that.
+    pub symptoms: Vec<String>,
+}
+
 /// The seeds that failed with one cause.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -85,6 +94,8 @@ pub struct Failure {
     pub faults_drawn: usize,
     /// The faults of the run that is kept, each as a line of YAML.
     pub faults: Vec<String>,
+    /// What that run said of its failure.
+    pub symptoms: Vec<String>,
     pub shrinking_runs: usize,
 }
 
@@ -124,8 +135,12 @@ impl Record {
         folder.write(RECORD, serde_json::to_string_pretty(self).expect("the record is plain data") + "\n")
     }
 
-    pub fn undecided_seeds(&self) -> usize {
-        self.undecided.values().map(|seeds| seeds.count).sum()
+    pub fn faults_tried(&self) -> usize {
+        self.faults.values().map(|tally| tally.times).sum()
+    }
+
+    fn undecided_seeds(&self) -> usize {
+        self.undecided.values().map(|undecided| undecided.seeds.count).sum()
     }
 
     /// Those that neither passed nor failed, whether for their rules or for the host.

@@ -1,19 +1,22 @@
 //! A hunt's results in words, for the terminal, the page and CI.
 
-use indexmap::IndexMap;
-use testbed_input::words::{counted, duration, printable};
+use std::path::Path;
+
+use indexmap::IndexSet;
+use testbed_input::words::{counted, duration, printable, some_of};
 use testbed_results::folder::{Folder, SCENARIO};
 use testbed_results::report::ci::{Check, Outcome, checks_markdown};
 use testbed_results::report::markup::markdown;
 
 use super::record::{
-    Failure, MOST_KEPT, MOST_SHRINKING_RUNS, REGRESSION, Record, Seeds, State, Tally, failure_folder,
-    undecided_file,
+    Failure, MOST_KEPT, MOST_SHRINKING_RUNS, REGRESSION, Record, Seeds, State, Tally, Undecided,
+    failure_folder, undecided_file,
 };
 use crate::repeat;
 
 /// Of a failure's faults, so many are listed.
 const FAULTS_SHOWN: usize = 20;
+const COMPLAINTS_SHOWN: usize = 5;
 
 pub const TALLY_HEADER: [&str; 5] = ["Fault", "Times", "Found no victim", "Seeds", "Of which failed"];
 
@@ -60,32 +63,19 @@ pub(super) fn outcome_of_shrinking(failure: &Failure) -> String {
 
 fn seed_list(seeds: &Seeds) -> String {
     let first = Vec::from_iter(seeds.first.iter().map(u64::to_string));
-    format!("{} ({})", counted(seeds.count, "seed"), testbed_input::words::some_of(&first, seeds.count, 5))
+    format!("{} ({})", counted(seeds.count, "seed"), some_of(&first, seeds.count, 5))
 }
 
 /// One for each cause of failure, in the record's order.
 pub(super) fn failure_checks(record: &Record, folder: &Folder) -> Vec<Check> {
     let check = |(index, failure): (usize, &Failure)| {
         let kind = if failure.state == State::BrokenSetUp { "broken set-up" } else { "failure" };
-        let kept = folder.shown.join(failure_folder(index));
-        let mut lines: Vec<_> =
-            failure.faults.iter().take(FAULTS_SHOWN).map(|fault| format!("- {fault}")).collect();
-        lines.extend(
-            (failure.faults.len() > FAULTS_SHOWN)
-                .then(|| format!("and {} more", failure.faults.len() - FAULTS_SHOWN)),
-        );
-        if failure.state != State::NotKept {
-            lines.push(format!(
-                "to run it again: {}",
-                repeat::command(&[kept.join(SCENARIO).display().to_string()])
-            ));
-        }
-        lines.extend(
-            (failure.state == State::Shrunk)
-                .then(|| format!("to keep it as a test: {}", kept.join(REGRESSION).display())),
-        );
         let detail = format!("{}; {}", seed_list(&failure.seeds), outcome_of_shrinking(failure));
-        let log = Vec::from_iter(lines.iter().map(|line| printable(line))).join("\n");
+        let log = paragraphs(&[
+            &fault_lines(failure),
+            &failure.symptoms,
+            &next_steps(failure, &folder.shown.join(failure_folder(index))),
+        ]);
         Check {
             log,
             ..Check::new(format!("{kind} {}: {}", index + 1, failure.cause), Outcome::Failed, detail)
@@ -94,62 +84,82 @@ pub(super) fn failure_checks(record: &Record, folder: &Folder) -> Vec<Check> {
     record.failures.iter().enumerate().map(check).collect()
 }
 
+fn paragraphs(parts: &[&[String]]) -> String {
+    let paragraph = |lines: &&[String]| Vec::from_iter(lines.iter().map(|line| printable(line))).join("\n");
+    Vec::from_iter(parts.iter().filter(|lines| !lines.is_empty()).map(paragraph)).join("\n\n")
+}
+
+fn fault_lines(failure: &Failure) -> Vec<String> {
+    let more = failure.faults.len().saturating_sub(FAULTS_SHOWN);
+    let shown = failure.faults.iter().take(FAULTS_SHOWN).map(|fault| format!("- {fault}"));
+    shown.chain((more > 0).then(|| format!("and {more} more"))).collect()
+}
+
+fn next_steps(failure: &Failure, kept: &Path) -> Vec<String> {
+    let again = format!("to run it again: {}", up(&kept.join(SCENARIO)));
+    match failure.state {
+        State::NotKept => Vec::new(),
+        State::Shrunk => vec![again, format!("to keep it as a test: {}", kept.join(REGRESSION).display())],
+        State::ToShrink | State::BrokenSetUp | State::Unshrinkable => vec![again],
+    }
+}
+
+fn up(scenario: &Path) -> String {
+    repeat::command(&[scenario.display().to_string()])
+}
+
 /// Whether the hunt did enough for its result to mean something.
 pub(super) fn other_checks(record: &Record, folder: &Folder) -> Vec<Check> {
-    let mut checks = Vec::new();
-    let times: usize = record.faults.values().map(|tally| tally.times).sum();
-    let conclusive = record.passed_seeds + record.failed_seeds;
-    if times == 0 && record.failed_seeds == 0 {
-        checks.push(Check::new(
-            "no fault was tried",
-            Outcome::Failed,
-            "none found a victim in a run that came to a conclusion, so this is no pass",
-        ));
-    } else if record.inconclusive_seeds() >= conclusive && record.failed_seeds == 0 {
-        checks.push(Check::new(
-            "too few runs came to a conclusion",
-            Outcome::Failed,
-            "a hunt passes only if more than half of its seeds do",
-        ));
-    } else if record.failed_seeds == 0 {
-        let detail = format!(
-            "{} passed, with {} in {} of virtual time",
-            counted(conclusive, "seed"),
-            counted(times, "fault"),
-            duration(record.virtual_s)
-        );
-        checks.push(Check::new("no seed failed", Outcome::Passed, detail));
-    }
-    let mut caution = |name: &str, detail: String| checks.push(Check::new(name, Outcome::Unsettled, detail));
-    for (fault, tally) in record.faults.iter().filter(|(_, tally)| times > 0 && tally.times == 0) {
-        let why = if tally.missed > 0 {
-            format!("it was due {}, and found no victim", counted(tally.missed, "time"))
-        } else {
-            "no seed came to it".to_owned()
+    let caution = |name: &str, detail: &str| Check::new(name, Outcome::Unsettled, detail);
+    let mut checks = Vec::from_iter((record.failed_seeds == 0).then(|| check_without_failures(record)));
+    for (fault, tally) in
+        record.faults.iter().filter(|(_, tally)| tally.times == 0 && record.faults_tried() > 0)
+    {
+        let why = match tally.missed {
+            0 => "no seed came to it".to_owned(),
+            missed => format!("it was due {}, and found no victim", counted(missed, "time")),
         };
-        caution(&format!("never tried: {fault}"), why);
+        checks.push(caution(&format!("never tried: {fault}"), &why));
     }
-    for (index, (why, seeds)) in record.undecided.iter().enumerate() {
-        let again = repeat::command(&[folder.shown.join(undecided_file(index)).display().to_string()]);
-        caution(&format!("inconclusive: {why}"), format!("{}; to see why: {again}", seed_list(seeds)));
+    for (index, (why, Undecided { seeds, symptoms })) in record.undecided.iter().enumerate() {
+        let again = format!("to run the first again: {}", up(&folder.shown.join(undecided_file(index))));
+        let log = paragraphs(&[symptoms, &[again]]);
+        checks.push(Check { log, ..caution(&format!("inconclusive: {why}"), &seed_list(seeds)) });
     }
-    let mut spoilt = IndexMap::<_, Seeds>::new();
-    record
-        .seeds_open
-        .iter()
-        .for_each(|(&seed, how)| how.iter().for_each(|how| spoilt.entry(how).or_default().add(seed)));
-    for (how, seeds) in spoilt.iter().take(MOST_KEPT) {
-        caution(
-            &format!("inconclusive, for the host's reasons: the run {how}"),
-            format!("{}; the same command tries them again", seed_list(seeds)),
-        );
+    let (mut spoilt, mut complaints) = (Seeds::default(), IndexSet::new());
+    for (&seed, how) in record.seeds_open.iter().filter_map(|(seed, how)| Some((seed, how.as_ref()?))) {
+        spoilt.add(seed);
+        complaints.insert(format!("a run {how}"));
+    }
+    if spoilt.count > 0 {
+        let detail = format!("{}; the same command tries them again", seed_list(&spoilt));
+        let log = paragraphs(&[&Vec::from_iter(complaints.into_iter().take(COMPLAINTS_SHOWN))]);
+        checks.push(Check { log, ..caution("inconclusive, for the host's reasons", &detail) });
     }
     if record.is_hopeless() {
-        caution("the hunt stopped early", "no seed has passed, so put the scenario right first".to_owned());
+        checks.push(caution("the hunt stopped early", "no seed has passed, so put the scenario right first"));
     } else if !record.is_finished {
-        caution("the hunt was cut short", "the same command goes on with it".to_owned());
+        checks.push(caution("the hunt was cut short", "the same command goes on with it"));
     }
     checks
+}
+
+fn check_without_failures(record: &Record) -> Check {
+    if record.inconclusive_seeds() >= record.passed_seeds.max(1) {
+        let detail = "a hunt passes only if more than half of its seeds do";
+        Check::new("too few seeds came to a conclusion", Outcome::Failed, detail)
+    } else if record.faults_tried() == 0 {
+        Check::new(
+            "no fault was tried",
+            Outcome::Failed,
+            "none came due and found a victim, so this is no pass",
+        )
+    } else {
+        let (seeds, faults) = (counted(record.passed_seeds, "seed"), counted(record.faults_tried(), "fault"));
+        let detail =
+            format!("{seeds} passed, with {faults} in {} of virtual time", duration(record.virtual_s));
+        Check::new("no seed failed", Outcome::Passed, detail)
+    }
 }
 
 pub fn checks(record: &Record, folder: &Folder) -> Vec<Check> {

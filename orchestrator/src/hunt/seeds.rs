@@ -9,7 +9,7 @@ use super::Hunt;
 use super::mix::Mix;
 use super::record::undecided_file;
 use super::trials::Trial;
-use super::verdict::Verdict;
+use super::verdict::{Verdict, symptoms};
 
 impl Hunt<'_> {
     pub(super) fn next_seed(&mut self) -> Option<u64> {
@@ -43,9 +43,10 @@ impl Hunt<'_> {
             Verdict::Undecided(why) => {
                 let reason = self.record.undecided.entry(why);
                 let file = undecided_file(reason.index());
-                let seeds = reason.or_default();
-                seeds.add(seed);
-                if seeds.count == 1 {
+                let undecided = reason.or_default();
+                undecided.seeds.add(seed);
+                if undecided.seeds.count == 1 {
+                    undecided.symptoms = symptoms(&trial.out);
                     self.keep(&trial.scenario(), &file)?;
                 }
             }

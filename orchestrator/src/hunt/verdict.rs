@@ -1,10 +1,13 @@
 //! What one run tells the hunt.
 
+use std::path::Path;
 use std::sync::LazyLock;
 
 use regex::Regex;
 use testbed_input::words::printable;
+use testbed_results::folder::Folder;
 use testbed_results::metrics::{Checked, Ending, Failure, Summary, split_comparison};
+use testbed_results::report::ci::{Outcome, run_checks};
 
 use crate::study::{reading, reasons_of};
 
@@ -45,6 +48,19 @@ impl Verdict {
             _ => Self::Failed(format!("the rules {} do not hold", list(&broken))),
         }
     }
+}
+
+/// The first lines of what the run in `out` says of the checks that it has failed.
+pub fn symptoms(out: &Path) -> Vec<String> {
+    const MOST_LINES: usize = 14;
+    let summary = Folder::at(out).read_summary().unwrap_or_default();
+    // The first check is that the run comes to its end, and those that follow say why it did not.
+    let failed = run_checks(&summary).into_iter().skip(1).filter(|check| check.outcome == Outcome::Failed);
+    let lines = failed.flat_map(|check| {
+        let log = check.log.lines().map(|line| format!("  {line}"));
+        Vec::from_iter(std::iter::once(format!("{}: {}", check.name, check.detail)).chain(log))
+    });
+    lines.take(MOST_LINES).map(|line| printable(&line)).collect()
 }
 
 /// The parts of a failure's reason that differ from run to run: a step's place in its file, how many other nodes it

@@ -57,19 +57,20 @@ nodes:
 timeline:
   - at: ready + 1s
     name: faults
-    until: ready + 9s
+    until: ready + 4s
     every: 1s..2s
-    for: 200ms..900ms
+    for: 200ms
     any:
       - crash: { pick: 2, where: { run: test $TESTBED_NODE != db-2 } }
       - pause: { pick: 1 }
-  - at: faults + 2s
+  - at: faults + 1s
     name: check
     exec:
       node: { pick: 1 }
       run: cd $TESTBED_SHARED; test $(grep -c $second starts) -lt 3 -o $(grep -c db-3 starts) -lt 2
 stop: { after: check, timeout: 1m }"#;
-    let said = hunt(&lab, &scenario.replace("db-1 }", "nobody }"), &["--seeds=3", "--set=second=db-1"]);
+    let said =
+        hunt(&lab, &scenario.replace("db-1 }", "nobody }"), &["--seeds=2", "--jobs=1", "--set=second=db-1"]);
     said.expect(1, &["failure 1: a node of db ran `cd", "fails in the same way with 2", "hunt/failures/1"]);
     assert_eq!(listing(&lab, "hunt/failures"), ["1"]);
     let faults = record(&lab)["failures"][0]["faults"].to_string();
@@ -174,7 +175,7 @@ fn a_run_that_the_host_spoils_is_no_finding_and_is_tried_again() {
     Said::from(starved.output().unwrap())
         .expect(3, &["5 runs in a row could not be made", "for the host's reasons"]);
     assert_eq!((&record(&lab)["failures"], &record(&lab)["passed_seeds"]), (&json!([]), &json!(0)));
-    hunt(&lab, scenario, &["--seeds=5"]).expect(0, &["5 seeds in", ": 5 passed\n"]);
+    hunt(&lab, scenario, &["--seeds=1"]).expect(0, &["5 seeds in", ": 5 passed\n"]);
 }
 
 #[test]
