@@ -4,7 +4,7 @@ use std::path::Path;
 
 use indexmap::IndexSet;
 use testbed_input::words::{counted, duration, printable, some_of};
-use testbed_results::folder::{Folder, SCENARIO};
+use testbed_results::folder::{Folder, RECORDING, SCENARIO};
 use testbed_results::report::ci::{Check, Outcome, checks_markdown};
 use testbed_results::report::markup::markdown;
 
@@ -96,12 +96,14 @@ fn fault_lines(failure: &Failure) -> Vec<String> {
 }
 
 fn next_steps(failure: &Failure, kept: &Path) -> Vec<String> {
-    let again = format!("to run it again: {}", up(&kept.join(SCENARIO)));
-    match failure.state {
-        State::NotKept => Vec::new(),
-        State::Shrunk => vec![again, format!("to keep it as a test: {}", kept.join(REGRESSION).display())],
-        State::ToShrink | State::BrokenSetUp | State::Unshrinkable => vec![again],
-    }
+    let steps = [
+        // A run on the sim engine has no recording.
+        kept.join(RECORDING).exists().then(|| format!("to replay it: {}", repeat::replay_command(kept))),
+        (failure.state != State::NotKept).then(|| format!("to run it again: {}", up(&kept.join(SCENARIO)))),
+        (failure.state == State::Shrunk)
+            .then(|| format!("to keep it as a test: {}", kept.join(REGRESSION).display())),
+    ];
+    steps.into_iter().flatten().collect()
 }
 
 fn up(scenario: &Path) -> String {

@@ -71,7 +71,14 @@ timeline:
 stop: { after: check, timeout: 1m }"#;
     let said =
         hunt(&lab, &scenario.replace("db-1 }", "nobody }"), &["--seeds=2", "--jobs=1", "--set=second=db-1"]);
-    said.expect(1, &["failure 1: a node of db ran `cd", "fails in the same way with 2", "hunt/failures/1"]);
+    said.expect(
+        1,
+        &[
+            "failure 1: a node of db ran `cd",
+            "fails in the same way with 2",
+            "testbed replay hunt/failures/1",
+        ],
+    );
     assert_eq!(listing(&lab, "hunt/failures"), ["1"]);
     let faults = record(&lab)["failures"][0]["faults"].to_string();
     assert_eq!(
@@ -87,6 +94,7 @@ stop: { after: check, timeout: 1m }"#;
         .contains(word))
     );
 
+    lab.testbed(&["replay", "hunt/failures/1"]).expect(1, &["which ended with status 1"]);
     fs::copy(lab.path("hunt/failures/1/regression.yaml"), lab.path("regression.yaml")).unwrap();
     assert!(!read(&lab, "regression.yaml").contains(lab.path("").to_str().unwrap()));
     let events = |folder: &str| {
