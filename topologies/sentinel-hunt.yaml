@@ -1,5 +1,5 @@
 # Does Redis with Sentinel keep every write that it has acknowledged? `testbed hunt` this file, and it finds that it does
-# not: a master that is cut off goes on taking writes, and drops them when it learns of its successor.
+# not: a master that was cut off or paused takes writes until it learns of its successor, and then drops them.
 # Needs Debian's redis-server and redis-sentinel.
 version: 3
 clock: virtual

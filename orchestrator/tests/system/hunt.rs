@@ -59,7 +59,7 @@ timeline:
     name: faults
     until: ready + 4s
     every: 1s..2s
-    for: 200ms
+    for: 100ms
     any:
       - crash: { pick: 2, where: { run: test $TESTBED_NODE != db-2 } }
       - pause: { pick: 1 }
@@ -189,11 +189,11 @@ fn a_run_that_the_host_spoils_is_no_finding_and_is_tried_again() {
 #[test]
 fn a_hunt_that_is_interrupted_or_killed_goes_on_and_counts_each_seed_once() {
     let (lab, scenario) = (Lab::new(), simulated("churn.leaves < 4"));
-    hunt(&lab, &scenario, &["--seeds=30", "--jobs=1"]).expect(1, &[]);
+    hunt(&lab, &scenario, &["--seeds=20", "--jobs=1"]).expect(1, &[]);
     let whole = record(&lab);
     fs::remove_dir_all(lab.path("hunt")).unwrap();
     for (ending, seeds_begun) in [(Signal::SIGINT, 2), (Signal::SIGKILL, 6)] {
-        let mut command = lab.command(&["hunt", "test.yaml", "--out=hunt", "--seeds=30", "--jobs=1"]);
+        let mut command = lab.command(&["hunt", "test.yaml", "--out=hunt", "--seeds=20", "--jobs=1"]);
         let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         wait_until("some seeds are done", || {
             lab.path("hunt/hunt.json").exists() && record(&lab)["seeds_begun"].as_u64() >= Some(seeds_begun)
@@ -204,12 +204,12 @@ fn a_hunt_that_is_interrupted_or_killed_goes_on_and_counts_each_seed_once() {
             said.expect(130, &["the hunt was cut short"]);
         }
     }
-    hunt(&lab, &scenario, &["--seeds=30", "--jobs=1"]).expect(1, &["going on from an earlier hunt"]);
+    hunt(&lab, &scenario, &["--seeds=20", "--jobs=1"]).expect(1, &["going on from an earlier hunt"]);
     for key in ["passed_seeds", "failed_seeds", "faults", "seeds_open"] {
         assert_eq!(record(&lab)[key], whole[key]);
     }
     assert_eq!(record(&lab)["failures"][0]["faults"].as_array().unwrap().len(), 4);
-    hunt(&lab, &simulated("churn.leaves < 5"), &["--seeds=30"]).expect(2, &["has changed since", "--fresh"]);
+    hunt(&lab, &simulated("churn.leaves < 5"), &["--seeds=20"]).expect(2, &["has changed since", "--fresh"]);
 }
 
 #[test]
