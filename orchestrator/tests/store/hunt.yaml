@@ -8,4 +8,7 @@ timeline:
     any:
       - partition: { halves: store }
       - crash: { from: store, pick: 1 }
+      - power_cut: { from: store, pick: 1 }
+      - power_cut: store
+      - skew: { node: { from: store, pick: 1 }, offset: -1m..1m }
       - pause: { from: store, pick: 1, where: { run: ./store is-leader } }

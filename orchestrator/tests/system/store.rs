@@ -51,3 +51,13 @@ fn a_restart_during_a_partition_shows_a_server_that_takes_itself_for_the_cluster
   { at: ready + 2s, for: 100ms, crash: store-1 }";
     shows("lone_restart", faults);
 }
+
+#[test]
+fn a_power_cut_shows_a_log_that_is_never_synced() {
+    shows("no_fsync", "{ at: ready + 3s, for: 100ms, power_cut: store }");
+}
+
+#[test]
+fn a_jump_of_the_calendar_shows_writes_that_are_ordered_by_date() {
+    shows("calendar_order", "{ at: ready + 3s, skew: { node: store, offset: -1m } }");
+}
