@@ -11,7 +11,7 @@ SHELL_SCRIPTS = $(shell grep -ls '^\#!/bin/sh' .ci/run scripts/* examples/*)
 PYTHON = testbeds examples $(shell grep -ls '^\#!.*python' scripts/* orchestrator/tests/system/fixtures/*)
 BENCH_PROGRAMS = orchestrator/benches/peers/programs
 
-.PHONY: build demo test lint bench soak programs durability conformance kernel dist install uninstall
+.PHONY: build demo test lint bench soak programs durability store-hunt conformance kernel dist install uninstall
 
 build:
 	$(CARGO) build --release --locked
@@ -55,6 +55,9 @@ programs: kernel
 durability: kernel
 	scripts/install-packages durability
 	scripts/durability $(ONLY)
+
+store-hunt: kernel
+	scripts/store-hunt $(ONLY)
 
 conformance: kernel
 	scripts/conformance $(ONLY)
