@@ -54,7 +54,8 @@ fn a_restart_during_a_partition_shows_a_server_that_takes_itself_for_the_cluster
 
 #[test]
 fn a_power_cut_shows_a_log_that_is_never_synced() {
-    shows("no_fsync", "{ at: ready + 3s, for: 100ms, power_cut: store }");
+    // What was not synced can survive a cut, so there are three.
+    shows("no_fsync", "{ at: ready + 2900ms, every: 2s, until: ready + 7s, for: 100ms, power_cut: store }");
 }
 
 #[test]
