@@ -8,7 +8,7 @@ nodes:
   checker: {}
 timeline:
   # A sync takes time, so that the power can go in the middle of one.
-  - { at: ready, disk: { node: server, sync: 1ms..10ms } }
+  - { at: 0s, disk: { node: server, sync: 1ms..10ms } }
   - { at: ready + 200ms..500ms, name: cut, for: 10ms, power_cut: server }
   - { at: cut + 5ms, kill: client }
   - { at: cut + 11ms..100ms, name: second_cut, for: 10ms, power_cut: server }
