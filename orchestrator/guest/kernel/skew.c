@@ -192,8 +192,11 @@ int testbed_do_adjtimex(struct __kernel_timex *state)
 {
 	int result = do_adjtimex(state);
 	long unit = state->status & STA_NANO ? 1 : NSEC_PER_USEC;
-	ktime_t now = with_offset(ktime_set(state->time.tv_sec, state->time.tv_usec * unit), TK_OFFS_REAL);
+	ktime_t now;
 
+	if (result < 0)
+		return result;
+	now = with_offset(ktime_set(state->time.tv_sec, state->time.tv_usec * unit), TK_OFFS_REAL);
 	state->time.tv_sec = now / NSEC_PER_SEC;
 	state->time.tv_usec = now % NSEC_PER_SEC / unit;
 	return result;

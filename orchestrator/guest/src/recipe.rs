@@ -93,6 +93,7 @@ pub(super) const RULES: &[(&str, &str)] = &[
 /// The kernel's files that tell programs the time or make them wait, each with the functions that it is to take from
 /// kernel/skew.c and kernel/timers.c. The kernel's timers change from release to release, so this is for [`SERIES`] only.
 const ON_NODE_CLOCK: &[(&str, &str)] = &[
+    ("arch/um/kernel/testbed-files", "ktime_get_coarse_real_ts64"),
     ("arch/um/kernel/testbed-rdtsc", "ktime_get"),
     ("fs/aio", "hrtimer_sleeper_start_expires"),
     ("fs/eventpoll", "ktime_get_ts64 schedule_hrtimeout_range"),

@@ -48,7 +48,7 @@ stop: { when: complete, timeout: 1m }";
             ("socket", 4, 9.97, 10.0 + socket_slack),
             ("until", 6, until - 0.01, until + 0.01),
             ("cancel", 1, cancel - 0.01, cancel + 0.01),
-            ("ask", 17, -0.04, 0.02),
+            ("ask", 18, -0.04, 0.02),
             ("second", 3, -1.02, 0.0),
         ];
         for (kind, count, low, high) in kinds {
