@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use testbed_emulator::Vertex;
 use testbed_model::plan::Plan;
+use testbed_model::scenario::Isolation;
 use testbed_model::scenario::{EngineKind, Group, Pattern};
 use testbed_results::metrics::{Event, FORMAT, GroupFacts, Header, NodeFacts};
 use testbed_results::totals::PipeTotals;
@@ -44,6 +45,8 @@ pub fn header(plan: &Plan) -> Header {
         clock: scenario.runs_in_guest().then_some(scenario.clock),
         wall_s: None,
         paced: None,
+        isolation: Some(plan.scenario.guest.isolation)
+            .filter(|&isolation| isolation == Isolation::Shared && plan.scenario.runs_in_guest()),
         groups: scenario.groups.iter().map(group).collect(),
         nodes: plan.graph.nodes().map(node).collect(),
         measure: scenario.measure.clone(),

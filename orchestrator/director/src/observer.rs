@@ -13,6 +13,10 @@ pub trait Snapshot {
     fn awaited_step(&self) -> Option<String> {
         None
     }
+    /// On the virtual clock: the node that has had most of the host's processor lately, and its share.
+    fn busiest_node(&self) -> Option<(&str, f64)> {
+        None
+    }
     /// A group that has not started, and a node that it waits for.
     fn blocked_group(&self) -> Option<(usize, NodeId)>;
 }

@@ -12,11 +12,32 @@
 /* If the host refuses a process that has fewer pages mapped, it is short of memory and not of mappings. */
 #define FEWEST_PAGES 1000
 
-/* A child starts with every page marked unused, and each would be mapped only to fault. */
+int testbed_unmap(struct mm_id *process, unsigned long address, unsigned long length)
+{
+	if (!is_resident(process))
+		return unmap(process, address, length);
+	resident_change(process, CHANGE_UNMAP, address, length, 0, 0, 0);
+	return 0;
+}
+
+int testbed_protect(struct mm_id *process, unsigned long address, unsigned long length, unsigned int rights)
+{
+	if (!is_resident(process))
+		return protect(process, address, length, rights);
+	resident_change(process, CHANGE_RIGHTS, address, length, rights, 0, 0);
+	return 0;
+}
+
 int testbed_map(struct mm_id *process, unsigned long address, unsigned long length, int rights, int file,
 		unsigned long long offset)
 {
-	return rights & UM_PROT_READ ? map(process, address, length, rights, file, offset) : unmap(process, address, length);
+	/* A child starts with every page marked unused, and each would be mapped only to fault. */
+	if (!(rights & UM_PROT_READ))
+		return testbed_unmap(process, address, length);
+	if (!is_resident(process))
+		return map(process, address, length, rights, file, offset);
+	resident_change(process, CHANGE_MAP, address, length, rights, file, offset);
+	return 0;
 }
 
 static int mark_unused(pte_t *entry, unsigned long address, void *count)
@@ -28,15 +49,24 @@ static int mark_unused(pte_t *entry, unsigned long address, void *count)
 	return 0;
 }
 
+/* For the current process. Returns how many pages were in use. */
+unsigned long mappings_mark_all_unused(void)
+{
+	unsigned long count = 0;
+
+	apply_to_existing_page_range(current->mm, 0, TASK_SIZE, mark_unused, &count);
+	return count;
+}
+
 /* Has the host make the changes to the current process's mappings that are waiting. */
 int testbed_syscall_stub_flush(struct mm_id *process)
 {
 	int error = syscall_stub_flush(process);
-	unsigned long dropped = 0;
+	unsigned long dropped;
 
 	if (error != -ENOMEM)
 		return error;
-	apply_to_existing_page_range(current->mm, 0, TASK_SIZE, mark_unused, &dropped);
+	dropped = mappings_mark_all_unused();
 	unmap(process, 0, TASK_SIZE);
 	return syscall_stub_flush(process) ?: dropped < FEWEST_PAGES ? error : 0;
 }

@@ -8,11 +8,12 @@
 #include <linux/security.h>
 #include <linux/version.h>
 #include <testbed-skew.h>
+#include <testbed.h>
 
 /* testbed's supervisor is at level 0, its keeper at level 1, and each node's init is the first process at level 2. */
 #define NODE_LEVEL 2
 
-enum request { OPEN_DISK = 0x7e570000, HINDER_DISK, CUT_POWER, TAKE_STRAY_FILE, SET_CLOCK };
+enum request { OPEN_DISK = 0x7e570000, HINDER_DISK, CUT_POWER, TAKE_STRAY_FILE, SET_CLOCK, BECOME_VISITOR };
 
 pid_t node_of_program(void)
 {
@@ -37,6 +38,9 @@ int testbed_cap_task_prctl(int option, unsigned long first, unsigned long second
 		return power_cut(first, second);
 	case TAKE_STRAY_FILE:
 		return power_take_stray_file(first, (char __user *)second);
+	case BECOME_VISITOR:
+		thread_become_visitor();
+		return 0;
 #if LINUX_VERSION_CODE < KERNEL_VERSION(6, 13, 0)
 	case SET_CLOCK:
 		return timers_set_clock(first, second, third);

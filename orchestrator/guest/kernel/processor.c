@@ -11,7 +11,6 @@
 #include <asm/cpufeature.h>
 #include <asm/prctl.h>
 #include <asm/processor.h>
-#include <asm/ptrace-abi.h>
 #include <asm/unistd.h>
 #include <testbed.h>
 
@@ -66,13 +65,12 @@ static struct leaf ask_model(u32 number, u32 part)
 	return number - EXTENDED < ARRAY_SIZE(extended) ? extended[number - EXTENDED] : (struct leaf){};
 }
 
-bool cpuid_emulate(int pid)
+bool cpuid_emulate(unsigned long *registers)
 {
-	unsigned long registers[MAX_REG_NR];
 	struct leaf leaf;
 	u16 opcode;
 
-	if (ptrace(PTRACE_GETREGS, pid, NULL, registers) || get_user(opcode, (u16 __user *)registers[HOST_IP]) || opcode != CPUID)
+	if (get_user(opcode, (u16 __user *)registers[HOST_IP]) || opcode != CPUID)
 		return false;
 	leaf = ask_model(registers[HOST_AX], registers[HOST_CX]);
 	registers[HOST_AX] = leaf.eax;
@@ -80,7 +78,7 @@ bool cpuid_emulate(int pid)
 	registers[HOST_CX] = leaf.ecx;
 	registers[HOST_DX] = leaf.edx;
 	registers[HOST_IP] += sizeof(opcode);
-	return !ptrace(PTRACE_SETREGS, pid, NULL, registers);
+	return true;
 }
 
 static bool has_feature(int feature)

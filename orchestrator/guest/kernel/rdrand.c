@@ -13,7 +13,6 @@
 #include <linux/slab.h>
 #include <linux/uaccess.h>
 #include <asm/processor-flags.h>
-#include <asm/ptrace-abi.h>
 #include <testbed.h>
 #include "../../x86/lib/inat.c"
 #include "../../x86/lib/insn.c"
@@ -168,18 +167,16 @@ void rdrand_rewrite(unsigned long start, unsigned long end)
 	}
 }
 
-bool rdrand_emulate(int pid)
+bool rdrand_emulate(unsigned long *registers)
 {
 	static const u8 by_number[] = { HOST_AX, HOST_CX, HOST_DX, HOST_BX, HOST_SP, HOST_BP, HOST_SI, HOST_DI,
 					HOST_R8, HOST_R9, HOST_R10, HOST_R11, HOST_R12, HOST_R13, HOST_R14, HOST_R15 };
-	unsigned long registers[MAX_REG_NR], *target;
+	unsigned long *target;
 	u8 bytes[MAX_INSN_SIZE];
 	struct insn instruction;
 	u64 number;
 	int length;
 
-	if (ptrace(PTRACE_GETREGS, pid, NULL, registers))
-		return false;
 	for (length = 0; length < 3 || bytes[length - 2] != 0xc7; length++)
 		if (length == sizeof(bytes) || get_user(bytes[length], (u8 __user *)registers[HOST_IP] + length))
 			return false;
@@ -196,5 +193,5 @@ bool rdrand_emulate(int pid)
 	registers[HOST_EFLAGS] |= X86_EFLAGS_CF;
 	registers[HOST_IP] += length;
 	busy_note_call(0);
-	return !ptrace(PTRACE_SETREGS, pid, NULL, registers);
+	return true;
 }

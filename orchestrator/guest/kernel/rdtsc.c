@@ -8,16 +8,15 @@
 #include <linux/ptrace.h>
 #include <linux/timekeeping.h>
 #include <linux/uaccess.h>
-#include <asm/ptrace-abi.h>
 #include <testbed.h>
 
 #define RDTSC 0x310f
 /* And then 0xf9. */
 #define RDTSCP 0x010f
 
-bool rdtsc_emulate(int pid)
+bool rdtsc_emulate(unsigned long *registers)
 {
-	u8 __user *at = (u8 __user *)ptrace(PTRACE_PEEKUSR, pid, (void *)RIP, NULL);
+	u8 __user *at = (u8 __user *)registers[HOST_IP];
 	u16 opcode;
 	u8 last;
 	u64 now;
@@ -28,11 +27,11 @@ bool rdtsc_emulate(int pid)
 	busy_note_call(0);
 	busy_note_readings(clock_charge_readings(), true);
 	now = ktime_get_ns();
-	ptrace(PTRACE_POKEUSR, pid, (void *)RAX, (void *)(now & U32_MAX));
-	ptrace(PTRACE_POKEUSR, pid, (void *)RDX, (void *)(now >> 32));
-	ptrace(PTRACE_POKEUSR, pid, (void *)RIP, at + (opcode == RDTSC ? 2 : 3));
+	registers[HOST_AX] = (u32)now;
+	registers[HOST_DX] = now >> 32;
+	registers[HOST_IP] += opcode == RDTSC ? 2 : 3;
 	if (opcode == RDTSCP)
-		ptrace(PTRACE_POKEUSR, pid, (void *)RCX, NULL);
+		registers[HOST_CX] = 0;
 	return true;
 }
 

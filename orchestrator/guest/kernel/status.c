@@ -24,7 +24,7 @@ static union {
 		/* The guest writes these. */
 		u64 now_ns;
 		u64 returns_to_user;
-		/* The thread that ran last, and its process on the host. */
+		/* The thread that ran last, and its process on the host, which may be the kernel's own. */
 		u64 host_process;
 		struct names running;
 		/* The thread that busy.c has charged most, and how much. */
@@ -39,6 +39,8 @@ static union {
 	};
 	char page[PAGE_SIZE];
 } status __aligned(PAGE_SIZE);
+
+static int kernels_process;
 
 /* Shows the host the time, and tells the first process when the host has left a message for it. */
 void status_exchange(void)
@@ -70,7 +72,9 @@ void status_note_charge(u64 total_ns)
 
 void status_note_return(void)
 {
-	WRITE_ONCE(status.host_process, current->mm->context.id.pid);
+	struct mm_id *process = &current->mm->context.id;
+
+	WRITE_ONCE(status.host_process, is_resident(process) ? kernels_process : process->pid);
 	name_current_thread(&status.running);
 	WRITE_ONCE(status.returns_to_user, status.returns_to_user + 1);
 }
@@ -110,6 +114,7 @@ static int __init start(void)
 {
 	if (os_map_memory(&status, STATUS_DESCRIPTOR, 0, PAGE_SIZE, 1, 1, 0))
 		panic("this kernel is testbed's guest, and runs only under `testbed up`");
+	kernels_process = os_getpid();
 	mod_timer(&looking, jiffies + LOOK_PERIOD);
 	return 0;
 }

@@ -4,6 +4,7 @@
 #include <linux/pid_namespace.h>
 #include <linux/ptrace.h>
 #include <linux/sched/signal.h>
+#include <asm/ptrace-abi.h>
 #include <asm/sections.h>
 #include <asm/syscall.h>
 #include <asm/unistd.h>
@@ -26,21 +27,29 @@ char *testbed_strncpy(char *to, const char *from, size_t room)
 	return memcpy(to, from, min(strnlen(from, room) + 1, room));
 }
 
-/* Says whether the reason for which the running program has stopped has been dealt with. */
-static bool emulate(int pid, int status)
+/* The program has stopped with `signal` at an instruction that the host would not run. Says whether it was one that we answer. */
+bool emulate_instruction(int signal, unsigned long *registers)
 {
-	siginfo_t signal;
-
-	if (status == STOPPED_BY(SIGILL))
-		return rdrand_emulate(pid);
-	if (status != STOPPED_BY(SIGSEGV) || ptrace(PTRACE_GETSIGINFO, pid, NULL, &signal))
-		return false;
-	if (signal.si_code != SI_KERNEL)
-		return fault_guess(pid, (unsigned long)signal.si_addr);
-	if (!rdtsc_emulate(pid))
-		return cpuid_emulate(pid);
+	if (signal != SIGSEGV)
+		return signal == SIGILL && rdrand_emulate(registers);
+	if (!rdtsc_emulate(registers))
+		return cpuid_emulate(registers);
 	clock_reader = current;
 	return true;
+}
+
+/* Says whether the reason for which a traced program has stopped has been dealt with. */
+static bool handle_stop(int pid, int status)
+{
+	unsigned long registers[MAX_REG_NR];
+	siginfo_t signal;
+
+	if ((status != STOPPED_BY(SIGSEGV) && status != STOPPED_BY(SIGILL)) || ptrace(PTRACE_GETSIGINFO, pid, NULL, &signal))
+		return false;
+	if (signal.si_signo == SIGSEGV && signal.si_code != SI_KERNEL)
+		return fault_guess(pid, (unsigned long)signal.si_addr);
+	return !ptrace(PTRACE_GETREGS, pid, NULL, registers) && emulate_instruction(signal.si_signo, registers) &&
+	       !ptrace(PTRACE_SETREGS, pid, NULL, registers);
 }
 
 /* Waits for the running program to stop. A stop that has been dealt with here is passed off as a timer's, which the kernel ignores. */
@@ -52,7 +61,7 @@ int testbed_waitpid(int pid, int *status, int options)
 		result = waitpid(pid, status, options);
 	while (result > 0 && stepping_resume(pid, status));
 
-	if (result > 0 && emulate(pid, *status))
+	if (result > 0 && handle_stop(pid, *status))
 		*status = STOPPED_BY(SIGALRM);
 	return result;
 }
@@ -63,8 +72,6 @@ static void carry_out(long call, struct uml_pt_regs *registers)
 
 	if (call == SEND_AND_WAIT && task_active_pid_ns(current) == &init_pid_ns)
 		return core_send_and_wait(registers);
-	if (call == BECOME_VISITOR && !thread_is_program())
-		thread_become_visitor();
 	handle_syscall(registers);
 
 	result = UPT_AX(registers);
@@ -72,9 +79,12 @@ static void carry_out(long call, struct uml_pt_regs *registers)
 		rdrand_rewrite(result, result + UPT_SYSCALL_ARG2(registers));
 	else if ((call == __NR_execve || call == __NR_execveat) && !result)
 		rdrand_rewrite(0, TASK_SIZE);
+	if (call == __NR_execve || call == __NR_mmap || call == __NR_mremap || call == __NR_shmat || call == __NR_brk ||
+	    call == __NR_io_setup || call == __NR_remap_file_pages)
+		resident_check_window();
 }
 
-void testbed_handle_syscall(struct uml_pt_regs *registers)
+void handle_system_call(struct uml_pt_regs *registers)
 {
 	long call = PT_SYSCALL_NR(registers->gp);
 	bool reads_clock = call == __NR_clock_gettime || call == __NR_gettimeofday || call == __NR_time;
@@ -96,6 +106,13 @@ void testbed_handle_syscall(struct uml_pt_regs *registers)
 		yield();
 	else if (reads_clock)
 		clock_reader = current;
+}
+
+/* For a traced program, which an exec can turn into a resident. */
+void testbed_handle_syscall(struct uml_pt_regs *registers)
+{
+	handle_system_call(registers);
+	resident_run(registers);
 }
 
 /* Runs each time that a task is about to go back to its program. */

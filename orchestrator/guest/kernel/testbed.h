@@ -5,9 +5,8 @@
  */
 #include <linux/types.h>
 
-/* System calls of our own, which no node's program can make. core.c and hold.c say what they do. */
+/* A system call of our own, which no node can make. */
 #define SEND_AND_WAIT 0x7e57
-#define BECOME_VISITOR 0x7e60
 /* What waitpid says of a process that a signal has stopped. */
 #define STOPPED_BY(signal) ((signal) << 8 | 0x7f)
 
@@ -19,19 +18,26 @@ struct task_struct;
 struct uml_pt_regs;
 
 int testbed___dev_forward_skb(struct net_device *device, struct sk_buff *frame);
+unsigned long testbed_arch_mmap_rnd(void);
 ssize_t testbed_getrandom(void *bytes, size_t length, unsigned int flags);
 void testbed_handle_syscall(struct uml_pt_regs *registers);
 void testbed_interrupt_end(void);
 int testbed_map(struct mm_id *process, unsigned long address, unsigned long length, int rights, int file,
 		unsigned long long offset);
+void testbed_os_kill_ptraced_process(int pid, int reap);
 void testbed_print_hex_dump(void);
 int testbed__printk(const char *format, ...);
+int testbed_protect(struct mm_id *process, unsigned long address, unsigned long length, unsigned int rights);
 long testbed_ptrace(int request, int pid, void *address, void *data);
 void testbed_random_key(u64 key[4]);
+unsigned long testbed_randomize_stack_top(unsigned long usual_top);
 void *testbed_sbrk(long increment);
 int testbed_setup_additional_pages(struct linux_binprm *program, int uses_interpreter);
+int testbed_start_userspace(unsigned long stack);
 char *testbed_strncpy(char *to, const char *from, size_t room);
 int testbed_syscall_stub_flush(struct mm_id *process);
+int testbed_unmap(struct mm_id *process, unsigned long address, unsigned long length);
+void testbed_userspace(struct uml_pt_regs *registers, unsigned long *spare_vectors);
 int testbed_waitpid(int pid, int *status, int options);
 void testbed_wake_up_new_task(struct task_struct *task);
 
@@ -63,11 +69,22 @@ void fault_handle_waiting(void);
 bool hold_has_begun(void);
 void hold_program(void);
 
-/* processor.c, rdrand.c and rdtsc.c. Each `emulate` says whether the stopped process was at that instruction. */
-bool cpuid_emulate(int pid);
-bool rdrand_emulate(int pid);
+/* mappings.c */
+unsigned long mappings_mark_all_unused(void);
+
+/* processor.c, rdrand.c and rdtsc.c. Each `emulate` says whether the program is at that instruction, and then carries it out. */
+bool cpuid_emulate(unsigned long *registers);
+bool rdrand_emulate(unsigned long *registers);
 void rdrand_rewrite(unsigned long start, unsigned long end);
-bool rdtsc_emulate(int pid);
+bool rdtsc_emulate(unsigned long *registers);
+
+/* resident.c */
+enum change_kind { CHANGE_MAP, CHANGE_UNMAP, CHANGE_RIGHTS };
+bool is_resident(struct mm_id *process);
+void resident_change(struct mm_id *process, enum change_kind kind, unsigned long start, unsigned long length, int rights,
+		     int file, unsigned long long offset);
+void resident_check_window(void);
+void resident_run(struct uml_pt_regs *registers);
 
 /* spin.c */
 enum spin_verdict { SPIN_UNDECIDED, SPIN_FOUND, SPIN_NOT_FOUND };
@@ -85,6 +102,10 @@ u64 status_hold_moment(void);
 /* stepping.c */
 int stepping_choose_request(int request);
 bool stepping_resume(int pid, int *status);
+
+/* testbed.c */
+bool emulate_instruction(int signal, unsigned long *registers);
+void handle_system_call(struct uml_pt_regs *registers);
 
 /* threads.c */
 enum give_way { GIVE_WAY_NEVER, GIVE_WAY_BEFORE, GIVE_WAY_AFTER };

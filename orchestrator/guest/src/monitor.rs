@@ -168,6 +168,9 @@ impl Monitor<'_, '_> {
         let status = self.status.read()?;
         if let Some(observed) = &mut self.observed {
             observed.uptime = status.uptime;
+            if self.pacing.is_none() {
+                observed.note_running(&status.running.host_name);
+            }
             observed.log.catch_up(self.setting.folder);
             self.setting.observer.update(observed);
         }

@@ -1,5 +1,6 @@
 //! A run in the guest as the host sees it, from its event log and its messages.
 
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use testbed_director::Snapshot;
@@ -8,6 +9,9 @@ use testbed_engine::run::control::{InForce, Reply};
 use testbed_model::plan::Plan;
 use testbed_results::follower::Follower;
 use testbed_results::metrics::Ledger;
+
+/// About ten seconds' worth.
+const LOOKS_KEPT: usize = 1000;
 
 pub(super) struct Observed<'a> {
     plan: &'a Plan,
@@ -21,12 +25,31 @@ pub(super) struct Observed<'a> {
     /// By node.
     states: Vec<String>,
     pub in_force: Vec<InForce>,
+    /// The host name of whatever was running, at each of the host's latest looks. A paced guest mostly waits, and has none.
+    recently_running: VecDeque<String>,
 }
 
 impl<'a> Observed<'a> {
     pub fn new(plan: &'a Plan, log: Follower, started: Duration, setup: Duration) -> Self {
         let states = vec!["waiting".to_owned(); plan.nodes.len()];
-        Self { plan, log, started, uptime: started, setup, blocked: None, states, in_force: Vec::new() }
+        Self {
+            plan,
+            log,
+            started,
+            uptime: started,
+            setup,
+            blocked: None,
+            states,
+            in_force: Vec::new(),
+            recently_running: VecDeque::new(),
+        }
+    }
+
+    pub fn note_running(&mut self, host_name: &str) {
+        if self.recently_running.len() == LOOKS_KEPT {
+            self.recently_running.pop_front();
+        }
+        self.recently_running.push_back(host_name.to_owned());
     }
 
     pub fn note_states(&mut self, changed: Vec<(usize, String)>, in_force: Vec<InForce>) {
@@ -50,6 +73,17 @@ impl Snapshot for Observed<'_> {
 
     fn now(&self) -> Time {
         Time::ZERO + self.uptime.saturating_sub(self.started)
+    }
+
+    fn busiest_node(&self) -> Option<(&str, f64)> {
+        let mut looks = BTreeMap::<&str, usize>::new();
+        for name in &self.recently_running {
+            *looks.entry(name).or_default() += 1;
+        }
+        // testbed's own processes have the guest's host name, which is no node's.
+        let nodes = looks.into_iter().filter(|(name, _)| self.plan.node_named(name).is_ok());
+        let (name, count) = nodes.max_by_key(|&(_, count)| count)?;
+        Some((name, count as f64 / self.recently_running.len() as f64))
     }
 
     fn blocked_group(&self) -> Option<(usize, NodeId)> {

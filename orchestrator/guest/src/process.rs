@@ -192,6 +192,7 @@ fn launch(
         ),
         format!("testbed.seed={}", plan.scenario.seed),
         format!("testbed.processor={}", plan.scenario.guest.processor.name()),
+        format!("testbed.isolation={}", plan.scenario.guest.isolation.name()),
         format!("init={PROGRAMS}/testbed"),
     ]);
     // `uml_dir` is a place where the kernel cannot leave its file of process ids.

@@ -31,6 +31,7 @@ pub(super) const SOURCES: &[(&str, &str)] = &[
     ("arch/um/include/shared/testbed-node.h", include_str!("../kernel/node.h")),
     ("arch/um/include/shared/testbed-skew.h", include_str!("../kernel/skew.h")),
     ("arch/um/kernel/node-timers.c", include_str!("../kernel/timers.c")),
+    ("arch/um/include/shared/testbed-resident.h", include_str!("../kernel/resident.h")),
     ("arch/um/kernel/testbed.c", include_str!("../kernel/testbed.c")),
     ("arch/um/kernel/testbed-busy.c", include_str!("../kernel/busy.c")),
     ("arch/um/kernel/testbed-clock.c", include_str!("../kernel/clock.c")),
@@ -47,10 +48,12 @@ pub(super) const SOURCES: &[(&str, &str)] = &[
     ("arch/um/kernel/testbed-rdtsc.c", include_str!("../kernel/rdtsc.c")),
     ("arch/um/kernel/testbed-registers.c", include_str!("../kernel/registers.c")),
     ("arch/um/kernel/testbed-skew.c", include_str!("../kernel/skew.c")),
+    ("arch/um/kernel/testbed-resident.c", include_str!("../kernel/resident.c")),
     ("arch/um/kernel/testbed-spin.c", include_str!("../kernel/spin.c")),
     ("arch/um/kernel/testbed-status.c", include_str!("../kernel/status.c")),
     ("arch/um/kernel/testbed-stepping.c", include_str!("../kernel/stepping.c")),
     ("arch/um/kernel/testbed-threads.c", include_str!("../kernel/threads.c")),
+    ("arch/um/os-Linux/testbed-entry.c", include_str!("../kernel/entry.c")),
     ("arch/x86/um/vdso/um_vdso.c", include_str!("../kernel/vdso.c")),
 ];
 /// What is appended to the kernel's makefiles. The sources in kernel/ say why.
@@ -64,7 +67,16 @@ pub(super) const RULES: &[(&str, &str)] = &[
         "$(obj)/testbed-rdrand.o: arch/x86/lib/inat-tables.c\n\
         arch/x86/lib/inat-tables.c: ; $(AWK) -f arch/x86/tools/gen-insn-attr-x86.awk arch/x86/lib/x86-opcode-map.txt >$@",
     ),
-    ("arch/um/kernel", "CFLAGS_tlb.o += -Dmap=testbed_map"),
+    ("arch/um/kernel", "CFLAGS_tlb.o += $(foreach f,map unmap protect,-D$f=testbed_$f)"),
+    ("arch/um/kernel", "CFLAGS_process.o += -Duserspace=testbed_userspace"),
+    (
+        "arch/um/kernel/skas",
+        "CFLAGS_mmu.o += $(foreach f,start_userspace os_kill_ptraced_process,-D$f=testbed_$f)",
+    ),
+    (
+        "arch/um/os-Linux",
+        "obj-y += testbed-entry.o\n$(obj)/testbed-entry.o: c_flags = -Wp,-MD,$(depfile) $(USER_CFLAGS)",
+    ),
     ("arch/um/kernel/skas", "CFLAGS_stub.o += -mno-sse"),
     ("arch/um/kernel/skas", "CFLAGS_uaccess.o += -Dstrncpy=testbed_strncpy"),
     ("arch/um/os-Linux", "CFLAGS_util.o += -Dgetrandom=testbed_getrandom"),
@@ -76,6 +88,7 @@ pub(super) const RULES: &[(&str, &str)] = &[
     ("arch/x86/um/os-Linux", "CFLAGS_registers.o += -Dptrace=testbed_ptrace"),
     ("drivers/net", "CFLAGS_veth.o += -D__dev_forward_skb=testbed___dev_forward_skb"),
     ("fs", "CFLAGS_binfmt_elf.o += -Darch_setup_additional_pages=testbed_setup_additional_pages"),
+    ("fs", "CFLAGS_binfmt_elf.o += $(foreach f,randomize_stack_top arch_mmap_rnd,-D$f=testbed_$f)"),
     (
         "fs/hostfs",
         "CFLAGS_hostfs_kern.o += $(foreach f,stat_file set_attr open_file replace_file write_file file_create make_symlink \

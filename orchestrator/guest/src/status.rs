@@ -26,7 +26,7 @@ pub(super) struct Status {
     pub uptime: Duration,
     /// It counts up with every system call and page fault.
     pub returns_to_user: u64,
-    /// The thread that ran last, and its process on the host.
+    /// The thread that ran last, and its process on the host, which may be the kernel's own.
     pub running: Thread,
     pub host_process: i32,
     /// The thread that has been charged most for keeping busy, and how much. See kernel/busy.c.

@@ -24,6 +24,7 @@ enum Request {
     CutPower,
     TakeStrayFile,
     SetClock,
+    BecomeVisitor,
 }
 
 /// # Safety
@@ -48,6 +49,11 @@ pub fn mount_disk(device: &str, at: &Path) -> io::Result<()> {
 pub(crate) fn set_clock(skew: Skew, gain: i64) -> io::Result<()> {
     request_with_numbers(Request::SetClock, [skew.offset.0, skew.drift.0, gain].map(i64::cast_unsigned))
         .map(drop)
+}
+
+/// Has the kernel let the calling init's later children run while it holds all other programs.
+pub(crate) fn become_visitor() -> io::Result<()> {
+    request_with_numbers(Request::BecomeVisitor, [0; 3]).map(drop)
 }
 
 /// A node's own disk, until its next power cut.

@@ -19,7 +19,8 @@ type File = (&'static str, &'static str);
 const SCENARIOS: &[File] = bundle!("topologies":
     "starter.yaml", "hetero60.yaml", "homo60.yaml", "dumbbell.yaml", "overnet.yaml", "partition.yaml", "etcd.yaml",
     "etcd-write.yaml", "etcd-hunt.yaml", "sentinel.yaml", "sentinel-hunt.yaml",
-    "bounce.yaml", "pulp.yaml", "pulp-overnet.yaml", "pulp-day.yaml", "saro.yaml", "crp.yaml", "hierarchy.yaml");
+    "bounce.yaml", "pulp.yaml", "pulp-overnet.yaml", "pulp-day.yaml", "pulp-week.yaml",
+    "saro.yaml", "crp.yaml", "hierarchy.yaml");
 const STUDIES: &[File] = bundle!("testbeds":
     "crew.yaml", "hetero.yaml", "bounce.yaml", "pulp.yaml", "saro.yaml", "crp.yaml", "hierarchy.yaml", "processes.yaml",
     "engines.yaml");

@@ -42,6 +42,7 @@ mod reports;
 mod returns;
 mod rewritten_lines;
 mod secrets;
+mod shared_isolation;
 mod shell_lines;
 mod shortcuts;
 mod sim;

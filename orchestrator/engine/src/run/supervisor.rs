@@ -144,7 +144,9 @@ impl Supervisor<'_> {
             }
             self.director.keep_time()?;
             if ticker.is_due(now) {
-                ticker.tick(now, self.tick(now)?);
+                let has_traffic = self.tick(now)?;
+                ticker.follows_traffic = self.traffic.needs_recent_samples(&self.director.journal);
+                ticker.tick(now, has_traffic);
                 setting.observer.update(&self.director);
                 setting.observer.note_activity(&self.director);
             }
@@ -162,7 +164,7 @@ impl Supervisor<'_> {
                 }
                 call = server.next() => self.handler.answer(call, &mut self.director).map(|()| ticker.note_news())?,
                 Some(received) = self.reports.recv() => self.hear(received).map(|()| ticker.note_news())?,
-                () = poll_fn(|context| engine.poll_traffic(context)), if ticker.is_idle => ticker.note_traffic(),
+                () = poll_fn(|context| engine.poll_traffic(context)), if ticker.is_woken_by_traffic() => ticker.note_traffic(),
                 rang = alarm.wait_until(wake) => rang.step("wait")?,
             }
         }

@@ -1,4 +1,5 @@
-//! When the supervisor takes stock of a run. On a virtual clock each look costs real time, so there it dozes while little happens.
+//! When the supervisor takes stock of a run. On a virtual clock each look costs real time, so there it looks only once a second
+//! unless something has happened.
 
 use std::time::Duration;
 
@@ -12,19 +13,25 @@ pub(super) struct Ticker {
     may_idle: bool,
     last: Time,
     pub next: Time,
-    /// A packet must then wake the supervisor, and be passed on to [`Self::note_traffic`].
-    pub is_idle: bool,
+    /// Whether packets count as something that has happened.
+    pub follows_traffic: bool,
+    is_idle: bool,
     has_news: bool,
     has_traffic: bool,
 }
 
 impl Ticker {
     pub fn new(may_idle: bool) -> Self {
-        Self { may_idle, has_news: true, ..Self::default() }
+        Self { may_idle, follows_traffic: true, has_news: true, ..Self::default() }
     }
 
     pub fn note_news(&mut self) {
         self.has_news = true;
+    }
+
+    /// Whether a packet must wake the supervisor, and be passed on to [`Self::note_traffic`].
+    pub fn is_woken_by_traffic(&self) -> bool {
+        self.is_idle && self.follows_traffic
     }
 
     pub fn note_traffic(&mut self) {
@@ -39,7 +46,7 @@ impl Ticker {
     pub fn tick(&mut self, now: Time, had_traffic: bool) {
         // A packet after a pause may well be alone, and the next will wake the supervisor anyway.
         let is_stray = self.is_idle && now >= self.last + TICK;
-        self.is_idle = self.may_idle && !self.has_news && (!had_traffic || is_stray);
+        self.is_idle = self.may_idle && !self.has_news && (!had_traffic || is_stray || !self.follows_traffic);
         if !self.is_idle || now >= self.next {
             self.next = now + if self.is_idle { IDLE_TICK } else { TICK };
         }
@@ -52,12 +59,12 @@ mod tests {
     use super::*;
 
     /// The milliseconds of the ticks in a run of three seconds, with a packet at each of these.
-    fn ticks(may_idle: bool, packets: &[u64]) -> Vec<u64> {
-        let (mut ticker, mut is_unseen) = (Ticker::new(may_idle), false);
+    fn ticks_of(mut ticker: Ticker, packets: &[u64]) -> Vec<u64> {
+        let mut is_unseen = false;
         let ticks = |&millisecond: &u64| {
             let now = Time::ZERO + Duration::from_millis(millisecond);
             is_unseen |= packets.contains(&millisecond);
-            if is_unseen && ticker.is_idle {
+            if is_unseen && ticker.is_woken_by_traffic() {
                 ticker.note_traffic();
             }
             ticker.is_due(now).then(|| ticker.tick(now, std::mem::take(&mut is_unseen))).is_some()
@@ -67,9 +74,16 @@ mod tests {
 
     #[test]
     fn every_packet_is_seen_within_a_tick_and_a_stray_one_costs_a_single_look() {
+        let ticks = |may_idle, packets| ticks_of(Ticker::new(may_idle), packets);
         assert_eq!(ticks(false, &[]).len(), 300);
         assert_eq!(ticks(true, &[]), [0, 10, 1010, 2010]);
         assert_eq!(ticks(true, &[500, 600]), [0, 10, 500, 600, 1010, 2010]);
         assert_eq!(ticks(true, &[500, 501, 502, 503, 515]), [0, 10, 500, 501, 511, 521, 531, 1531, 2531]);
+    }
+
+    #[test]
+    fn packets_cost_no_look_once_their_times_are_not_needed() {
+        let ticker = Ticker { follows_traffic: false, ..Ticker::new(true) };
+        assert_eq!(ticks_of(ticker, &Vec::from_iter(0..3000)), [0, 10, 1010, 2010]);
     }
 }

@@ -53,7 +53,8 @@ impl Observer for Reporter<'_> {
         let (mut changed, in_force) = (Vec::new(), InForce::all_of(run));
         for (node, told) in (0..).map(NodeId).zip(&mut self.states) {
             let state = run.state_of(node);
-            if std::mem::replace(told, state) != state {
+            // This runs for each node at each tick, and the same word nearly always has the same address.
+            if !std::ptr::eq(*told, state) && std::mem::replace(told, state) != state {
                 changed.push((node.index(), state.to_owned()));
             }
         }

@@ -86,8 +86,32 @@ impl FromYaml for Processor {
     }
 }
 
+/// Whether the host keeps the memory of the guest's programs apart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Isolation {
+    #[default]
+    Separate,
+    Shared,
+}
+
+impl Isolation {
+    const NAMES: [(&str, Self); 2] = [("separate", Self::Separate), ("shared", Self::Shared)];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].0
+    }
+}
+
+impl FromYaml for Isolation {
+    fn from_yaml(yaml: &Yaml) -> Result<Self> {
+        yaml.choice("a kind of isolation", &Self::NAMES)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct GuestSettings {
+    pub isolation: Isolation,
     pub processor: Processor,
     pub memory: Option<Bytes>,
     pub pace: Option<bool>,
@@ -104,6 +128,7 @@ impl FromYaml for GuestSettings {
             return Err(fields.need("memory")?.problem("the guest needs at least 128MiB"));
         }
         Ok(Self {
+            isolation: fields.or_default("isolation")?,
             processor: fields.or_default("processor")?,
             memory,
             pace: fields.optional("pace")?,

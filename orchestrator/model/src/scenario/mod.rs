@@ -21,7 +21,7 @@ use std::rc::Rc;
 
 use testbed_input::{Result, Source, Value, Yaml};
 
-pub use self::clock::{ClockKind, GuestSettings, Pacing};
+pub use self::clock::{ClockKind, GuestSettings, Isolation, Pacing};
 pub use self::document::{MAX_FILE, Params, expand};
 pub use self::engine::EngineKind;
 pub use self::environment::{CallersVariables, Environment};

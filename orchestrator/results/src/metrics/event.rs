@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use testbed_emulator::DropCause;
 use testbed_input::words::some_of;
 use testbed_model::plan::TcpBuffers;
-use testbed_model::scenario::{ClockKind, Measure, Pacing, Tolerance};
+use testbed_model::scenario::{ClockKind, Isolation, Measure, Pacing, Tolerance};
 
 use super::{Call, MetricKind, Return, StepRecord};
 
@@ -173,6 +173,9 @@ pub struct Header {
     pub wall_s: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub paced: Option<Pacing>,
+    /// Absent unless it is `shared`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub isolation: Option<Isolation>,
     pub groups: Vec<GroupFacts>,
     pub nodes: Vec<NodeFacts>,
     pub measure: Measure,

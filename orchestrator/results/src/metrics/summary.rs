@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use testbed_model::plan::TcpBuffers;
-use testbed_model::scenario::{Audience, ClockKind, EngineKind, Pacing, Since};
+use testbed_model::scenario::{Audience, ClockKind, EngineKind, Isolation, Pacing, Since};
 
 use super::doubts::{before_publication, doubts};
 use super::expect::Rule;
@@ -43,6 +43,9 @@ pub struct Summary {
     /// Why the virtual clock was held to the pace of real time, if it was.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub paced: Option<Pacing>,
+    /// Absent unless it is `shared`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub isolation: Option<Isolation>,
     pub end: Option<Ending>,
     pub passed: bool,
     pub items: usize,
@@ -180,6 +183,7 @@ impl Summary {
                 .or((header.host.is_some() && header.clock.is_none()).then_some(header.setup_s + ledger.now))
                 .map(tidy),
             paced: header.paced,
+            isolation: header.isolation,
             end: Some(ledger.ending.unwrap_or(Ending::Cut)),
             passed: false,
             items: ledger.published,

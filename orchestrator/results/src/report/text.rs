@@ -179,6 +179,11 @@ pub fn figures(summary: &Summary) -> Vec<(&'static str, String)> {
             format!("virtual, on which computing takes no time · {} of real time", duration(wall_s)),
         ));
         lines.extend(summary.paced.map(|pacing| ("", pacing.explain().to_owned())));
+        lines.extend(
+            summary
+                .isolation
+                .map(|_| ("", "`isolation: shared`, so the programs' memory was not kept apart".to_owned())),
+        );
     }
     if let Some(cluster) = &summary.fidelity.cluster {
         let (crossed, clocks) = (

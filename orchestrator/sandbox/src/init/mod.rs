@@ -317,8 +317,7 @@ impl<'a> Init<'a> {
             ToInit::Operate(request) => self.begin_operation(*request),
             ToInit::Hold => {
                 self.probes.clear();
-                spawn::become_visitor();
-                Ok(())
+                crate::guest_kernel::become_visitor().step("let commands into the held run")
             }
             ToInit::Origin(origin) => {
                 self.output.log.origin = Some(origin);

@@ -27,13 +27,6 @@ pub(crate) fn prepare() -> nix::Result<()> {
     setrlimit(Resource::RLIMIT_NOFILE, hard.min(OPEN_FILES_FOR_PROGRAMS), hard)
 }
 
-/// Has the guest's kernel let this process's later children run while it holds all others. See guest/kernel/hold.c.
-pub(super) fn become_visitor() {
-    const BECOME_VISITOR: libc::c_long = 0x7e60;
-    // SAFETY: the call has no arguments.
-    unsafe { libc::syscall(BECOME_VISITOR) };
-}
-
 impl Init<'_> {
     /// Starts the node's own program.
     pub(super) fn spawn_program(&self, [stdin, stdout, stderr]: [OwnedFd; 3]) -> io::Result<Pid> {

@@ -21,6 +21,11 @@ pub static GUEST: Section = Section {
         Key("preempt", FLAG, "let time pass while a program computes, which ends exact repeats"),
         Key("date", Scalar("date"), "what the calendar says at the start, in UTC; 2026-01-01 by default"),
         Key(
+            "isolation",
+            Word(&["separate", "shared"]),
+            "`shared` is quicker, but lets a stray pointer reach other programs; `separate` by default",
+        ),
+        Key(
             "processor",
             Word(&["fixed", "host"]),
             "the model that programs see; by default one that is the same on every host",

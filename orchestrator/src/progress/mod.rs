@@ -1,5 +1,7 @@
 //! What a person sees while a run goes on: one live line on a terminal, plain lines elsewhere.
 
+mod speed;
+
 use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
 
@@ -8,8 +10,10 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use testbed_director::journal::seconds;
 use testbed_director::{Observer, Snapshot};
 use testbed_input::words::{counted, printable};
-use testbed_model::scenario::Condition;
+use testbed_model::scenario::{Condition, Stop};
 use testbed_results::metrics::Ledger;
+
+use self::speed::{Speedometer, speed_words};
 
 const LIVE_PERIOD: Duration = Duration::from_millis(200);
 const PLAIN_PERIOD: Duration = Duration::from_secs(5);
@@ -25,6 +29,8 @@ pub struct Progress {
     steps_shown: usize,
     warnings_shown: usize,
     has_hinted: bool,
+    /// Unless the run is in real time.
+    speedometer: Option<Speedometer>,
 }
 
 impl Progress {
@@ -45,6 +51,7 @@ impl Progress {
             steps_shown: 0,
             warnings_shown: 0,
             has_hinted: false,
+            speedometer: None,
         }
     }
 
@@ -91,6 +98,9 @@ impl Observer for Progress {
             "in virtual time".to_owned()
         };
         self.say(&format!("{}: {nodes} on {routers}, {how}", printable(&header.name)));
+        let is_real_time = header.clock.is_none() && header.host.is_some();
+        self.speedometer =
+            (!is_real_time && header.paced.is_none()).then(|| Speedometer::new(Instant::now()));
         self.next_status = Instant::now() + if self.bar.is_some() { Duration::ZERO } else { PLAIN_PERIOD };
     }
 
@@ -117,6 +127,17 @@ impl Observer for Progress {
         let online = ledger.nodes.iter().filter(|node| node.is_online()).count();
         let mut parts = vec![format!("{online} online")];
         parts.extend((total > 0).then(|| format!("{done} of {total} done")));
+        let end = match run.plan().scenario.stop {
+            Stop::After(end) => Some(end.as_secs_f64()),
+            _ => None,
+        };
+        if let Some(speed) = self.speedometer.as_mut().and_then(|meter| meter.read(Instant::now(), now)) {
+            parts.extend(speed_words(speed, now, end));
+            let busiest = run.busiest_node();
+            parts.extend(
+                busiest.map(|(node, share)| format!("{node} takes {:.0}% of the processor", 100.0 * share)),
+            );
+        }
         parts.extend(run.awaited_step().map(|what| printable(&what)));
         if let Some((group, node)) = run.blocked_group() {
             let plan = run.plan();
@@ -130,6 +151,7 @@ impl Observer for Progress {
                 self.say(&format!("hint: {name} has not printed {{\"event\":\"ready\"}}; if it never will, give {} a `ready` condition, like {{ port: N }} or start", own.name));
             }
         }
+        let (done, total) = end.map_or((done, total), |end| (now as usize, end as usize));
         match self.bar {
             Some(_) => self.show(&format!("{now:.1} s"), done, total, parts.join(" · ")),
             None => self.say(&format!("{now:>6.1} s {}", parts.join(", "))),
