@@ -174,6 +174,10 @@ impl Monitor<'_, '_> {
             observed.log.catch_up(self.setting.folder);
             self.setting.observer.update(observed);
         }
+        // A program that a debugger lets continue should find as little time gone as can be.
+        if self.is_held && !self.proxy.has_command_under_way() {
+            self.watchdog.withhold_time();
+        }
         let finding = self.watchdog.look(&status, &self.status, &self.process)?;
         // Set-up takes no virtual time either, and testbed's own processes are no node's.
         let node = status.running.host_name;

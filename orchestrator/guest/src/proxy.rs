@@ -78,6 +78,10 @@ impl Proxy {
         sent
     }
 
+    pub fn has_command_under_way(&self) -> bool {
+        !self.introduced.is_empty()
+    }
+
     pub fn reply(&self, client: u64, reply: &Reply) {
         // A client that has gone needs no reply.
         let _ = self.clients.get(&client).map(|client| client.get_ref().send(reply, &[]));

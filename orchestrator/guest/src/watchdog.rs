@@ -87,6 +87,13 @@ impl Watchdog {
         (self.may_preempt, self.limit) = (true, None);
     }
 
+    /// A paced guest earns no time for the stretch since the last look.
+    pub fn withhold_time(&mut self) {
+        if let Some((_, set)) = &mut self.limit {
+            *set = Instant::now();
+        }
+    }
+
     pub fn look(
         &mut self,
         status: &Status,

@@ -58,7 +58,12 @@ pub fn symptoms(out: &Path) -> Vec<String> {
     let failed = run_checks(&summary).into_iter().skip(1).filter(|check| check.outcome == Outcome::Failed);
     let lines = failed.flat_map(|check| {
         let log = check.log.lines().map(|line| format!("  {line}"));
-        Vec::from_iter(std::iter::once(format!("{}: {}", check.name, check.detail)).chain(log))
+        // A check is named after what should have been so, which for a node's failure would read as its opposite.
+        let title = match check.name.strip_suffix(" does not fail") {
+            Some(who) => format!("{who} failed: {}", check.detail),
+            None => format!("{}: {}", check.name, check.detail),
+        };
+        Vec::from_iter(std::iter::once(title).chain(log))
     });
     lines.take(MOST_LINES).map(|line| printable(&line)).collect()
 }
