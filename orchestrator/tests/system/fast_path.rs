@@ -1,4 +1,4 @@
-//! Aggregates and sending threads change what a run costs, and nothing that it measures.
+//! Aggregates and batches change what a run costs, and nothing that it measures.
 
 use crate::conformance::stream;
 use crate::support::{Lab, Run, assert_within};
@@ -83,7 +83,7 @@ stop: { when: complete, timeout: 60s }"#;
 }
 
 #[test]
-fn sending_threads_lose_nothing_and_keep_the_order() {
+fn batches_lose_nothing_and_keep_the_order() {
     let bursts = r#"
 nodes:
   sink:
@@ -109,8 +109,7 @@ nodes:
 measure: [sink]
 tolerance: { lateness: 1s }
 stop: { when: complete, timeout: 60s }"#;
-    let alone = send_through_bottleneck(&Lab::new().with_env("TESTBED_IO_THREADS", "0"));
+    // The variable no longer has an effect, and must still be accepted.
     let lab = Lab::new().with_env("TESTBED_IO_THREADS", "3");
-    assert_agree(&alone, &send_through_bottleneck(&lab));
     assert_eq!(lab.pass(bursts).pipe("router", "sink-3", "packets"), 2000.0);
 }

@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 use testbed_director::NetworkChange;
 use testbed_emulator::{Graph, NodeId, PipeId, Routes, Time};
 use testbed_host::clock::{Clock, HostTime};
-use testbed_host::{HostError, Result, Step, cpus};
+use testbed_host::{HostError, Result, Step};
 use testbed_model::feature::{Feature, Support};
 use testbed_model::plan::Plan;
 use testbed_model::plan::zone::AddressChange;
@@ -48,9 +48,6 @@ pub use self::tunnel::{SILENCE, Tunnel};
 use super::cables::Cables;
 use super::{Engine, huge_pages, sends_aggregates};
 
-/// Sets how many threads send packets beside the one that runs the model.
-const IO_THREADS: &str = "TESTBED_IO_THREADS";
-const MAX_IO_THREADS: usize = 16;
 /// A nap is this share of the lateness that the scenario tolerates, and no longer than by default.
 const NAP_SHARE: f64 = 0.2;
 
@@ -99,16 +96,6 @@ pub struct CoreOptions {
     pub clock: Clock,
 }
 
-fn io_threads() -> Result<usize> {
-    let Ok(wanted) = std::env::var(IO_THREADS) else {
-        return Ok(if cpus() < 8 { 0 } else { (cpus() / 4).min(4) });
-    };
-    wanted.parse().ok().filter(|&threads| threads <= MAX_IO_THREADS).ok_or_else(|| {
-        HostError::new(format!("{IO_THREADS} is `{wanted}`"))
-            .remedy(format!("set it to a number from 0 to {MAX_IO_THREADS}"))
-    })
-}
-
 /// Work for the core's thread to do between packets.
 type Job = Box<dyn FnOnce(&mut Switch) + Send>;
 
@@ -138,7 +125,7 @@ impl Core {
         let traffic = Arc::default();
         let mut switch = Switch {
             forwarder,
-            outbox: Outbox::new(&intake, &clock, io_threads()?)?,
+            outbox: Outbox::new(&intake, &clock)?,
             intake,
             tunnel,
             clock,
