@@ -2,11 +2,12 @@
 //!
 //! Scalars stay text until a reader says what it wants, so `010`, `1.10` and `no` mean what they say.
 
+mod write;
+
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use granit_parser::{Event, Parser, ScalarStyle, ScanError, Span};
-use serde::{Serialize, Serializer};
 
 use crate::{Place, Problem, Result, Source};
 
@@ -61,27 +62,6 @@ impl Yaml {
         Self { value: Value::Map(Vec::new()), place: place.clone() }
     }
 
-    /// The value on one line, like `{ at: 5s, crash: [a, b] }`.
-    pub fn to_line(&self) -> String {
-        let is_plain = |text: &str| {
-            text.starts_with(|c: char| c.is_alphanumeric() || "./".contains(c))
-                && text.chars().all(|c| c.is_alphanumeric() || " .+-_/%=".contains(c))
-                && !text.ends_with(' ')
-                && text != "null"
-        };
-        match &self.value {
-            Value::Null => "null".to_owned(),
-            Value::Text(text) if is_plain(text) => text.clone(),
-            Value::Text(text) => serde_json::Value::from(&**text).to_string(),
-            Value::List(items) => format!("[{}]", Vec::from_iter(items.iter().map(Self::to_line)).join(", ")),
-            Value::Map(entries) => {
-                let entries =
-                    entries.iter().map(|(key, value)| format!("{}: {}", key.to_line(), value.to_line()));
-                format!("{{ {} }}", Vec::from_iter(entries).join(", "))
-            }
-        }
-    }
-
     pub fn problem(&self, message: impl Into<String>) -> Problem {
         self.place.problem(message)
     }
@@ -132,21 +112,6 @@ impl Yaml {
             Value::Text(text) => (1 + text.len() / 16, 0),
             Value::List(items) => items.iter().fold((1, 0), add),
             Value::Map(entries) => entries.iter().flat_map(|(key, value)| [key, value]).fold((1, 0), add),
-        }
-    }
-}
-
-impl Serialize for Yaml {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match &self.value {
-            Value::Null => serializer.serialize_none(),
-            Value::Text(text) => match (text.parse::<u64>(), text.parse::<bool>()) {
-                (Ok(number), _) if number.to_string() == *text => serializer.serialize_u64(number),
-                (_, Ok(flag)) => serializer.serialize_bool(flag),
-                _ => serializer.serialize_str(text),
-            },
-            Value::List(items) => serializer.collect_seq(items),
-            Value::Map(entries) => serializer.collect_map(entries.iter().map(|(key, value)| (key, value))),
         }
     }
 }

@@ -5,11 +5,10 @@ use std::path::{Path, PathBuf};
 
 use indexmap::IndexMap;
 use serde_json::{Map, Value, json};
-use testbed_input::Result;
 use testbed_input::words::{printable, some_of};
+use testbed_input::{Result, Yaml};
 use testbed_model::scenario::{Overrides, Scenario};
 
-use super::text::write_entry;
 use super::{Imported, Target};
 
 pub(super) type Keys = Map<String, Value>;
@@ -172,14 +171,14 @@ impl Draft {
         keys.set("timeline", self.timeline.into_iter().map(|(_, step)| step).collect::<Vec<_>>());
         keys.set("stop", self.stop_after.map(|after| json!({ "after": time(after) })));
         keys.set("expect", self.must_complete.then_some("coverage == 100%"));
-        keys.iter().for_each(|(key, value)| write_entry(&mut text, 0, key, value));
+        text += &Yaml::from_json(&keys.into()).to_document();
         text.extend(self.advice.lines().map(|line| format!("# {line}\n")));
         Imported { text, differences }
     }
 }
 
 /// The words of a command line, split as a shell would.
-pub(super) fn words(command: &testbed_input::Yaml) -> Result<Vec<String>> {
+pub(super) fn words(command: &Yaml) -> Result<Vec<String>> {
     let Some(line) = command.as_text() else { return command.read() };
     // No shell reads the line, so a `#` starts no comment. NUL cannot be in YAML, and stands in for it.
     let words = shlex::split(&line.replace('#', "\0"))

@@ -5,7 +5,6 @@ mod draft;
 mod keys;
 mod kollaps;
 mod shadow;
-mod text;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -67,7 +66,10 @@ pub(crate) fn or_suggest(path: &Path, problem: Problem) -> Problem {
     let source = path.is_file().then(|| Source::read(path, MAX_FILE).ok()).flatten();
     let Some(tool) = source.as_ref().and_then(tool_of) else { return problem };
     let file = path.to_string_lossy();
-    let help =
-        format!("make a scenario of it with `testbed import {} -o scenario.yaml`", text::shell_word(&file));
+    let help = format!("make a scenario of it with `testbed import {} -o scenario.yaml`", shell_word(&file));
     Problem::new(format!("{file} is {}", tool.kind)).help(help)
+}
+
+fn shell_word(word: &str) -> String {
+    shlex::try_quote(word).map_or_else(|_| word.to_owned(), Into::into)
 }

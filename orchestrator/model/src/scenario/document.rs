@@ -231,5 +231,5 @@ pub fn to_standalone(mut document: Yaml) -> String {
         Ok(())
     })
     .expect("escaping cannot fail");
-    serde_saphyr::to_string(&document).expect("a tree of text can be written")
+    document.to_document()
 }

@@ -1,7 +1,8 @@
 //! A plan's routers and links, for other tools and for editing by hand.
 
-use serde_json::Value;
+use serde_json::{Map, Value, json};
 use testbed_emulator::{LinkId, PipeSpec, Queue};
+use testbed_input::Yaml;
 use testbed_model::plan::Plan;
 use testbed_model::topology::Placement;
 
@@ -36,36 +37,35 @@ fn links(plan: &Plan) -> impl Iterator<Item = ([&str; 2], [&PipeSpec; 2])> {
         .zip(pipes)
 }
 
-/// A string that YAML and DOT both read as it is.
+/// A string that DOT reads as it is.
 fn quoted(text: &str) -> String {
     Value::from(text).to_string()
 }
 
 pub fn to_yaml(plan: &Plan) -> String {
-    let name = |name: &str| quoted(&name.replace('$', "$$"));
-    let keys = |spec| {
-        settings(spec).iter().map(|(key, value)| format!("{key}: {value}")).collect::<Vec<_>>().join(", ")
+    let name = |name: &str| name.replace('$', "$$");
+    let keys = |spec| -> Map<_, _> {
+        settings(spec).into_iter().map(|(key, value)| (key.to_owned(), value.into())).collect()
     };
-    let mut text = "network:\n  routers:\n".to_owned();
-    text.extend(plan.topology.routers.iter().map(|router| format!("    - {}\n", name(&router.name))));
-    text += "  links:\n";
-    text.extend(links(plan).map(|([a, b], [there, back])| {
-        let body = if there == back {
-            keys(there)
+    let links = links(plan).map(|(ends, [there, back])| {
+        let mut link = Map::from_iter([("between".to_owned(), json!(ends.map(name)))]);
+        if there == back {
+            link.extend(keys(there));
         } else {
-            format!("forward: {{ {} }}, reverse: {{ {} }}", keys(there), keys(back))
-        };
-        format!("    - {{ between: [{}, {}], {body} }}\n", name(a), name(b))
-    }));
+            link.insert("forward".to_owned(), keys(there).into());
+            link.insert("reverse".to_owned(), keys(back).into());
+        }
+        link
+    });
+    let routers = Vec::from_iter(plan.topology.routers.iter().map(|router| name(&router.name)));
+    let mut network = json!({ "routers": routers, "links": Vec::from_iter(links) });
     if plan.scenario.network.is_direct.unwrap_or(plan.topology.is_direct) {
-        text += "  routing: direct\n";
+        network["routing"] = "direct".into();
     }
-    if let Placement::InTurn(routers) = &plan.topology.placement {
-        let names: Vec<_> =
-            routers.iter().map(|router| name(&plan.topology.routers[router.index()].name)).collect();
-        text += &format!("  attach: [{}]\n", names.join(", "));
+    if let Placement::InTurn(attached) = &plan.topology.placement {
+        network["attach"] = attached.iter().map(|router| &*routers[router.index()]).collect();
     }
-    text
+    Yaml::from_json(&json!({ "network": network })).to_document()
 }
 
 pub fn to_graphml(plan: &Plan) -> String {
