@@ -9,9 +9,11 @@ SUDO = $(shell mkdir -p '$(DESTDIR)$(PREFIX)/bin' 2>/dev/null; test -w '$(DESTDI
 # By their first lines, so that no new script escapes its linter.
 SHELL_SCRIPTS = $(shell grep -ls '^\#!/bin/sh' .ci/run scripts/* examples/*)
 PYTHON = testbeds examples $(shell grep -ls '^\#!.*python' scripts/* orchestrator/tests/system/fixtures/*)
+OLDEST_RUST = $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 BENCH_PROGRAMS = orchestrator/benches/peers/programs
 
 .PHONY: build demo test lint bench soak programs durability store-hunt conformance kernel dist install uninstall
+.PHONY: reference check-api-docs check-oldest-rust check-licences check-workflows
 
 build:
 	$(CARGO) build --release --locked
@@ -40,6 +42,22 @@ lint:
 	$(CC) -Wall -Wextra -Werror -fsyntax-only $(BENCH_PROGRAMS)/*.c orchestrator/tests/system/fixtures/*.c orchestrator/tests/store/*.c
 	GOCACHE=$(abspath $(TARGET))/go go vet $(BENCH_PROGRAMS)/*.go
 	scripts/check-layers
+
+reference:
+	$(CARGO) run --locked -- reference docs
+
+# These are slow or need tools of their own, so the GitHub workflow runs them and `make lint` does not.
+check-api-docs:
+	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --workspace --no-deps
+
+check-oldest-rust:
+	rustup run --install $(OLDEST_RUST) cargo check --locked --workspace --all-targets
+
+check-licences:
+	$(CARGO) deny --locked check licenses
+
+check-workflows:
+	actionlint
 
 bench: kernel
 	scripts/install-packages bench
