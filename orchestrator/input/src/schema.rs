@@ -22,11 +22,29 @@ impl Section {
         for next in 0.. {
             let Some(section) = sections.get(next).copied() else { break };
             text += &format!("\n## {}\n\n| Key | Value | Meaning |\n|---|---|---|\n", section.title());
-            for Key(name, shape, meaning) in section.keys {
+            let included = section.included();
+            let own = section.keys.len() - included.map_or(0, |included| included.keys.len());
+            for Key(name, shape, meaning) in &section.keys[..own] {
                 text += &format!("| `{name}` | {} | {meaning} |\n", shape.in_words(&mut sections));
+            }
+            if let Some(included) = included {
+                text += &format!(
+                    "\nIt also takes every key of {}.\n",
+                    Shape::Map(included).in_words(&mut sections)
+                );
             }
         }
         text
+    }
+
+    /// A section that one of the keys holds, and whose keys are also the last of this one's.
+    /// For example, a link has the settings that its `forward` can have.
+    fn included(&self) -> Option<&'static Section> {
+        let texts = |keys: &[Key]| Vec::from_iter(keys.iter().map(|&Key(name, _, meaning)| (name, meaning)));
+        self.keys.iter().find_map(|Key(_, shape, _)| match shape {
+            Shape::Map(inner) if texts(self.keys).ends_with(&texts(inner.keys)) => Some(*inner),
+            _ => None,
+        })
     }
 
     fn title(&self) -> String {

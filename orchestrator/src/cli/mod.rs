@@ -9,6 +9,7 @@ mod init;
 mod kernel;
 mod live;
 mod pack;
+mod reference;
 mod replay;
 mod schema;
 mod study;
@@ -122,6 +123,9 @@ enum Command {
     /// Write the manual pages into a folder
     #[command(hide = true)]
     Manual { folder: PathBuf },
+    /// Write reference.md and commands.md into a folder
+    #[command(hide = true)]
+    Reference { folder: PathBuf },
     /// Load the network, as a node of a benchmark
     #[command(hide = true, subcommand)]
     Load(Load),
@@ -209,6 +213,7 @@ pub fn main() -> ExitCode {
         Command::Import(import) => import.run(),
         Command::Completions { shell } => completions(shell),
         Command::Manual { folder } => manual(&folder),
+        Command::Reference { folder } => reference::write_pages(&folder, &Cli::command()),
         Command::Load(load) => load.run().map(|()| SUCCESS).map_err(Into::into),
     };
     ExitCode::from(status.unwrap_or_else(|error| complain(&error)))

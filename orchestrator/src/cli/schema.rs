@@ -2,15 +2,8 @@
 
 use testbed_model::scenario::keys::SCENARIO;
 
-use super::{SUCCESS, Status, print, print_json};
+use super::{SUCCESS, Status, print, print_json, reference};
 use crate::study::STUDY;
-
-const INTRODUCTION: &str = "# Reference
-
-Every key of the scenario file, and then of the study file. `testbed schema --markdown` writes this
-page from the parser's own tables, and a test keeps it current. [Scenarios](scenarios.md) and
-[Studies](studies.md) explain how the parts fit together.
-";
 
 #[derive(clap::Args)]
 pub(super) struct Schema {
@@ -25,7 +18,7 @@ pub(super) struct Schema {
 impl Schema {
     pub fn run(self) -> Status {
         if self.markdown {
-            print(format_args!("{INTRODUCTION}{}{}", SCENARIO.markdown(), STUDY.markdown()))?;
+            print(reference::keys_page())?;
         } else {
             let mut schema = if self.study { STUDY.json_schema() } else { SCENARIO.json_schema() };
             schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();

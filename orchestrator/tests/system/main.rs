@@ -26,6 +26,7 @@ mod limits;
 mod live;
 mod machines;
 mod main_job;
+mod manual;
 mod names;
 mod nat;
 mod netem;

@@ -61,13 +61,6 @@ fn doctor_tries_the_whole_chain() {
 }
 
 #[test]
-fn the_reference_page_is_current() {
-    let page = Lab::new().testbed(&["schema", "--markdown"]).out;
-    let kept = std::fs::read_to_string(repository().join("docs/reference.md")).unwrap_or_default();
-    assert!(page == kept, "run `testbed schema --markdown > docs/reference.md`");
-}
-
-#[test]
 fn init_writes_each_bundled_scenario_and_the_starter_runs() {
     let lab = Lab::new();
     lab.testbed(&["init"]).expect(0, &["starter.yaml"]);
