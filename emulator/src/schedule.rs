@@ -375,7 +375,9 @@ impl<P: Clone> Emulator<P> {
     pub fn disown(&mut self, pipes: impl IntoIterator<Item = PipeId>) {
         self.handovers.get_or_insert_default();
         self.edges.iter_mut().for_each(|edge| edge.is_ordinary = false);
-        pipes.into_iter().for_each(|pipe| self.edges[pipe.index()].is_foreign = true);
+        for pipe in pipes {
+            self.edges[pipe.index()].is_foreign = true;
+        }
     }
 
     /// The packets that the owners of these pipes must [`take_over`](Self::take_over).

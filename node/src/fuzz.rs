@@ -48,7 +48,9 @@ pub(crate) fn withstands_damage<P: Protocol>(arguments: &str) {
                 0 => {}
                 1 => bytes.truncate(place),
                 2 => bytes = [&bytes[..place], &noise].concat(),
-                _ => drop(bytes.splice(place..bytes.len().min(place + 1), extreme.iter().copied())),
+                _ => {
+                    bytes.splice(place..bytes.len().min(place + 1), extreme.iter().copied());
+                }
             }
             let mut world = world.borrow_mut();
             world.inject(from, to, route, &bytes);

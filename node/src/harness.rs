@@ -204,10 +204,14 @@ impl<P: Protocol> World<P> {
                 self.remotes.insert((id, conn), (caller.0, Some(caller.1)));
             }
             Event::Message(sender, bytes) => {
-                local(sender).into_iter().for_each(|conn| node.handle(self.now, Input::Message(conn, &bytes)))
+                if let Some(conn) = local(sender) {
+                    node.handle(self.now, Input::Message(conn, &bytes));
+                }
             }
             Event::Close(sender) => {
-                local(sender).into_iter().for_each(|conn| node.handle(self.now, Input::Closed(conn)))
+                if let Some(conn) = local(sender) {
+                    node.handle(self.now, Input::Closed(conn));
+                }
             }
         }
     }
@@ -230,7 +234,9 @@ impl<P: Protocol> World<P> {
                     self.transmit((id, conn), Event::Close((id, conn)))
                 }
                 Output::Report(Report::Deliver(_)) => self.deliveries += 1,
-                Output::Report(Report::Metric(name, value)) => drop(self.metrics.insert((name, id), value)),
+                Output::Report(Report::Metric(name, value)) => {
+                    self.metrics.insert((name, id), value);
+                }
                 Output::Report(Report::Ready | Report::Publish(_)) => {}
             }
         }

@@ -211,7 +211,9 @@ mod tests {
     fn the_ring_steps_over_dead_members() {
         let mut world =
             World::<Gossip>::new(50, "--targets ring --fanout 1", "--publish 1KiB --warmup 1s", 1);
-        [7, 8, 30].into_iter().for_each(|node| world.crash(node));
+        for node in [7, 8, 30] {
+            world.crash(node);
+        }
         world.run_for(Duration::from_secs(600));
         assert_eq!(world.deliveries(), 46);
     }

@@ -150,7 +150,9 @@ impl Protocol for Plumtree {
                     cx.send(conn, &Message::Gossip(item.clone()));
                 }
             }
-            Message::Prune => drop(self.lazy.insert(conn)),
+            Message::Prune => {
+                self.lazy.insert(conn);
+            }
         }
     }
 

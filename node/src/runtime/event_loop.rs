@@ -165,7 +165,9 @@ impl Runtime {
 
     fn adopt(&mut self, conn: Conn, socket: io::Result<mio::net::TcpStream>) {
         match socket.and_then(|socket| Stream::new(socket, self.poll.registry(), Token(conn.0 as usize))) {
-            Ok(stream) => drop(self.streams.insert(conn, stream)),
+            Ok(stream) => {
+                self.streams.insert(conn, stream);
+            }
             Err(_) => self.lose(conn),
         }
     }
@@ -209,8 +211,14 @@ impl Runtime {
                         self.lose(conn);
                     }
                 }
-                Output::Close(conn) => drop(self.streams.remove(&conn)),
-                Output::Abort(conn) => self.streams.remove(&conn).into_iter().for_each(Stream::abort),
+                Output::Close(conn) => {
+                    self.streams.remove(&conn);
+                }
+                Output::Abort(conn) => {
+                    if let Some(stream) = self.streams.remove(&conn) {
+                        stream.abort();
+                    }
+                }
                 Output::Report(report) => self.environment.report(&report).map_err(failed_to("report"))?,
             }
         }

@@ -12,7 +12,7 @@ pub mod program;
 pub mod shell;
 pub mod sim;
 mod stage;
-mod variables;
+pub mod variables;
 
 pub use self::director::{Director, Outcome, TICK};
 pub use self::header::{header, load};

@@ -10,7 +10,7 @@ use testbed_model::scenario::Group;
 use testbed_results::folder::{Folder, PEERS, SHARED};
 
 use crate::shell::{ShellLine, is_relative_path};
-pub use crate::variables::{fill, lookup};
+use crate::variables::{fill, lookup};
 
 pub type Environment = Vec<(String, String)>;
 

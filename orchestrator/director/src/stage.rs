@@ -152,7 +152,9 @@ impl NetworkChange {
         match self {
             Self::Links { pipes, detour } => {
                 pipes.iter().for_each(|(pipe, spec)| emulator.set_pipe(*pipe, spec));
-                detour.into_iter().for_each(|detour| emulator.set_routes(detour.routes));
+                if let Some(detour) = detour {
+                    emulator.set_routes(detour.routes);
+                }
             }
             Self::Cuts(cuts) => emulator.set_cuts(cuts),
         }

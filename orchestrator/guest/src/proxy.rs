@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use testbed_engine::run::control::{Call, Reply, Request};
-use testbed_host::relay::{Relays, make_raw};
+use testbed_host::relay::{Relays, Side, make_raw};
 use testbed_sandbox::{Attachment, Channel};
 use tokio::io::unix::AsyncFd;
 
@@ -71,7 +71,7 @@ impl Proxy {
         let (has_streams, mut sent) = (streams.len() == 3, Ok(()));
         let send = || sent = self.send(&ToGuest::Request { client, request, has_streams, terminal });
         if has_streams {
-            self.relays.open(client, streams, [true, false, false], send)
+            self.relays.open(client, streams, Side::Client, send)
         } else {
             send()
         }

@@ -33,8 +33,9 @@ pub fn timed_out(limit: Duration) -> io::Error {
 pub fn wait(child: &mut Child, limit: Duration) -> io::Result<ExitStatus> {
     const DYING: Duration = Duration::from_secs(1);
     drop(child.stdin.take());
-    within(limit, || child.try_wait())
-        .inspect_err(|_| drop(child.kill().and_then(|()| within(DYING, || child.try_wait()))))
+    within(limit, || child.try_wait()).inspect_err(|_| {
+        let _ = child.kill().and_then(|()| within(DYING, || child.try_wait()));
+    })
 }
 
 /// Like [`Command::output`], with no input. Files take the output, since a grandchild can hold a pipe open.

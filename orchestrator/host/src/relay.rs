@@ -8,7 +8,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, Sender};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
@@ -20,112 +20,156 @@ use serde::{Deserialize, Serialize};
 /// How often a pump with nothing to read looks whether its command has ended.
 const POLL_MS: u8 = 20;
 
-/// For one of a command's three streams: a piece, which is empty at the end, or word that the last was written.
+/// Names the command and the stream that a message is about. The message is either a piece of the stream,
+/// which is empty at the stream's end, or the reply that says whether the last piece was written.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Relayed {
     command: u64,
     stream: usize,
 }
 
+/// Which end of a relay this machine is.
+#[derive(Clone, Copy)]
+pub enum Side {
+    /// Where the user is: standard input is read here, and output and errors are written here.
+    Client,
+    /// Where the command runs: its output and errors are read here, and its input is written here.
+    Command,
+}
+
+impl Side {
+    fn reads(self, stream: usize) -> bool {
+        let is_input = stream == 0;
+        match self {
+            Self::Client => is_input,
+            Self::Command => !is_input,
+        }
+    }
+}
+
+/// The pumps of one command.
 #[derive(Default)]
-struct Session {
+struct Relay {
     inboxes: [Option<Sender<Vec<u8>>>; 3],
-    pumps: Vec<JoinHandle<()>>,
+    /// The threads that read a stream here and send it.
+    senders: Vec<JoinHandle<()>>,
     has_ended: Arc<AtomicBool>,
 }
 
 type Post = dyn Fn(Relayed, &[u8]) -> bool + Send + Sync;
 
+/// Moves one stream of one command, on a thread of its own.
+struct Pump {
+    file: File,
+    inbox: Receiver<Vec<u8>>,
+    about: Relayed,
+    post: Arc<Post>,
+}
+
+impl Pump {
+    /// Sends what the file holds, until it ends or the other machine fails to write a piece.
+    fn send_all(mut self, has_ended: &AtomicBool) {
+        let mut piece = vec![0; 1 << 16];
+        loop {
+            let has_ended = has_ended.load(Ordering::Relaxed);
+            let ready = poll(&mut [PollFd::new(self.file.as_fd(), PollFlags::POLLIN)], POLL_MS);
+            let length = match ready {
+                Ok(1) => self.file.read(&mut piece).unwrap_or(0),
+                _ if has_ended => 0,
+                _ => continue,
+            };
+            let is_sent = (self.post)(self.about, &piece[..length]);
+            if !is_sent || length == 0 {
+                return;
+            }
+            let is_written = self.inbox.recv().is_ok_and(|reply| reply == [u8::from(true)]);
+            if !is_written {
+                return;
+            }
+        }
+    }
+
+    /// Writes each piece that arrives, and replies with whether that worked.
+    fn write_all(mut self) {
+        for piece in self.inbox.iter().take_while(|piece| !piece.is_empty()) {
+            let is_written = self.file.write_all(&piece).is_ok();
+            if !(self.post)(self.about, &[u8::from(is_written)]) {
+                return;
+            }
+        }
+    }
+}
+
 #[derive(Clone)]
 pub struct Relays {
-    sessions: Arc<Mutex<HashMap<u64, Session>>>,
+    commands: Arc<Mutex<HashMap<u64, Relay>>>,
     post: Arc<Post>,
 }
 
 impl Relays {
     pub fn new(post: impl Fn(Relayed, &[u8]) -> bool + Send + Sync + 'static) -> Self {
-        Self { sessions: Arc::default(), post: Arc::new(post) }
+        Self { commands: Arc::default(), post: Arc::new(post) }
     }
 
-    fn sessions(&self) -> MutexGuard<'_, HashMap<u64, Session>> {
-        self.sessions.lock().unwrap_or_else(PoisonError::into_inner)
+    fn commands(&self) -> MutexGuard<'_, HashMap<u64, Relay>> {
+        self.commands.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Joins a command's streams to the other machine's. Those for which `is_read` says so are read here.
-    /// `announce` comes before anything is sent, and before anything that it leads to is heard.
-    pub fn open<T>(
-        &self,
-        command: u64,
-        streams: Vec<OwnedFd>,
-        is_read: [bool; 3],
-        announce: impl FnOnce() -> T,
-    ) {
-        let (mut sessions, mut session) = (self.sessions(), Session::default());
+    /// Joins a command's streams to those on the other machine. `announce` is called before anything is sent,
+    /// and before any reply to the announcement is handled.
+    pub fn open<T>(&self, command: u64, streams: Vec<OwnedFd>, side: Side, announce: impl FnOnce() -> T) {
+        let mut commands = self.commands();
+        let mut relay = Relay::default();
         announce();
-        for (stream, mut file) in streams.into_iter().map(File::from).enumerate() {
-            let ((sender, inbox), about) = (mpsc::channel::<Vec<u8>>(), Relayed { command, stream });
-            let (post, has_ended) = (Arc::clone(&self.post), Arc::clone(&session.has_ended));
-            session.inboxes[stream] = Some(sender);
-            if is_read[stream] {
-                session.pumps.push(thread::spawn(move || {
-                    let mut piece = vec![0; 1 << 16];
-                    loop {
-                        let has_ended = has_ended.load(Ordering::Relaxed);
-                        let length = match poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLIN)], POLL_MS)
-                        {
-                            Ok(1) => file.read(&mut piece).unwrap_or(0),
-                            _ if has_ended => 0,
-                            _ => continue,
-                        };
-                        if !post(about, &piece[..length])
-                            || length == 0
-                            || !inbox.recv().is_ok_and(|word| word == [1])
-                        {
-                            return;
-                        }
-                    }
-                }));
+        for (stream, file) in streams.into_iter().map(File::from).enumerate() {
+            let (sender, inbox) = mpsc::channel();
+            relay.inboxes[stream] = Some(sender);
+            let pump = Pump { file, inbox, about: Relayed { command, stream }, post: Arc::clone(&self.post) };
+            if side.reads(stream) {
+                let has_ended = Arc::clone(&relay.has_ended);
+                relay.senders.push(thread::spawn(move || pump.send_all(&has_ended)));
             } else {
-                thread::spawn(move || {
-                    inbox
-                        .iter()
-                        .take_while(|piece| !piece.is_empty())
-                        .all(|piece| post(about, &[file.write_all(&piece).is_ok().into()]))
-                });
+                thread::spawn(move || pump.write_all());
             }
         }
-        sessions.insert(command, session);
+        commands.insert(command, relay);
     }
 
     pub fn take(&self, Relayed { command, stream }: Relayed, bytes: Vec<u8>) {
         // The command may have ended in the meantime.
         let _ = self
-            .sessions()
+            .commands()
             .get(&command)
-            .and_then(|session| session.inboxes.get(stream)?.as_ref()?.send(bytes).ok());
+            .and_then(|relay| relay.inboxes.get(stream)?.as_ref()?.send(bytes).ok());
     }
 
     /// Waits until what there is to read of a command's streams has been written at the other end.
     pub fn drain(&self, command: u64) {
-        let pumps = self.sessions().get_mut(&command).map(|session| {
-            session.has_ended.store(true, Ordering::Relaxed);
-            std::mem::take(&mut session.pumps)
+        let senders = self.commands().get_mut(&command).map(|relay| {
+            relay.has_ended.store(true, Ordering::Relaxed);
+            std::mem::take(&mut relay.senders)
         });
-        pumps.into_iter().flatten().for_each(|pump| drop(pump.join()));
+        for sender in senders.unwrap_or_default() {
+            let _ = sender.join();
+        }
     }
 
     pub fn close(&self, command: u64) {
-        self.sessions().remove(&command).inspect(|session| session.has_ended.store(true, Ordering::Relaxed));
+        if let Some(relay) = self.commands().remove(&command) {
+            relay.has_ended.store(true, Ordering::Relaxed);
+        }
     }
 }
 
 /// The relay's ends of a command's streams, and the command's own.
 pub fn make_streams(terminal: Option<[u16; 2]>) -> io::Result<[Vec<OwnedFd>; 2]> {
     let Some([ws_row, ws_col]) = terminal else {
-        let [(input, fed), (read, output), (complaints, errors)] = [io::pipe()?, io::pipe()?, io::pipe()?];
+        let (stdin, to_stdin) = io::pipe()?;
+        let (from_stdout, stdout) = io::pipe()?;
+        let (from_stderr, stderr) = io::pipe()?;
         return Ok([
-            vec![fed.into(), read.into(), complaints.into()],
-            vec![input.into(), output.into(), errors.into()],
+            vec![to_stdin.into(), from_stdout.into(), from_stderr.into()],
+            vec![stdin.into(), stdout.into(), stderr.into()],
         ]);
     };
     let pair = openpty(&Winsize { ws_row, ws_col, ws_xpixel: 0, ws_ypixel: 0 }, None)?;

@@ -51,7 +51,9 @@ impl Folder {
         let partial = self.path.join(format!(".{name}.partial"));
         let written = fs::write(&partial, content).and_then(|()| fs::rename(&partial, self.path.join(name)));
         written
-            .inspect_err(|_| drop(fs::remove_file(&partial)))
+            .inspect_err(|_| {
+                let _ = fs::remove_file(&partial);
+            })
             .step(format_args!("write {}", self.shown.join(name).display()))
     }
 
@@ -109,12 +111,12 @@ impl Folder {
     pub fn discard_if_unused(&self) {
         if !self.path.join(EVENTS).exists() {
             // What cannot be removed does no harm.
-            [SCENARIO, ROUTERS, PEERS, CAPTURE]
-                .iter()
-                .for_each(|name| drop(fs::remove_file(self.path.join(name))));
-            [LOGS, LOG_TIMES, SHARED, NODE_FOLDERS]
-                .iter()
-                .for_each(|name| drop(fs::remove_dir_all(self.path.join(name))));
+            [SCENARIO, ROUTERS, PEERS, CAPTURE].iter().for_each(|name| {
+                let _ = fs::remove_file(self.path.join(name));
+            });
+            [LOGS, LOG_TIMES, SHARED, NODE_FOLDERS].iter().for_each(|name| {
+                let _ = fs::remove_dir_all(self.path.join(name));
+            });
             let _ = fs::remove_dir(&self.path);
         }
     }

@@ -103,7 +103,9 @@ fn write(group: &Path, name: &str, value: impl ToString) -> io::Result<()> {
 
 /// The files in a group go with it.
 fn remove(group: &Path) -> io::Result<()> {
-    fs::read_dir(group)?.flatten().for_each(|entry| drop(fs::remove_dir(entry.path())));
+    for entry in fs::read_dir(group)?.flatten() {
+        let _ = fs::remove_dir(entry.path());
+    }
     fs::remove_dir(group)
 }
 
@@ -159,7 +161,9 @@ impl Cgroups {
 
     /// Their processes must have gone. What cannot be removed now, the next run removes.
     pub fn remove(&self) {
-        self.trees.iter().filter_map(|(_, claim)| claim.as_ref()).for_each(|claim| drop(remove(&claim.path)));
+        for claim in self.trees.iter().filter_map(|(_, claim)| claim.as_ref()) {
+            let _ = remove(&claim.path);
+        }
     }
 
     /// Makes a node's groups.

@@ -1,6 +1,6 @@
 //! The keeper: holds the run's namespaces, and forks each node's init.
 //!
-//! It is a fresh copy of `testbed` with one thread and a small heap, which makes forking it safe,
+//! The keeper is a fresh copy of `testbed` with one thread and a small heap, which makes forking it safe,
 //! quick and cheap.
 #![allow(unsafe_code)]
 
@@ -17,11 +17,10 @@ use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use nix::sys::wait::waitpid;
 use nix::unistd::{self, ForkResult};
-use testbed_host::trace::Tracing;
 use testbed_host::{HostError, Result, Step, read_number};
 use tracing::debug;
 
-use super::init::{Kept, Legacy, Rights};
+use super::init::{FromKeeper, Kept, Rights};
 use super::leftovers::Leftovers;
 use super::message::{KeeperSetup, ToKeeper};
 use super::netlink::{LOOPBACK, Netlink, Prefix};
@@ -38,11 +37,13 @@ pub fn keeper_main() -> ExitCode {
     };
     let Ok(channel) = take_stdin() else { return ExitCode::FAILURE };
     let Ok(Some((ToKeeper::Setup(setup), _))) = channel.receive() else { return ExitCode::FAILURE };
-    setup.tracing.clone().into_iter().for_each(Tracing::install);
+    if let Some(tracing) = setup.tracing.clone() {
+        tracing.install();
+    }
     match enter_namespaces(&setup) {
-        Ok(Some((legacy, services))) => {
+        Ok(Some((from_keeper, services))) => {
             reply(&channel, Ok(services));
-            serve(channel, &legacy)
+            serve(channel, &from_keeper)
         }
         Ok(None) => ExitCode::SUCCESS,
         Err(error) => {
@@ -54,7 +55,7 @@ pub fn keeper_main() -> ExitCode {
 
 /// Returns in two processes: in the keeper with the descriptors that the supervisor needs, and in its parent with
 /// `None` once the keeper has ended.
-fn enter_namespaces(setup: &KeeperSetup) -> Result<Option<(Legacy<'_>, Vec<OwnedFd>)>> {
+fn enter_namespaces(setup: &KeeperSetup) -> Result<Option<(FromKeeper<'_>, Vec<OwnedFd>)>> {
     // Out of reach of the terminal's Ctrl-C, which is for the supervisor to act on.
     unistd::setsid().step("start a session")?;
     let has = |capability| caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false);
@@ -80,7 +81,7 @@ fn enter_namespaces(setup: &KeeperSetup) -> Result<Option<(Legacy<'_>, Vec<Owned
         debug!("keeper: ended, and cleared its files and control groups");
         return Ok(None);
     }
-    // Its parent needs the host's /proc.
+    // The keeper takes a mount namespace only now, because its parent needs the host's /proc.
     unshare(CloneFlags::CLONE_NEWNS).step("create namespaces").map_err(explain)?;
     firmware::install(setup).map_err(explain)?;
     debug!("keeper: mounted the files that nodes see");
@@ -92,8 +93,11 @@ fn enter_namespaces(setup: &KeeperSetup) -> Result<Option<(Legacy<'_>, Vec<Owned
     let rights = rights.step("prepare for the nodes' programs")?;
     // SAFETY: no handler is installed. Ignoring the signal has the kernel reap the inits.
     unsafe { signal(Signal::SIGCHLD, SigHandler::SigIgn) }.step("ignore SIGCHLD")?;
-    let own_pids = File::open("/proc/self/ns/pid").step("open the PID namespace")?;
-    Ok(Some((Legacy { setup, leftovers, kept: Kept::by_all(setup), rights, own_pids }, services)))
+    let keeper_pid_namespace = File::open("/proc/self/ns/pid").step("open the PID namespace")?;
+    Ok(Some((
+        FromKeeper { setup, leftovers, kept: Kept::by_all(setup), rights, keeper_pid_namespace },
+        services,
+    )))
 }
 
 /// Returns the name server's sockets, and the counts of the hub's interfaces.
@@ -152,7 +156,7 @@ fn reply(channel: &Channel, outcome: Result<Vec<OwnedFd>>) {
     let _ = channel.send(&outcome.as_ref().map(drop), &fds);
 }
 
-fn serve(channel: Channel, legacy: &Legacy<'_>) -> ExitCode {
+fn serve(channel: Channel, from_keeper: &FromKeeper<'_>) -> ExitCode {
     while let Ok(Some((order, mut fds))) = channel.receive() {
         match (order, fds.pop().map(Channel::from)) {
             (ToKeeper::PacketSocket, _) => {
@@ -160,14 +164,16 @@ fn serve(channel: Channel, legacy: &Legacy<'_>) -> ExitCode {
                 reply(&channel, opened.map(|socket| vec![socket]).step("open a packet socket"));
             }
             (ToKeeper::Router { is_hub }, _) => reply(&channel, make_router(is_hub)),
-            (ToKeeper::SpawnInit, Some(theirs)) => match fork_into_new_pid_namespace(&legacy.own_pids) {
-                Ok(ForkResult::Child) => {
-                    drop(channel);
-                    init::main(theirs, legacy)
+            (ToKeeper::SpawnInit, Some(theirs)) => {
+                match fork_into_new_pid_namespace(&from_keeper.keeper_pid_namespace) {
+                    Ok(ForkResult::Child) => {
+                        drop(channel);
+                        init::main(theirs, from_keeper)
+                    }
+                    Ok(ForkResult::Parent { .. }) => {}
+                    Err(error) => init::report_broken(&theirs, error),
                 }
-                Ok(ForkResult::Parent { .. }) => {}
-                Err(error) => init::report_broken(&theirs, error),
-            },
+            }
             (ToKeeper::Setup(_) | ToKeeper::SpawnInit, _) => return ExitCode::FAILURE,
         }
     }
@@ -191,7 +197,7 @@ fn make_router(is_hub: bool) -> Result<Vec<OwnedFd>> {
         disable_ipv6();
         let netlink = Netlink::open().step("open a netlink socket")?;
         if is_hub {
-            // Its routes back to the nodes must not serve the packets that it forwards.
+            // The hub's routes back to the nodes must not serve the packets that it forwards.
             netlink.set_rule("lo", Prefix::HUBS_OWN_TABLE, true).step("add a routing rule")?;
         }
         Ok(vec![current()?.into(), netlink.into()])
@@ -207,9 +213,9 @@ fn disable_ipv6() {
     let _ = fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
 }
 
-fn fork_into_new_pid_namespace(own_pids: &File) -> Result<ForkResult> {
+fn fork_into_new_pid_namespace(keeper_pid_namespace: &File) -> Result<ForkResult> {
     // A process can ask for a new namespace only while its children would be born in its own.
-    setns(own_pids, CloneFlags::CLONE_NEWPID)
+    setns(keeper_pid_namespace, CloneFlags::CLONE_NEWPID)
         .and_then(|()| unshare(CloneFlags::CLONE_NEWPID))
         .step("create a PID namespace")?;
     // SAFETY: the process has one thread.

@@ -58,7 +58,9 @@ impl Leftovers {
     /// The nodes' processes must have gone. Nobody is left to tell of a failure.
     pub fn clear(&self, setup: &KeeperSetup) {
         self.cgroups.remove();
-        self.layers.iter().for_each(|layers| drop(fs::remove_dir_all(layers)));
+        if let Some(layers) = &self.layers {
+            let _ = fs::remove_dir_all(layers);
+        }
         self.results.iter().for_each(|results| setup.caller.take_over(results, self.began));
         if setup.is_temporary {
             let _ = fs::remove_dir_all(&setup.folder);

@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::{AccessFlags, faccessat};
-use testbed_director::program::{ONLY_64_BITS, arguments, environment, lookup, node_options, plain_words};
+use testbed_director::program::{ONLY_64_BITS, arguments, environment, node_options, plain_words};
 use testbed_director::shell::ShellLine;
+use testbed_director::variables::lookup;
 use testbed_input::{Problem, Result, one_of};
 use testbed_model::command::{Command, Words};
 use testbed_model::plan::Plan;

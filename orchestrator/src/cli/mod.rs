@@ -83,7 +83,7 @@ enum Command {
     /// Apply a fault to a live run
     Inject(live::Inject),
     /// Wait for a detached run to end, and exit as `up` would have
-    Wait(live::Wait),
+    Wait(live::WaitForEnd),
     /// End a live run and print its summary
     Down(live::Down),
     /// Make a run on the virtual clock again, and say whether it was the same
@@ -279,7 +279,9 @@ fn write_new(path: Option<&std::path::Path>, text: &str) -> Status {
             .help("name a new file in a folder that you can write to")
     })?;
     file.write_all(text.as_bytes())
-        .inspect_err(|_| drop(std::fs::remove_file(path)))
+        .inspect_err(|_| {
+            let _ = std::fs::remove_file(path);
+        })
         .step(format_args!("write {}", path.display()))?;
     Ok(SUCCESS)
 }

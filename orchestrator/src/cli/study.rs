@@ -147,7 +147,9 @@ impl Report {
             super::hunt::conclude(&record, &folder, self.json)?;
         } else {
             let mut ledger = folder.read_ledger()?;
-            self.audience.into_iter().for_each(|audience| ledger.set_audience(audience));
+            if let Some(audience) = self.audience {
+                ledger.set_audience(audience);
+            }
             conclude(&testbed_results::report::write_all(&folder, &ledger)?, &folder.shown, self.json)?;
         }
         Ok(SUCCESS)

@@ -15,7 +15,7 @@ use testbed_engine::core::{CoreConfig, Statistics};
 use testbed_engine::run::Paths;
 use testbed_engine::run::backend::{Backend, Received};
 use testbed_host::clock::HostTime;
-use testbed_host::relay::make_raw;
+use testbed_host::relay::{Side, make_raw};
 use testbed_host::secret::{Secret, random};
 use testbed_host::{HostError, Result, Step};
 use testbed_model::plan::Plan;
@@ -150,7 +150,9 @@ impl Cluster {
     /// By rank. The agents work side by side.
     fn call_all(&self, call: Call) -> Vec<Result<Answer>> {
         let message = ToAgent::Call(call);
-        self.remotes.iter().for_each(|remote| _ = remote.connection.send(&message, &[]));
+        for remote in &self.remotes {
+            let _ = remote.connection.send(&message, &[]);
+        }
         self.remotes.iter().map(Remote::answer).collect()
     }
 
@@ -181,7 +183,7 @@ impl Backend for Cluster {
         let send = || remote.connection.send(&ToAgent::Order { node, order, terminal }, &[]);
         // A failure to send closes the connection, and is heard of from there.
         match command {
-            Some(command) => remote.relays.open(command, streams, [true, false, false], send),
+            Some(command) => remote.relays.open(command, streams, Side::Client, send),
             None => _ = send(),
         }
         Ok(())
@@ -267,7 +269,9 @@ impl Engine for Cluster {
         let mut totals = vec![PipeTotals::from(&Default::default()); self.split.pipes.len()];
         for answer in self.call_all(Call::Totals) {
             let Ok(Answer::Totals(theirs)) = answer else { continue };
-            theirs.into_iter().for_each(|(pipe, more)| totals[pipe].add(more));
+            for (pipe, more) in theirs {
+                totals[pipe].add(more);
+            }
         }
         Ok(totals)
     }

@@ -164,7 +164,9 @@ impl Listener<'_> {
                 state.clock_error = state.clock_error.max(clock_error);
             }
             FromAgent::Hello(_) => {}
-            FromAgent::Answer(answer) => drop(self.answered.send(answer)),
+            FromAgent::Answer(answer) => {
+                let _ = self.answered.send(answer);
+            }
             FromAgent::Received(node, port, report) => {
                 if let Some(Report { notice: Notice::ExecEnded { id, .. }, .. }) = report {
                     self.relays.close(id);

@@ -25,7 +25,9 @@ impl Meter {
 
     /// Prints a line that stays.
     pub fn say(&self, line: &str) {
-        self.0.suspend(|| drop(writeln!(std::io::stderr(), "{line}")));
+        self.0.suspend(|| {
+            let _ = writeln!(std::io::stderr(), "{line}");
+        });
     }
 
     /// Fills the bar to a `share` of its length, if there is one.

@@ -83,7 +83,9 @@ impl Logs {
     }
 
     fn with_audience(&self, mut ledger: Ledger) -> Ledger {
-        self.audience.into_iter().for_each(|audience| ledger.set_audience(audience));
+        if let Some(audience) = self.audience {
+            ledger.set_audience(audience);
+        }
         ledger
     }
 

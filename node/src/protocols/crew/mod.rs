@@ -131,7 +131,11 @@ impl Protocol for Crew {
                 cx.send(conn, &Message::Next(next));
             }
             Message::Next(next) => self.walker.on_next(cx, conn, next),
-            Message::Known(items) => items.into_iter().for_each(|item| self.ask_if_unknown(cx, conn, item)),
+            Message::Known(items) => {
+                for item in items {
+                    self.ask_if_unknown(cx, conn, item);
+                }
+            }
             Message::GetMetadata(item) => {
                 if let Some(manifest) = self.transfers.manifest(item) {
                     cx.send(conn, &Message::Metadata(manifest));

@@ -116,7 +116,10 @@ impl Crp {
     pub(super) fn on_adjustment(&mut self, cx: &mut Cx, mut adjustment: Box<Adjustment>) {
         if !std::mem::replace(&mut adjustment.is_last_hop, true) {
             let onward = Message::Adjustment(adjustment);
-            return self.random_neighbour(cx).into_iter().for_each(|next| cx.send_datagram(next, &onward));
+            if let Some(next) = self.random_neighbour(cx) {
+                cx.send_datagram(next, &onward);
+            }
+            return;
         }
         let (Adjustment { origin: (x, x_profile), farthest: (xf, xf_profile), .. }, y_profile) =
             (*adjustment, self.profile);
@@ -140,7 +143,9 @@ impl Crp {
     }
 
     pub(super) fn rewire(&mut self, cx: &mut Cx, old: Option<PeerId>, new: PeerId, profile: Profile) {
-        old.into_iter().for_each(|old| self.drop_chord(old));
+        if let Some(old) = old {
+            self.drop_chord(old);
+        }
         self.accept_chord(cx, new, profile);
     }
 

@@ -77,7 +77,9 @@ impl Saro {
     /// The greatest `last_off_target_s` of all nodes is when the tree converged, to within an epoch.
     fn report_delay(&self, cx: &mut Cx) {
         let delay_us = self.root_path.map(|root_path| root_path.root_delay_us);
-        delay_us.into_iter().for_each(|delay| cx.gauge("root_delay_ms", f64::from(delay) / 1e3));
+        if let Some(delay) = delay_us {
+            cx.gauge("root_delay_ms", f64::from(delay) / 1e3);
+        }
         if delay_us.is_none_or(|delay| delay > self.target_us()) {
             // By the root's clock, which the epochs count off.
             let time =
@@ -98,7 +100,9 @@ impl Saro {
         for (name, time) in
             [("first_on_target_s", self.first_on_target), ("on_target_since_s", self.on_target_since)]
         {
-            time.into_iter().for_each(|time| cx.gauge(name, (time - self.started).as_secs_f64()));
+            if let Some(time) = time {
+                cx.gauge(name, (time - self.started).as_secs_f64());
+            }
         }
     }
 }

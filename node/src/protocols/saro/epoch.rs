@@ -51,7 +51,9 @@ impl Saro {
             return;
         }
         // A move that is still unanswered was safe only in the last epoch's order.
-        self.request.take().into_iter().for_each(|request| cx.close(request.conn));
+        if let Some(request) = self.request.take() {
+            cx.close(request.conn);
+        }
         (self.epoch, self.epoch_began) = (distribute.epoch, cx.now);
         (self.tree_height_us, self.phase, self.probes) =
             (distribute.tree_height_us, Phase::Probing, Probes::default());

@@ -123,7 +123,11 @@ impl Protocol for SplitStream {
             Message::Orphaned(siblings) => self.forest.on_orphaned(cx, conn, &siblings),
             Message::Chunk(chunk) => self.receive(cx, chunk),
             Message::Ping => cx.send(conn, &Message::Pong),
-            Message::Pong => self.publishing.remove(&conn).into_iter().for_each(|_| cx.close(conn)),
+            Message::Pong => {
+                if self.publishing.remove(&conn).is_some() {
+                    cx.close(conn);
+                }
+            }
         }
     }
 

@@ -100,7 +100,9 @@ impl<S: Stage> Director<'_, S> {
     pub fn inject(&mut self, entry: &Rc<Entry>, steps: Vec<Step>) {
         let (now, number) = (self.stage.now(), self.next_injection());
         self.series.insert(number, Series::new(self.plan, number, entry));
-        steps.into_iter().for_each(|step| self.add(step, now, Cause::Injected));
+        for step in steps {
+            self.add(step, now, Cause::Injected);
+        }
     }
 
     pub(super) fn series(&mut self, number: usize) -> &mut Series {

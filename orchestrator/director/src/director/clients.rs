@@ -221,7 +221,9 @@ impl<S: Stage> Director<'_, S> {
             }
         }
         let idle = self.clients.nodes.iter().filter(|(_, client)| matches!(client.activity, Activity::Idle));
-        Vec::from_iter(idle.map(|(&node, _)| node)).into_iter().for_each(|node| self.operate(node, now));
+        for node in Vec::from_iter(idle.map(|(&node, _)| node)) {
+            self.operate(node, now);
+        }
     }
 
     fn operate(&mut self, node: NodeId, now: Time) {

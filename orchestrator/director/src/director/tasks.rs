@@ -79,7 +79,9 @@ impl<S: Stage> Director<'_, S> {
         let mut pending = BTreeMap::new();
         for &node in nodes {
             match (&work, self.is_plugged(node)) {
-                (Work::Exec(exec), true) => drop(self.execs.insert(self.stage.exec(node, &exec.command), id)),
+                (Work::Exec(exec), true) => {
+                    self.execs.insert(self.stage.exec(node, &exec.command), id);
+                }
                 (Work::Exec(exec), false) => {
                     self.object(
                         node,

@@ -176,9 +176,13 @@ impl<S: Stage> Director<'_, S> {
             Effect::Skew(victims) => victims.iter().for_each(|&(node, _)| self.update_hardware(node)),
             Effect::Disk(victims) => victims.iter().for_each(|&(node, _)| self.update_hardware(node)),
             Effect::Partition { .. } => self.stage.change(NetworkChange::Cuts(self.faults.cuts()))?,
-            Effect::Links(..) => drop(self.update_links()?),
+            Effect::Links(..) => {
+                self.update_links()?;
+            }
         }
-        Applied::of(fault, begins).into_iter().for_each(|applied| self.log_applied(applied, cause, due));
+        if let Some(applied) = Applied::of(fault, begins) {
+            self.log_applied(applied, cause, due);
+        }
         let Effect::Outage(_, nodes) = fault else { return Ok(()) };
         nodes.iter().try_for_each(|&node| self.reconcile(node, cause, Some(due)))
     }

@@ -94,9 +94,15 @@ impl<'a> Lexer<'a> {
         let (whole, mut depth) = (self.rest, 1);
         while !self.rest.is_empty() {
             match self.take_character() {
-                "\\" => drop(self.take_character()),
-                "'" => drop(self.until('\'')),
-                "\"" => drop(self.until('"')),
+                "\\" => {
+                    self.take_character();
+                }
+                "'" => {
+                    self.until('\'');
+                }
+                "\"" => {
+                    self.until('"');
+                }
                 bracket if bracket == open => depth += 1,
                 bracket if bracket == close && depth > 1 => depth -= 1,
                 bracket if bracket == close => return &whole[..whole.len() - self.rest.len() - 1],

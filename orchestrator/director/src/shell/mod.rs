@@ -58,7 +58,9 @@ impl<'a> ShellLine<'a> {
         while let Some(token) = tokens.next() {
             match token {
                 Token::Word(word) => words.push(word),
-                Token::Operator(operator) if is_redirection(operator) => drop(tokens.next()),
+                Token::Operator(operator) if is_redirection(operator) => {
+                    tokens.next();
+                }
                 Token::Operator("(") => return Vec::new(),
                 Token::Operator(_) => break,
             }
@@ -187,7 +189,9 @@ fn gather_paths(text: &str, variables: &Variables, depth: usize, found: &mut Vec
     let mut tokens = tokens(text).into_iter();
     while let Some(token) = tokens.next() {
         match token {
-            Token::Operator(operator) if operator.starts_with('>') => drop(tokens.next()),
+            Token::Operator(operator) if operator.starts_with('>') => {
+                tokens.next();
+            }
             Token::Operator(_) => {}
             Token::Word(word) => {
                 let plain = word.text(variables);

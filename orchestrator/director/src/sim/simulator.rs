@@ -262,7 +262,11 @@ impl Stage for Simulator<'_> {
         match order {
             Order::Boot | Order::SetUp { .. } => {}
             Order::Start { fresh_folder } => self.start(node, fresh_folder),
-            Order::Pause => backlog.into_iter().for_each(|backlog| *backlog = Some(Vec::new())),
+            Order::Pause => {
+                if let Some(backlog) = backlog {
+                    *backlog = Some(Vec::new());
+                }
+            }
             Order::Resume => {
                 backlog
                     .and_then(Option::take)

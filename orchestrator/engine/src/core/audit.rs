@@ -35,7 +35,9 @@ impl SharedTraffic {
         for (shared, count) in self.counts.iter().zip([packets, wire_bytes, payload_bytes]) {
             shared.store(count, Ordering::Relaxed);
         }
-        self.waker.lock().unwrap_or_else(PoisonError::into_inner).take().into_iter().for_each(Waker::wake);
+        if let Some(waker) = self.waker.lock().unwrap_or_else(PoisonError::into_inner).take() {
+            waker.wake();
+        }
     }
 
     pub fn poll_change(&self, since: Traffic, context: &Context<'_>) -> Poll<()> {
@@ -59,7 +61,9 @@ impl Microseconds {
     }
 
     fn add(&mut self, counts: Vec<(u64, u64)>) {
-        counts.into_iter().for_each(|(value, count)| self.0.saturating_record_n(value, count));
+        for (value, count) in counts {
+            self.0.saturating_record_n(value, count);
+        }
     }
 }
 

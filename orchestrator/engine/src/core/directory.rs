@@ -74,7 +74,9 @@ impl Directory {
         let (hosts, mut lans): (Vec<_>, _) =
             (plan.graph.nodes().map(host).collect(), BTreeMap::<_, Vec<_>>::new());
         for (node, host) in plan.graph.nodes().zip(&hosts) {
-            host.lan.into_iter().for_each(|lan| lans.entry(lan).or_default().push(node));
+            if let Some(lan) = host.lan {
+                lans.entry(lan).or_default().push(node);
+            }
         }
         Self { hosts, addresses: plan.addresses.clone(), lans }
     }

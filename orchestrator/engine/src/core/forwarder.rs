@@ -287,7 +287,9 @@ impl Forwarder {
         let frame = self.on_the_wire(about);
         let error =
             Ip::new(&frame[IP..]).and_then(|ip| self.error(router, about.due, about.from, complaint, ip));
-        error.into_iter().for_each(|error| self.emulator.send_from(router, error));
+        if let Some(error) = error {
+            self.emulator.send_from(router, error);
+        }
     }
 
     fn error(

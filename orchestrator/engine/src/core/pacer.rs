@@ -27,9 +27,10 @@ const REALTIME_PRIORITY: u32 = 1;
 /// preempt the others when it wakes.
 const SHORT_SLICE_NS: u64 = 100_000;
 
-pub(super) struct Wait {
+/// When the forwarding thread must next be awake, and what decides how it waits until then.
+pub(super) struct WakeUp {
     pub until: HostTime,
-    /// A packet is due then.
+    /// A packet is due at `until`.
     pub is_exact: bool,
     /// Many packets are on their way, so that it pays to deal with several at once.
     pub is_crowded: bool,
@@ -109,7 +110,7 @@ impl Pacer {
     /// return early. Says whether the bell rang.
     pub fn wait<'a>(
         &mut self,
-        Wait { until, is_exact, is_crowded }: Wait,
+        WakeUp { until, is_exact, is_crowded }: WakeUp,
         doorbell: BorrowedFd<'a>,
         sources: impl Iterator<Item = BorrowedFd<'a>>,
         has_work: impl Fn() -> bool,
@@ -180,7 +181,7 @@ mod tests {
         let (mut pacer, doorbell) = (Pacer::new(Duration::ZERO, take_priority()), EventFd::new().unwrap());
         (pacer.may_spin, pacer.owes_a_pause) = (true, has_delivered);
         let (before, now) = (pacer.last_sleep, HostTime::now());
-        let wait = Wait { until: now + SPIN, is_exact: true, is_crowded: false };
+        let wait = WakeUp { until: now + SPIN, is_exact: true, is_crowded: false };
         pacer.wait(wait, doorbell.as_fd(), std::iter::empty(), || false).unwrap();
         pacer.last_sleep != before
     }

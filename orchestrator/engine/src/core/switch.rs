@@ -15,7 +15,7 @@ use super::audit::{SharedTraffic, Statistics};
 use super::forwarder::Forwarder;
 use super::intake::Intake;
 use super::outbox::Outbox;
-use super::pacer::{Pacer, Wait, has_rung, watching};
+use super::pacer::{Pacer, WakeUp, has_rung, watching};
 use super::pool::Slot;
 use super::tunnel::Tunnel;
 use crate::packet::MTU;
@@ -127,7 +127,7 @@ impl Switch {
     /// Says whether the bell rang.
     fn wait(&self, pacer: &mut Pacer, until: Time, is_exact: bool, doorbell: BorrowedFd<'_>) -> Result<bool> {
         let is_crowded = self.forwarder.emulator.in_flight() >= CROWD;
-        let wait = Wait { until: self.clock.to_local(until), is_exact, is_crowded };
+        let wait = WakeUp { until: self.clock.to_local(until), is_exact, is_crowded };
         let sources = self.intake.descriptors().chain(self.tunnel.as_ref().map(AsFd::as_fd));
         pacer.wait(wait, doorbell, sources, || self.intake.has_arrival())
     }
@@ -179,13 +179,17 @@ impl Switch {
             frames += usize::from(due.last().is_none_or(|last| !is_joined(forwarder, [last, &packet])));
             due.push(packet);
         }
-        pacer.filter(|_| frames > 0).into_iter().for_each(Pacer::note_delivery);
+        if let Some(pacer) = pacer.filter(|_| frames > 0) {
+            pacer.note_delivery();
+        }
         let is_all = frames < BATCH && due.len() < OUTPUT;
         // Each node's packets keep their order, and come to lie side by side.
         due.sort_by_key(|packet| packet.to);
         let mut rest = &due[..];
         while let Some(run) = rest.chunk_by(|first, next| is_joined(forwarder, [first, next])).next() {
-            ports[run[0].to.index()].into_iter().for_each(|port| outbox.push(port, run, forwarder));
+            if let Some(port) = ports[run[0].to.index()] {
+                outbox.push(port, run, forwarder);
+            }
             rest = &rest[run.len()..];
         }
         due.drain(..).for_each(|packet| forwarder.release(&packet));

@@ -48,13 +48,13 @@ pub struct LocalBackend<E: ?Sized> {
     sandbox: Rc<Sandbox>,
     /// The network namespaces that inits have left when the run ended, to be dropped after the sandbox. For each of an
     /// interface's files that it removes, Linux 7.3 searches every node's `/sys` that is still mounted.
-    estates: Rc<RefCell<Vec<OwnedFd>>>,
+    kept_namespaces: Rc<RefCell<Vec<OwnedFd>>>,
     reports: mpsc::Sender<Received>,
 }
 
 impl<E: Engine + ?Sized> LocalBackend<E> {
     pub fn new(engine: Box<E>, sandbox: Rc<Sandbox>, reports: mpsc::Sender<Received>) -> Self {
-        Self { engine, channels: HashMap::new(), sandbox, estates: Rc::default(), reports }
+        Self { engine, channels: HashMap::new(), sandbox, kept_namespaces: Rc::default(), reports }
     }
 
     pub fn readdress(&mut self, change: &AddressChange) -> Result<()> {
@@ -66,12 +66,13 @@ impl<E: Engine + ?Sized> LocalBackend<E> {
         if let ToInit::Boot(machine) = order {
             let channel = Rc::new(self.sandbox.spawn_init()?.watch().step("watch a node")?);
             self.channels.insert(node, Rc::downgrade(&channel));
-            let (port, reports, estates) = (machine.port, self.reports.clone(), Rc::clone(&self.estates));
+            let (port, reports, kept_namespaces) =
+                (machine.port, self.reports.clone(), Rc::clone(&self.kept_namespaces));
             tokio::task::spawn_local(async move {
                 loop {
-                    let (report, estate): (Option<Report>, _) =
+                    let (report, namespaces): (Option<Report>, _) =
                         Channel::receive_async(&channel).await.ok().flatten().unwrap_or_default();
-                    estates.borrow_mut().extend(estate);
+                    kept_namespaces.borrow_mut().extend(namespaces);
                     let is_last = report.is_none();
                     if reports.send(Ok((node, port, report))).await.is_err() || is_last {
                         break;

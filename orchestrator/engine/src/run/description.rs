@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use testbed_director::program::{self, Environment};
+use testbed_director::variables;
 use testbed_emulator::NodeId;
 use testbed_model::command::{Command, Words};
 use testbed_model::hardware::Hardware;
@@ -155,7 +156,7 @@ impl<'a> MachineBuilder<'a> {
     pub fn condition(&self, node: NodeId, condition: &Condition) -> NodeCondition {
         condition.resolve(
             |command| self.arguments(node, command),
-            |path| program::fill(path, &self.environment(node)),
+            |path| variables::fill(path, &self.environment(node)),
         )
     }
 

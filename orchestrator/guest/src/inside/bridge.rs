@@ -11,7 +11,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use nix::sys::time::TimeVal;
 use nix::unistd::getpid;
 use testbed_engine::run::control::{Client, Reply};
-use testbed_host::relay::{Relays, make_streams};
+use testbed_host::relay::{Relays, Side, make_streams};
 use testbed_sandbox::{Caller, Channel};
 
 use crate::mailbox::{FromGuest, Mailbox, ToGuest};
@@ -53,7 +53,7 @@ impl Bridge {
                 let mut streams = Vec::new();
                 if has_streams {
                     let [ours, theirs] = make_streams(terminal)?;
-                    self.relays.open(client, ours, [false, true, true], || streams = theirs);
+                    self.relays.open(client, ours, Side::Command, || streams = theirs);
                 }
                 self.channel_of(client)?
                     .send(&request, &streams.iter().map(AsFd::as_fd).collect::<Vec<_>>())?;

@@ -27,7 +27,9 @@ impl Plan {
         let entry = |fault| {
             let mut entry = Yaml::empty_map(place);
             entry.set("at", Yaml::from_text(self.moment_text(at), place));
-            lasts.into_iter().for_each(|lasts| entry.set("for", Yaml::from_text(exact_time(lasts), place)));
+            if let Some(lasts) = lasts {
+                entry.set("for", Yaml::from_text(exact_time(lasts), place));
+            }
             entry.set(choice.kind, fault);
             entry
         };
@@ -139,7 +141,9 @@ impl Plan {
                 // A `pick` falls on the nodes' own links where there are no others, and those call their directions otherwise.
                 if let Some(set) = fault.get_mut("set") {
                     for (picked, own) in [("forward", "up"), ("reverse", "down")] {
-                        set.remove(picked).into_iter().for_each(|settings| set.set(own, settings));
+                        if let Some(settings) = set.remove(picked) {
+                            set.set(own, settings);
+                        }
                     }
                 }
                 fault.set("node", Yaml::empty_map(&place));
@@ -158,7 +162,9 @@ impl Plan {
 fn with_amounts(written: &Yaml, amounts: Amounts) -> Yaml {
     let mut fault = Yaml::empty_map(&written.place);
     fault.set("node", Yaml::empty_map(&written.place));
-    amounts.into_iter().for_each(|(key, value)| fault.set(&key, Yaml::from_text(value, &written.place)));
+    for (key, value) in amounts {
+        fault.set(&key, Yaml::from_text(value, &written.place));
+    }
     fault
 }
 
@@ -178,7 +184,9 @@ fn with_dice(written: &Yaml, dice: Dice) -> Yaml {
     if let Some(set) = fault.get_mut("set") {
         settle_pipe(set, dice);
         for direction in ["forward", "reverse", "up", "down"] {
-            set.get_mut(direction).into_iter().for_each(|pipe| settle_pipe(pipe, dice));
+            if let Some(pipe) = set.get_mut(direction) {
+                settle_pipe(pipe, dice);
+            }
         }
     }
     if let Some(scale) = fault.get_mut("scale") {

@@ -76,7 +76,9 @@ impl Plan {
     /// At least the delay between any two nodes: no route is longer than the way through the first node's router.
     fn longest_path(&self) -> Duration {
         let (graph, mut routers) = (&self.graph, DiGraph::<(), Duration>::new());
-        graph.routers().for_each(|_| _ = routers.add_node(()));
+        for _ in graph.routers() {
+            routers.add_node(());
+        }
         let (mut access, mut longest_link) = (Duration::ZERO, Duration::ZERO);
         for pipe in graph.pipes() {
             let delay = longest_delay(graph.spec(pipe)).max(longest_delay(graph.spec(pipe.reverse())));

@@ -61,14 +61,22 @@ fn merge(base: &mut Yaml, over: &Yaml, path: &[&str]) {
             .iter()
             .any(|key| over.get(key).is_some() && base.get(key).is_none())
     {
-        ["routers", "links", "generate", "import"].iter().for_each(|key| drop(base.remove(key)));
+        for key in ["routers", "links", "generate", "import"] {
+            base.remove(key);
+        }
     }
     for (key, value) in entries {
         let name = key.as_text().unwrap_or_default();
         match (base.get(name).is_some(), &mut base.value) {
-            (true, _) if value.is_null() => drop(base.remove(name)),
+            (true, _) if value.is_null() => {
+                base.remove(name);
+            }
             (false, Value::Map(entries)) => entries.push((key.clone(), value.clone())),
-            _ => base.get_mut(name).into_iter().for_each(|old| merge(old, value, &[path, &[name]].concat())),
+            _ => {
+                if let Some(old) = base.get_mut(name) {
+                    merge(old, value, &[path, &[name]].concat());
+                }
+            }
         }
     }
 }

@@ -197,7 +197,9 @@ impl Scenario {
         if self.clock != ClockKind::Real || document.get("clock").is_some() {
             document.set("clock", text(self.clock.name()));
         }
-        settled.iter().for_each(|(key, _)| drop(document.remove(key)));
+        for (key, _) in settled.iter() {
+            document.remove(key);
+        }
         if let Value::Map(entries) = &mut document.value {
             entries.splice(..0, settled.map(|(key, value)| (text(key), text(value))));
         }

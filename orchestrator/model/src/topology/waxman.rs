@@ -32,7 +32,9 @@ impl Waxman {
             candidates.select_nth_unstable_by(count - 1, |a, b| a.0.total_cmp(&b.0));
             let mut chosen: Vec<_> = candidates[..count].iter().map(|&(_, old)| old).collect();
             chosen.sort_unstable();
-            chosen.into_iter().for_each(|old| topology.join([old, new], None, self.span));
+            for old in chosen {
+                topology.join([old, new], None, self.span);
+            }
         }
         topology
     }

@@ -164,7 +164,9 @@ impl Ledger {
             let (node, is_expected) =
                 (&mut nodes[task.node], self.expects(self.header.measure.audience, &task));
             node.expected += usize::from(is_expected);
-            task.done.into_iter().for_each(|at| raise(&mut node.completed_at_s, at));
+            if let Some(at) = task.done {
+                raise(&mut node.completed_at_s, at);
+            }
             if let Some(time) = self.duration(&task) {
                 node.finished += 1;
                 raise(&mut node.completion_s, tidy(time));

@@ -131,7 +131,9 @@ impl Distribution {
 impl FromIterator<f64> for Distribution {
     fn from_iter<I: IntoIterator<Item = f64>>(values: I) -> Self {
         let mut distribution = Self::default();
-        values.into_iter().for_each(|value| distribution.add(value));
+        for value in values {
+            distribution.add(value);
+        }
         distribution
     }
 }

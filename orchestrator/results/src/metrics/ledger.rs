@@ -197,7 +197,9 @@ impl Ledger {
             Event::Leave(change) => {
                 self.leaves += 1;
                 self.change(t, change, |node| {
-                    node.spans.last_mut().into_iter().for_each(|span| span.1 = Some(t))
+                    if let Some(span) = node.spans.last_mut() {
+                        span.1 = Some(t);
+                    }
                 });
             }
             Event::Pause(change) | Event::Resume(change) => self.change(t, change, |_| {}),

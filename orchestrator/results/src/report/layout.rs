@@ -45,7 +45,9 @@ pub fn radial(count: usize, lines: &[Line]) -> Vec<[f64; 2]> {
     let mut leaves = vec![0.0_f64; count];
     for &spot in order.iter().rev() {
         leaves[spot] = leaves[spot].max(1.0);
-        parent[spot].into_iter().for_each(|parent| leaves[parent] += leaves[spot]);
+        if let Some(parent) = parent[spot] {
+            leaves[parent] += leaves[spot];
+        }
     }
     let (mut next_free, mut places) = (vec![0.0; count], vec![[0.0; 2]; count]);
     for &spot in &order {

@@ -160,7 +160,9 @@ impl<'a> Source<'a> {
         if !folder.exists() {
             let _ = fs::remove_dir_all(&partial);
             fs::create_dir(&partial).step(CACHING)?;
-            self.unpack(&partial, has_owners).inspect_err(|_| drop(fs::remove_dir_all(&partial)))?;
+            self.unpack(&partial, has_owners).inspect_err(|_| {
+                let _ = fs::remove_dir_all(&partial);
+            })?;
             fs::rename(&partial, &folder).step(CACHING)?;
         }
         let configuration =

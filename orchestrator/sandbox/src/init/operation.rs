@@ -105,7 +105,9 @@ impl Operation {
                 return;
             }
             // It may have ended in the meantime.
-            found.iter().for_each(|&process| _ = kill(process, Signal::SIGKILL));
+            for &process in &found {
+                let _ = kill(process, Signal::SIGKILL);
+            }
             killed.extend(found);
         }
     }

@@ -19,7 +19,8 @@ use crate::Account;
 use crate::firmware::{boot_id_file, show_boot_id};
 use crate::limits::{OPEN_FILES_FOR_PROGRAMS, set_niceness};
 
-/// For the keeper, so that programs inherit what each would have to do. As a process 1 it is spared these signals anyway.
+/// Resets signals and the limit on open files once, in the keeper, so that every program inherits them. The
+/// keeper is a process 1, so the signals' default actions cannot end it.
 pub(crate) fn prepare() -> nix::Result<()> {
     let signals = [Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM];
     signals.into_iter().try_for_each(restore_default)?;
@@ -27,15 +28,25 @@ pub(crate) fn prepare() -> nix::Result<()> {
     setrlimit(Resource::RLIMIT_NOFILE, hard.min(OPEN_FILES_FOR_PROGRAMS), hard)
 }
 
+/// What sets a new process apart from an ordinary one.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Ordinary,
+    /// Its standard input becomes its controlling terminal.
+    WithTerminal,
+    /// An image's entry point, which is process 1 of a PID namespace of its own.
+    EntryPoint,
+}
+
 impl Init<'_> {
     /// Starts the node's own program.
     pub(super) fn spawn_program(&self, [stdin, stdout, stderr]: [OwnedFd; 3]) -> io::Result<Pid> {
         let stdin =
-            self.silence.as_ref().map_or(Ok(stdin), |(reader, _)| reader.try_clone().map(Into::into))?;
-        let is_first = self.machine.root.as_ref().is_some_and(|root| root.is_entry_point);
-        let start =
-            || self.start_process(&self.machine.program, [stdin, stdout, stderr], false, is_first, &[]);
-        if !is_first {
+            self.empty_stdin.as_ref().map_or(Ok(stdin), |(reader, _)| reader.try_clone().map(Into::into))?;
+        let is_entry_point = self.machine.root.as_ref().is_some_and(|root| root.is_entry_point);
+        let kind = if is_entry_point { Kind::EntryPoint } else { Kind::Ordinary };
+        let start = || self.start_process(&self.machine.program, [stdin, stdout, stderr], kind, &[]);
+        if !is_entry_point {
             return start();
         }
         // Init systems in images insist on being process 1, so an entry point has a namespace within the node's.
@@ -53,7 +64,8 @@ impl Init<'_> {
         streams: [OwnedFd; 3],
         is_terminal: bool,
     ) -> Result<io::Result<Pid>> {
-        self.unless_host_failed(self.start_process(arguments, streams, is_terminal, false, &[]))
+        let kind = if is_terminal { Kind::WithTerminal } else { Kind::Ordinary };
+        self.unless_host_failed(self.start_process(arguments, streams, kind, &[]))
     }
 
     /// Like [`Self::spawn`], with more `variables` in the command's environment.
@@ -63,10 +75,10 @@ impl Init<'_> {
         streams: [OwnedFd; 3],
         variables: &[(&str, &str)],
     ) -> Result<io::Result<Pid>> {
-        self.unless_host_failed(self.start_process(arguments, streams, false, false, variables))
+        self.unless_host_failed(self.start_process(arguments, streams, Kind::Ordinary, variables))
     }
 
-    /// Passes on as the host's failure what kept a process from starting, unless the command itself is at fault.
+    /// Turns a failure to start a process into the host's error, unless the command itself is at fault.
     pub(super) fn unless_host_failed(&self, spawned: io::Result<Pid>) -> Result<io::Result<Pid>> {
         match spawned.as_ref().err().and_then(io::Error::raw_os_error) {
             Some(libc::ENOMEM) if self.machine.quota.memory.is_some() => Ok(spawned),
@@ -75,7 +87,7 @@ impl Init<'_> {
         }
     }
 
-    /// Whom programs are to run as, unless that is who we are.
+    /// The account that programs run as, or `None` if they keep the init's own.
     fn account(&self) -> Option<Account> {
         let caller = &self.setup.caller;
         let callers = || Account { uid: caller.uid, gid: caller.gid, groups: caller.groups.clone() };
@@ -89,20 +101,20 @@ impl Init<'_> {
         &self,
         arguments: &[String],
         [stdin, stdout, stderr]: [OwnedFd; 3],
-        is_terminal: bool,
-        is_first: bool,
+        kind: Kind,
         variables: &[(&str, &str)],
     ) -> io::Result<Pid> {
         let Self { machine, setup, rights, confinement, .. } = self;
-        let (account, boot_id) = (self.account(), boot_id_file(machine));
+        let account = self.account();
+        let boot_id = boot_id_file(machine);
         let prepare = || {
             unistd::dup2_stdin(&stdin).and(unistd::dup2_stdout(&stdout)).and(unistd::dup2_stderr(&stderr))?;
             confinement.procs_files.iter().try_for_each(|mut procs| procs.write_all(b"0"))?;
             if !confinement.procs_files.is_empty() {
-                // Its group is then the top one, as /sys/fs/cgroup shows it.
+                // The process's control group then appears as the top one in /sys/fs/cgroup.
                 unshare(CloneFlags::CLONE_NEWCGROUP)?;
             }
-            if is_first {
+            if kind == Kind::EntryPoint {
                 unshare(CloneFlags::CLONE_NEWNS)?;
                 root::mount_proc(machine.privileged)?;
                 show_boot_id(&boot_id)?;
@@ -110,7 +122,9 @@ impl Init<'_> {
             // In a session of its own, `kill 0` cannot reach past the node.
             unistd::setsid()?;
             // SAFETY: this request takes a number, not a pointer.
-            if is_terminal && unsafe { libc::ioctl(libc::STDIN_FILENO, libc::TIOCSCTTY, 0) } < 0 {
+            if kind == Kind::WithTerminal
+                && unsafe { libc::ioctl(libc::STDIN_FILENO, libc::TIOCSCTTY, 0) } < 0
+            {
                 return Err(io::Error::last_os_error());
             }
             // testbed ignores these, so that a write that fails gives an error.

@@ -63,7 +63,9 @@ impl Kept {
         let Ok(real) = path.canonicalize() else { return };
         for path in [path, &real] {
             let top = path.ancestors().find(|above| hidden().any(|folder| above.parent() == Some(folder)));
-            top.into_iter().for_each(|top| *self.0.entry(top.to_owned()).or_default() |= is_writable);
+            if let Some(top) = top {
+                *self.0.entry(top.to_owned()).or_default() |= is_writable;
+            }
         }
     }
 

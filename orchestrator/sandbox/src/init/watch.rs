@@ -58,7 +58,9 @@ impl Init<'_> {
             match attempts.pid() {
                 _ if attempts.due > now || !may_attempt => {}
                 Some(_) => attempts.give_up(),
-                None => drop(self.attempt(index)?),
+                None => {
+                    self.attempt(index)?;
+                }
             }
         }
         Ok(())

@@ -19,7 +19,7 @@ pub(super) use self::forward::Forward;
 pub(super) use self::logs::{Logs, last_moments};
 pub(super) use self::ps::Ps;
 pub(super) use self::trail::{Detached, Trail};
-pub(super) use self::wait::{Down, Wait};
+pub(super) use self::wait::{Down, WaitForEnd};
 use self::which::Which;
 use super::terminal::Terminal;
 use super::{SUCCESS, Status};

@@ -18,7 +18,7 @@ use crate::cli::{FAILURE, SUCCESS, Status, conclude, warn};
 const HINT_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
-pub(in crate::cli) struct Wait {
+pub(in crate::cli) struct WaitForEnd {
     /// Return as soon as all nodes that start by themselves are ready
     #[arg(long)]
     ready: bool,
@@ -32,7 +32,7 @@ pub(in crate::cli) struct Wait {
     json: bool,
 }
 
-impl Wait {
+impl WaitForEnd {
     pub fn run(self) -> Status {
         let (began, mut events, mut has_hinted) = (Instant::now(), Follower::default(), false);
         let run = self.which.find_awaited()?;

@@ -97,7 +97,9 @@ impl Which {
             }
             let limit = if census.fitting.is_empty() { ANSWER_WITHIN } else { OTHERS_WITHIN };
             match clients.iter().find(|client| !is_stopped(client.pid)) {
-                Some(client) if began.elapsed() < limit => drop(client.has_word(Duration::from_millis(10))),
+                Some(client) if began.elapsed() < limit => {
+                    let _ = client.has_word(Duration::from_millis(10));
+                }
                 _ => return Ok(Census { silent: clients, ..census }),
             }
         }

@@ -1,7 +1,7 @@
 //! An agent: one machine's sandbox and core, worked by the coordinator's orders. It knows nothing of the scenario.
 
 mod logs;
-mod session;
+mod uplink;
 
 use std::fs::{self, DirBuilder};
 use std::io::{self, BufWriter, Write};
@@ -27,7 +27,7 @@ use testbed_sandbox::{Caller, Needs, Report, Sandbox, Site, ToInit, limits};
 use tokio::sync::mpsc;
 
 use self::logs::Logs;
-use self::session::{Inbound, Session, variable};
+use self::uplink::{Inbound, Uplink, variable};
 use super::bundle::PROGRAMS;
 use super::connection::Outgoing;
 use super::message::{Answer, Call, FromAgent, Hello, Invitation, LastWords, ToAgent};
@@ -99,7 +99,7 @@ struct Agent<'a> {
     /// Slurm's copy of the program.
     copy: &'a Path,
     folder: &'a Path,
-    session: Session,
+    uplink: Uplink,
     /// Until the core takes it.
     socket: Option<UdpSocket>,
     share: Option<Share>,
@@ -114,11 +114,11 @@ async fn take_part(rank: u16, invitation: Invitation, copy: &Path, folder: &Path
     let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).step("open a socket for packets")?;
     let udp_port = socket.local_addr().step("open a socket for packets")?.port();
     let hello = Hello { rank, name: variable("SLURMD_NODENAME")?, job: variable("SLURM_JOB_ID")?, udp_port };
-    let (session, mut inbox) = Session::open(invitation, hello)?;
+    let (uplink, mut inbox) = Uplink::open(invitation, hello)?;
     let (reports, mut received) = mpsc::channel(1024);
     let (socket, logs, traffic) = (Some(socket), Logs::default(), Traffic::default());
     let mut agent =
-        Agent { rank, copy, folder, session, socket, share: None, reports, logs, traffic, has_failed: false };
+        Agent { rank, copy, folder, uplink, socket, share: None, reports, logs, traffic, has_failed: false };
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
@@ -128,14 +128,14 @@ async fn take_part(rank: u16, invitation: Invitation, copy: &Path, folder: &Path
                 None => return Ok(()),
             },
             Some(received) = received.recv() => received.and_then(|(node, port, report)| agent.pass_on(node, port, report)),
-            _ = ticks.tick() => agent.tell_traffic().and(agent.logs.send_if_due(&agent.session.connection)),
+            _ = ticks.tick() => agent.tell_traffic().and(agent.logs.send_if_due(&agent.uplink.connection)),
             () = interrupts.next() => Err(HostError::new("Slurm is ending the job").remedy("see whether it was cancelled or ran out of time")),
         };
         // The coordinator decides what follows, and may still want the logs.
         if let Err(error) = outcome
             && !std::mem::replace(&mut agent.has_failed, true)
         {
-            agent.session.connection.send(&FromAgent::Failed(error), &[]);
+            agent.uplink.connection.send(&FromAgent::Failed(error), &[]);
         }
     }
 }
@@ -154,15 +154,15 @@ impl Agent<'_> {
             }
             ToAgent::Call(call) => {
                 let answer = self.answer(call, &bytes);
-                self.session.connection.send(&FromAgent::Answer(answer), &[]);
+                self.uplink.connection.send(&FromAgent::Answer(answer), &[]);
                 Ok(())
             }
             ToAgent::Order { node, mut order, .. } => {
                 if let ToInit::Origin(origin) = &mut order {
-                    *origin = self.session.clock.localise(*origin);
+                    *origin = self.uplink.clock.localise(*origin);
                 }
                 if let ToInit::Boot(machine) = &order {
-                    self.logs.follow(node, &machine.log, &self.session.connection);
+                    self.logs.follow(node, &machine.log, &self.uplink.connection);
                 }
                 let streams: Vec<_> = streams.iter().map(OwnedFd::as_fd).collect();
                 self.share()?.backend.deliver(node, &order, &streams)
@@ -195,7 +195,7 @@ impl Agent<'_> {
                 return Ok(Answer::Totals(totals.filter(|(_, totals)| !totals.is_idle()).collect()));
             }
             Call::Gather => {
-                self.logs.send_all(&self.session.connection, u64::MAX)?;
+                self.logs.send_all(&self.uplink.connection, u64::MAX)?;
                 self.send_folders().step("send the nodes' folders")?;
             }
         }
@@ -216,8 +216,8 @@ impl Agent<'_> {
         let needs = Needs { folder: self.folder, is_temporary: true, site };
         let sandbox = Rc::new(Sandbox::create(needs, &Caller::detect())?);
         let socket = self.socket.take().ok_or_else(|| HostError::new("the network is up already"))?;
-        let tunnel = Tunnel::new(socket, &self.session.secret, self.rank, machines, owners)?;
-        let options = CoreOptions { capture: None, tunnel: Some(tunnel), clock: self.session.clock.clone() };
+        let tunnel = Tunnel::new(socket, &self.uplink.secret, self.rank, machines, owners)?;
+        let options = CoreOptions { capture: None, tunnel: Some(tunnel), clock: self.uplink.clock.clone() };
         let core = Core::start(&config, baseline.clone(), &sandbox, options)?;
         Ok(Share {
             backend: LocalBackend::new(Box::new(core), sandbox, self.reports.clone()),
@@ -230,15 +230,15 @@ impl Agent<'_> {
         let Some(share) = &mut self.share else { return Ok(()) };
         let traffic = share.backend.engine.traffic()?;
         if traffic != std::mem::replace(&mut self.traffic, traffic) {
-            self.session.connection.send(&FromAgent::Traffic(traffic), &[]);
+            self.uplink.connection.send(&FromAgent::Traffic(traffic), &[]);
         }
         Ok(())
     }
 
     /// The coordinator gets a report after the traffic and the output that led to it.
     fn pass_on(&mut self, node: NodeId, port: u32, mut report: Option<Report>) -> Result<()> {
-        report.iter_mut().for_each(|report| report.at = self.session.clock.to_shared(report.at));
-        let (connection, relays) = (self.session.connection.clone(), self.session.relays.clone());
+        report.iter_mut().for_each(|report| report.at = self.uplink.clock.to_shared(report.at));
+        let (connection, relays) = (self.uplink.connection.clone(), self.uplink.relays.clone());
         let caught_up = match report.as_ref().map(|report| &report.notice) {
             Some(&Notice::ExecEnded { id, .. }) => {
                 self.logs.send(node, &connection, u64::MAX)?;
@@ -273,7 +273,7 @@ impl Agent<'_> {
             }
         }
         let mut archive =
-            tar::Builder::new(BufWriter::with_capacity(1 << 18, Pieces(&self.session.connection)));
+            tar::Builder::new(BufWriter::with_capacity(1 << 18, Pieces(&self.uplink.connection)));
         archive.follow_symlinks(false);
         let (root, mut pending) = (self.folder, [NODE_FOLDERS, LOG_TIMES].map(PathBuf::from).to_vec());
         pending.retain(|folder| root.join(folder).exists());

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use testbed_input::{Result, Source, Yaml};
 
-use self::service::{Project, Wait};
+use self::service::{Dependency, Project};
 use self::variables::{PROJECT_NAME, Variables};
 use super::Tool;
 use super::draft::{Draft, Set, literal};
@@ -41,7 +41,7 @@ fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
     draft.name_groups(services.iter().map(|(name, _)| *name));
     let mut waits = Vec::new();
     for (_, service) in &services {
-        waits.extend(Wait::all_of(service)?);
+        waits.extend(Dependency::all_of(service)?);
     }
     let mut project = Project { name, variables, waits, document: &document, services: &services };
     for (name, service) in &services {
@@ -50,7 +50,9 @@ fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
     }
     note_harmless_keys(&services, draft);
     // The format's version means nothing any more, and the others have been read where services use them.
-    ["version", "name", "volumes", "secrets", "configs"].into_iter().for_each(|key| _ = top.take(key));
+    for key in ["version", "name", "volumes", "secrets", "configs"] {
+        top.take(key);
+    }
     top.report("", &[("networks", "all nodes are on one network")], draft);
     for name in &project.variables.unset {
         draft.note("", format!("`${name}` is not set, and became empty text"));

@@ -32,13 +32,14 @@ enum Condition {
     Completed,
 }
 
-pub(super) struct Wait<'a> {
+/// One entry of a service's `depends_on`.
+pub(super) struct Dependency<'a> {
     on: &'a Yaml,
     condition: Condition,
     is_required: bool,
 }
 
-impl<'a> Wait<'a> {
+impl<'a> Dependency<'a> {
     pub fn all_of(service: &'a Yaml) -> Result<Vec<Self>> {
         let Some(waits) = service.get("depends_on") else { return Ok(Vec::new()) };
         let started = |on| Self { on, condition: Condition::Started, is_required: true };
@@ -64,7 +65,7 @@ pub(super) struct Project<'a> {
     pub name: String,
     pub variables: Variables,
     /// Those of all services.
-    pub waits: Vec<Wait<'a>>,
+    pub waits: Vec<Dependency<'a>>,
     pub document: &'a Yaml,
     pub services: &'a [(&'a str, &'a Yaml)],
 }
@@ -124,7 +125,9 @@ impl Project<'_> {
             .any(|value| value.to_string().contains('$'));
         group.set("fill", has_dollars.then_some("testbed"));
         // These are settled for the whole project, or say what holds anyway.
-        ["depends_on", "profiles"].into_iter().chain(HARMLESS).for_each(|key| _ = keys.take(key));
+        for key in ["depends_on", "profiles"].into_iter().chain(HARMLESS) {
+            keys.take(key);
+        }
         for key in ["hostname", "container_name"] {
             if service.get(key).and_then(Yaml::as_text) == Some(name) {
                 keys.take(key);
@@ -193,7 +196,7 @@ impl Project<'_> {
 
     fn after(&self, name: &str, service: &Yaml, draft: &mut Draft) -> Result<Vec<String>> {
         let mut groups = Vec::new();
-        for Wait { on, is_required, .. } in Wait::all_of(service)? {
+        for Dependency { on, is_required, .. } in Dependency::all_of(service)? {
             let other = on.text()?;
             match draft.group(other) {
                 Some(group) => groups.push(group.to_owned()),

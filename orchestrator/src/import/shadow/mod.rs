@@ -139,7 +139,9 @@ impl Shared {
                 process.exec(name, draft)
             }
         }
-        [options, keys].into_iter().for_each(|keys| keys.report(name, &REMARKS, draft));
+        for keys in [options, keys] {
+            keys.report(name, &REMARKS, draft);
+        }
         Ok(group)
     }
 }

@@ -67,7 +67,9 @@ impl Network {
             "",
             "TCP is Linux's own, CoDel aims for 5 ms and not 10, and a host that sends faster than its bandwidth loses packets where Shadow makes it wait",
         );
-        [source, keys].into_iter().for_each(|keys| keys.report("", &[], draft));
+        for keys in [source, keys] {
+            keys.report("", &[], draft);
+        }
         Ok(Self { graph, is_drawn: file.is_none(), addresses: addresses(hosts)? })
     }
 

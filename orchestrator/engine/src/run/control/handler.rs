@@ -19,7 +19,7 @@ use super::{Call, InForce, Reply, Request, RunFacts};
 use crate::run::machines::Machines;
 
 /// A command that a client is attached to.
-struct Session {
+struct AttachedCommand {
     id: u64,
     node: NodeId,
     client: Rc<AsyncFd<Channel>>,
@@ -28,7 +28,7 @@ struct Session {
 pub(in crate::run) struct Handler<'a> {
     plan: &'a Plan,
     folder: &'a Folder,
-    sessions: Vec<Session>,
+    attached: Vec<AttachedCommand>,
     pub waiting_for_the_end: Vec<Channel>,
     /// The timeline stands still.
     pub is_held: bool,
@@ -41,7 +41,7 @@ fn reply(client: &AsyncFd<Channel>, reply: &Reply) {
 
 impl<'a> Handler<'a> {
     pub fn new(plan: &'a Plan, folder: &'a Folder) -> Self {
-        Self { plan, folder, sessions: Vec::new(), waiting_for_the_end: Vec::new(), is_held: false }
+        Self { plan, folder, attached: Vec::new(), waiting_for_the_end: Vec::new(), is_held: false }
     }
 
     pub fn answer(
@@ -50,8 +50,8 @@ impl<'a> Handler<'a> {
         director: &mut Director<'_, Machines<'_>>,
     ) -> testbed_host::Result<()> {
         let Some((request, fds)) = call.request.take() else {
-            for Session { id, node, .. } in
-                self.sessions.extract_if(.., |session| Rc::ptr_eq(&session.client, &call.client))
+            for AttachedCommand { id, node, .. } in
+                self.attached.extract_if(.., |command| Rc::ptr_eq(&command.client, &call.client))
             {
                 director.stage.send(node, ToInit::HangUp { id }, &[])?;
             }
@@ -167,14 +167,14 @@ impl<'a> Handler<'a> {
             return Err(Problem::new(format!("{name} is offline"))
                 .help(format!("bring it back with `testbed inject 'start: {name}'`")));
         }
-        self.sessions.push(Session { id, node, client: Rc::clone(&call.client) });
+        self.attached.push(AttachedCommand { id, node, client: Rc::clone(&call.client) });
         Ok(())
     }
 
     pub fn exec_ended(&mut self, id: u64, status: i32) {
-        self.sessions
-            .extract_if(.., |session| session.id == id)
-            .for_each(|session| reply(&session.client, &Reply::Exited(status)));
+        self.attached
+            .extract_if(.., |command| command.id == id)
+            .for_each(|command| reply(&command.client, &Reply::Exited(status)));
     }
 }
 

@@ -91,7 +91,9 @@ fn read_sessions(sheet: &Sheet, host: &Column, start: Clock, trace: &mut Builder
             down += clock::DAY;
         }
         if state.as_ref().map(|state| event(state.cell(row), &row.place)).transpose()? == Some(false) {
-            [up, down].into_iter().for_each(|time| trace.observe(time));
+            for time in [up, down] {
+                trace.observe(time);
+            }
             return Ok(());
         }
         trace.session(host, up, down, row.place.clone())

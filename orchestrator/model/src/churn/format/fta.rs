@@ -36,7 +36,11 @@ fn read(source: &Arc<Source>, hints: &Hints, trace: &mut Builder) -> Result<()> 
             |word: &str| (!word.eq_ignore_ascii_case("null")).then(|| number(source, word)).transpose();
         match (time(start)?, time(stop)?) {
             (Some(start), Some(stop)) if is_up => trace.session(host, start, stop, place)?,
-            (Some(start), Some(stop)) => [start, stop].into_iter().for_each(|time| trace.observe(time)),
+            (Some(start), Some(stop)) => {
+                for time in [start, stop] {
+                    trace.observe(time);
+                }
+            }
             _ => trace.repair("events without a start or stop time were dropped", &place),
         }
     }

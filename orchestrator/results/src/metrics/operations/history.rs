@@ -122,14 +122,24 @@ impl History {
         }
         match event {
             Event::Call { node, call } => {
-                index_of(node).into_iter().for_each(|node| self.call(t, node, call))
+                if let Some(node) = index_of(node) {
+                    self.call(t, node, call);
+                }
             }
             Event::Return { node, answer } => {
-                index_of(node).into_iter().for_each(|node| self.answer(t, node, answer))
+                if let Some(node) = index_of(node) {
+                    self.answer(t, node, answer);
+                }
             }
-            Event::Leave(change) => index_of(&change.node).into_iter().for_each(|node| self.leave(t, node)),
+            Event::Leave(change) => {
+                if let Some(node) = index_of(&change.node) {
+                    self.leave(t, node);
+                }
+            }
             // A new program may use the old one's ids again.
-            Event::Start { node } => drop(index_of(node).and_then(|node| self.open.remove(&node))),
+            Event::Start { node } => {
+                index_of(node).and_then(|node| self.open.remove(&node));
+            }
             _ => {}
         }
     }

@@ -95,7 +95,9 @@ fn simplify(accesses: &[Access]) -> Vec<Access> {
                 .and_modify(|at| *at = access.returned.min(*at))
                 .or_insert(access.returned);
         }
-        access.effect.stores().into_iter().for_each(|value| *writers.entry(value).or_insert(0) += 1);
+        if let Some(value) = access.effect.stores() {
+            *writers.entry(value).or_insert(0) += 1;
+        }
     }
     let simplify = |mut access: Access| {
         if let Effect::Write(new) | Effect::Swap { new, .. } = &mut access.effect {
@@ -195,7 +197,9 @@ impl Search<'_> {
             let places: Option<Vec<_>> =
                 self.states.iter().map(|state| state.used.binary_search(&effect).ok()).collect();
             let Some(places) = places else { continue };
-            self.states.iter_mut().zip(places).for_each(|(state, place)| _ = state.used.remove(place));
+            for (state, place) in self.states.iter_mut().zip(places) {
+                state.used.remove(place);
+            }
             if *self.spare.entry(effect).and_modify(|count| *count -= 1).or_default() == 0 {
                 self.spare.remove(&effect);
             }

@@ -81,7 +81,9 @@ pub fn of_each_node(ledger: &Ledger) -> Vec<Story> {
         item.published.iter().for_each(|publication| mark(publication.by, Ink::Published, publication.at));
     }
     for (index, node) in ledger.nodes.iter().enumerate() {
-        node.completed.into_iter().for_each(|at| mark(index, Ink::Delivered, at));
+        if let Some(at) = node.completed {
+            mark(index, Ink::Delivered, at);
+        }
     }
     ledger.course.failures.iter().for_each(|&(at, node)| mark(node, Ink::Failed, at));
     stories
@@ -94,7 +96,9 @@ fn add_partitions(ledger: &Ledger, changes: &mut [Vec<(f64, Change)>]) {
         if fault.action == "partition" {
             in_force.push((index, &fault.nodes));
             for (set, &side) in fault.nodes.iter().zip(SIDES.iter().cycle()) {
-                members(set).into_iter().for_each(|node| changes[node].push((*at, Change::Cut(index, side))));
+                for node in members(set) {
+                    changes[node].push((*at, Change::Cut(index, side)));
+                }
             }
         } else if fault.action == "heal" {
             // A partition whose time is up is named by its sets, and a `heal` entry by its nodes, if at all.

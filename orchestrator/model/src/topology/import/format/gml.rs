@@ -65,7 +65,9 @@ fn read(draft: &mut Draft) -> Result<()> {
             Some("[") => open.push((key.to_lowercase(), Record::new(place))),
             Some(value) => {
                 let value = value.strip_prefix('"').unwrap_or(value);
-                open.last_mut().into_iter().for_each(|(_, list)| list.push(key, &xml::unescaped(value)));
+                if let Some((_, list)) = open.last_mut() {
+                    list.push(key, &xml::unescaped(value));
+                }
             }
             None => {
                 return Err(place

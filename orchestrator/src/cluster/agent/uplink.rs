@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use testbed_engine::core::SILENCE;
 use testbed_host::clock::{Clock, HostTime};
-use testbed_host::relay::{Relays, make_streams};
+use testbed_host::relay::{Relays, Side, make_streams};
 use testbed_host::secret::Secret;
 use testbed_host::{HostError, Result, Step};
 use testbed_sandbox::{Attachment, ToInit};
@@ -31,14 +31,15 @@ pub(super) struct Inbound {
     pub streams: Vec<OwnedFd>,
 }
 
-pub(super) struct Session {
+/// An agent's connection to the coordinator.
+pub(super) struct Uplink {
     pub connection: Outgoing,
     pub relays: Relays,
     pub clock: Clock,
     pub secret: Secret,
 }
 
-impl Session {
+impl Uplink {
     /// Says `hello` once the clock is known. The messages end when the connection does.
     pub fn open(
         Invitation { secret, port }: Invitation,
@@ -77,7 +78,7 @@ impl Session {
                         if attachment != Attachment::Log =>
                     {
                         let Ok([ours, theirs]) = make_streams(terminal) else { return };
-                        relays.open(id, ours, [false, true, true], || streams = theirs);
+                        relays.open(id, ours, Side::Command, || streams = theirs);
                     }
                     _ => {}
                 }
