@@ -89,7 +89,7 @@ pub(crate) struct Calendar<T> {
 }
 
 impl<T: Copy> Calendar<T> {
-    /// So many bits of a rank count. The rest of a word numbers a million million arrivals.
+    /// How many bits of a rank are used. The rest of the word numbers the arrivals, and has room for 10^12.
     const RANK_BITS: u32 = 24;
 
     pub fn new() -> Self {

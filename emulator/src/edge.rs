@@ -6,20 +6,20 @@ use crate::pipe::Pipe;
 use crate::routes::Place;
 use crate::{Graph, PipeId, PipeSpec, Routes, Vertex};
 
-/// What every packet touches comes first, in two cache lines.
+/// The fields that every packet touches come first, so that they fit in two cache lines.
 #[derive(Debug)]
 #[repr(C, align(64))]
 pub(crate) struct Edge {
-    /// Its head, as the routes know it.
+    /// The vertex at the end of the pipe, as the routes number it.
     pub place: Place,
     pub ends_at_node: bool,
     pub is_access: bool,
     pub is_tapped: bool,
     /// Another emulator has this pipe.
     pub is_foreign: bool,
-    /// It only delays packets, and always will.
+    /// The pipe only delays packets, and always will.
     pub is_shortcut: bool,
-    /// It is plain and up, has no MTU, is no shortcut, and no other emulator shares the graph.
+    /// The pipe is plain and up, has no MTU and is not a shortcut, and no other emulator shares the graph.
     pub is_ordinary: bool,
     pub mtu: u16,
     pub pipe: Pipe,

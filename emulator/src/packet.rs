@@ -5,11 +5,11 @@ use crate::{DropCause, NodeId, PipeId, RouterId, Time};
 /// How a packet's journey ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
-    /// It reached its destination.
+    /// The packet reached its destination.
     Delivered,
     /// The model dropped it.
     Dropped(DropCause),
-    /// Not an end: a pipe has made a copy of the packet, so one more outcome will carry its payload.
+    /// A pipe has made a copy of the packet. The packet travels on, and one more outcome will carry its payload.
     Duplicated,
 }
 
@@ -19,7 +19,7 @@ pub enum Fate {
 pub struct Outcome<P> {
     /// What the sender gave to [`Emulator::send`](crate::Emulator::send).
     pub payload: P,
-    /// Its destination.
+    /// The node that the packet is addressed to.
     pub to: NodeId,
     /// When it entered the network.
     pub sent: Time,
@@ -37,13 +37,13 @@ pub struct Outcome<P> {
 pub enum Event {
     /// What [`Emulator::poll`](crate::Emulator::poll) would have said.
     Met(Fate),
-    /// Not an end: it has come out of a pipe that is tapped.
+    /// The packet has come out of a tapped pipe, and travels on.
     Crossed(PipeId),
-    /// It was to [fan out](Packet::fans_out) at this router, which [sends](crate::Emulator::send_from) the copies.
+    /// The packet was to [fan out](Packet::fans_out) at this router, which [sends](crate::Emulator::send_from) the copies.
     Reached(RouterId),
-    /// Its time to live ran out at this router.
+    /// The packet's time to live ran out at this router.
     Expired(RouterId),
-    /// It does not fit a pipe. That counts as a drop unless it may be fragmented.
+    /// The packet is larger than a pipe's MTU. This counts as a drop unless the packet may be fragmented.
     TooBig {
         /// Where its fragments are to [`enter`](crate::Emulator::enter).
         pipe: PipeId,
@@ -58,7 +58,7 @@ pub enum Event {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub enum Ecn {
-    /// It can only be dropped.
+    /// A congested pipe cannot mark the packet, and can only drop it.
     #[default]
     Incapable,
     /// A pipe may mark it.
@@ -72,25 +72,25 @@ pub enum Ecn {
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub struct Packet<P> {
-    /// The caller's.
+    /// The caller's own data, which travels with the packet.
     pub payload: P,
-    /// Its sender.
+    /// The node that sent the packet.
     pub from: NodeId,
-    /// Its destination.
+    /// The node that the packet is addressed to.
     pub to: NodeId,
-    /// In bytes.
+    /// The packet's size in bytes.
     pub size: u16,
-    /// Each router takes one off, down to one.
+    /// The time to live. Each router lowers it by one, but not below one.
     pub ttl: u8,
-    /// A router that cannot take one off drops it.
+    /// Whether a router drops the packet when it cannot lower the time to live any further.
     pub may_expire: bool,
-    /// Whether the caller will cut it up if it is too big.
+    /// Whether the caller will fragment the packet if it is too big.
     pub may_fragment: bool,
     /// A pipe has damaged it.
     pub is_corrupted: bool,
     /// Whether a pipe may mark it, or has.
     pub ecn: Ecn,
-    /// It goes no further than its first router, where the caller makes a copy for each receiver.
+    /// The packet goes no further than its first router, where the caller makes a copy for each receiver.
     pub fans_out: bool,
     /// When it entered the network.
     pub sent: Time,
@@ -101,20 +101,12 @@ pub struct Packet<P> {
 impl<P> Packet<P> {
     /// A packet that enters at `at`, and never expires.
     pub fn new(at: Time, from: NodeId, to: NodeId, size: u16, payload: P) -> Self {
-        let (ttl, may_expire, may_fragment, is_corrupted) = (64, false, false, false);
-        let (ecn, fans_out) = Default::default();
         Self {
             payload,
             from,
             to,
             size,
-            ttl,
-            may_expire,
-            may_fragment,
-            is_corrupted,
-            ecn,
-            fans_out,
-            sent: at,
+ttl: 64, may_expire: false, may_fragment: false, is_corrupted: false, ecn: Ecn::Incapable, fans_out: false, sent: at,
             due: at,
         }
     }

@@ -121,14 +121,14 @@ impl Routes {
         Self::of(Arc::new(map), trees).path(graph, from, to)
     }
 
-    /// These routes, bent around `links` and the pipes that are down in `graph`.
+    /// Returns routes that avoid `links` and the pipes that are down in `graph`.
     #[must_use]
     pub fn avoiding(&self, graph: &Graph, links: &[LinkId]) -> Self {
         let pipes = links.iter().flat_map(|link| link.pipes()).chain(self.map.closed.iter().copied());
         self.avoiding_pipes(graph, &pipes.collect::<Vec<_>>())
     }
 
-    /// These routes, bent around `pipes` and no others. Only the trees that use one of them are computed again,
+    /// Returns routes that avoid `pipes` and no others. Only the trees that use one of them are computed again,
     /// unless a pipe that is down in `graph` has opened.
     #[must_use]
     pub fn avoiding_pipes(&self, graph: &Graph, pipes: &[PipeId]) -> Self {
@@ -152,7 +152,7 @@ impl Routes {
         Some(path)
     }
 
-    /// It is the same in all routes of one graph.
+    /// A vertex has the same place in all routes of one graph.
     pub(crate) fn place(&self, vertex: Vertex) -> Place {
         match vertex {
             Vertex::Router(router) => self.map.place[router.index()].map_or(Place::NOWHERE, Place),

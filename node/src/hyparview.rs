@@ -55,7 +55,7 @@ pub(crate) enum Priority {
     Low,
     /// Granted even if another neighbour must go.
     High,
-    /// The same, for a newcomer, whom the receiver makes known.
+    /// A newcomer's request to be a neighbour. The receiver makes the newcomer known to others.
     Join,
 }
 

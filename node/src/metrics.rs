@@ -54,7 +54,7 @@ impl Metrics {
         self.due.get_or_insert(now + self.period.unwrap_or(COUNT_PERIOD));
     }
 
-    /// Those that have changed since they were last taken.
+    /// Returns the metrics that have changed since they were last taken.
     pub fn take_news(&mut self) -> impl Iterator<Item = Report> {
         let report = |metric: &mut Metric| {
             take(&mut metric.is_news).then_some(Report::Metric(metric.name, metric.value))

@@ -15,7 +15,7 @@ impl PeerId {
         x ^ (x >> 31)
     }
 
-    /// The same hash, as a number from zero to one.
+    /// The peer's hash, as a number from zero to one.
     pub(crate) fn unit_hash(self) -> f64 {
         self.hashed() as f64 / u64::MAX as f64
     }

@@ -13,7 +13,7 @@ type Cx<P> = Context<<P as Protocol>::Message, <P as Protocol>::Timer>;
 
 /// A dissemination protocol. It acts on the world only through its [`Context`].
 pub(crate) trait Protocol: Sized + 'static {
-    /// Its own part of the command line.
+    /// The protocol's own part of the command line.
     type Options: clap::Args + Clone + Debug;
     type Message: Wire;
     type Timer;

@@ -49,7 +49,7 @@ fn fetch_to(
     if std::fs::read(&path).is_ok_and(|content| hash(&content) == wanted) {
         return Ok(path);
     }
-    // It fails only if a provider is installed already.
+    // The call fails only if a provider is installed already.
     #[expect(
         deprecated,
         reason = "the file is public and pinned by its hash, and ring builds in a fraction of the time"

@@ -46,7 +46,7 @@ pub enum DropCause {
 pub struct Counters {
     /// Packets passed on.
     pub packets: u64,
-    /// Their bytes.
+    /// The bytes of the packets passed on.
     pub bytes: u64,
     /// The most bytes that ever waited in the queue.
     pub peak_queue: u64,
@@ -211,7 +211,7 @@ impl Pipe {
         Ok(Passage { exit: self.admit_plainly(now, size)?, is_corrupted: false, is_marked: false })
     }
 
-    /// The same, for a pipe that is known to be plain and up.
+    /// Admits a packet to a pipe that is known to be plain and up.
     #[inline(always)]
     pub(crate) fn admit_plainly(&mut self, now: Time, size: u16) -> Result<Time, DropCause> {
         if happens(self.loss, &mut self.rng) {

@@ -56,7 +56,7 @@ pub enum Order {
     Resume,
     /// End its processes at once, and then its machine.
     Halt,
-    /// The same, and its disk loses its power.
+    /// Like `Halt`, and the node's disk loses its power too.
     CutPower,
 }
 

@@ -34,9 +34,9 @@ const ADDRESS_OFFSET: usize = size_of::<libc::tpacket2_hdr>().next_multiple_of(l
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Catch {
     Everything,
-    /// Those that fit the wire.
+    /// Frames that fit the wire.
     Packets,
-    /// Those longer than the wire allows.
+    /// Frames that are longer than the wire allows.
     Aggregates,
 }
 
@@ -263,7 +263,7 @@ impl Transmitter {
         })
     }
 
-    /// The same, in a guest. It may not wait if a frame is refused.
+    /// Sends frames and then waits, in a guest. If a frame is refused, the call may return without waiting.
     pub fn send_and_wait<'a>(
         &self,
         frames: impl Iterator<Item = (u32, &'a [u8])>,

@@ -14,7 +14,7 @@ pub fn random<const N: usize>() -> [u8; N] {
     bytes
 }
 
-/// It reaches the agents on their standard input, and is in no file, argument or variable.
+/// The run's secret. It reaches the agents on their standard input, and is in no file, argument or variable.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Secret([u8; 32]);
 

@@ -46,7 +46,7 @@ pub fn spin_main() -> ExitCode {
                 libc::sched_setscheduler(0, libc::SCHED_IDLE, &libc::sched_param { sched_priority: 0 })
             } == 0;
             if is_idle && only.set(cpu).and_then(|()| sched_setaffinity(SELF, &only)).is_ok() {
-                // Not a pause instruction, which a hypervisor takes as leave to run someone else.
+                // The loop yields, since a hypervisor takes a pause instruction as permission to run another guest.
                 loop {
                     std::thread::yield_now();
                 }

@@ -17,7 +17,7 @@ pub enum Words {
     Arguments(Vec<String>),
     /// The entry point of the group's image, with these arguments or else the image's own.
     EntryPoint(Option<Vec<String>>),
-    /// The same, with arguments that are yet to be split.
+    /// The image's entry point, with arguments that are yet to be split.
     EntryPointWithLine(String),
 }
 

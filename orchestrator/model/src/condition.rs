@@ -38,7 +38,7 @@ pub enum Condition<C = Command> {
     /// The node's own event of that name.
     Event,
     Start,
-    /// Its program ends with status 0.
+    /// The node's program ends with status 0.
     Exit,
     Port(u16),
     Log(String),

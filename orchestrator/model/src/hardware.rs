@@ -177,7 +177,7 @@ fn or_none<T: Continuous + Default>(amount: Option<Spread<T>>) -> Spread<T> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct DiskTrouble {
     pub is_full: bool,
-    /// That a request to read or write a file's data fails.
+    /// The probability that a request to read or write a file's data fails.
     pub errors: Probability,
     /// How long each flush takes.
     pub sync: Duration,

@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader};
 use crate::folder::{EVENTS, Folder};
 use crate::metrics::{Event, Ledger, Record};
 
-/// It is for showing progress, and passes over what it cannot read. [`Folder::read_ledger`] does not.
+/// Follows a run's events in order to show progress. Unlike [`Folder::read_ledger`], it skips what it cannot read.
 #[derive(Default)]
 pub struct Follower {
     pub ledger: Ledger,

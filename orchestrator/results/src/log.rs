@@ -17,7 +17,7 @@ struct Growing {
     /// Of the first byte of `unread`.
     offset: u64,
     unread: VecDeque<u8>,
-    /// So much of `unread` is known to have no line end.
+    /// How much of `unread` is known to have no line end.
     searched: usize,
 }
 

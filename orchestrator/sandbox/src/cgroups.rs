@@ -159,7 +159,7 @@ impl Cgroups {
         Ok(index)
     }
 
-    /// Their processes must have gone. What cannot be removed now, the next run removes.
+    /// Removes the run's control groups, whose processes must have ended. What cannot be removed now, the next run removes.
     pub fn remove(&self) {
         for claim in self.trees.iter().filter_map(|(_, claim)| claim.as_ref()) {
             let _ = remove(&claim.path);

@@ -119,7 +119,7 @@ impl Channel {
 
     /// Lets the other end see the end of the channel, whoever else holds this one.
     pub fn shut_down(&self) {
-        // It fails only if the other end has gone already.
+        // The call fails only if the other end has gone already.
         let _ = socket::shutdown(self.as_raw_fd(), socket::Shutdown::Both);
     }
 }

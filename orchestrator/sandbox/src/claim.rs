@@ -22,7 +22,7 @@ pub(super) struct Claim {
 impl Claim {
     /// Makes a folder in `parent`, once `clear` has seen to those of runs that have died.
     pub fn make(parent: &Path, clear: impl Fn(&Path) -> io::Result<()>) -> io::Result<Self> {
-        // Else a folder could be taken for dead between its making and its locking. Anyone who can read `parent`
+        // Without this lock, a new folder could be taken for abandoned before its owner has locked it. Anyone who can read `parent`
         // can hold this lock, so a run goes on without it, and then clears nothing.
         let turn = File::open(parent)?;
         if patience::lock(&turn, TURN).is_ok() {
@@ -32,7 +32,7 @@ impl Claim {
                 .filter(|entry| entry.file_name().to_str().is_some_and(is_ours))
             {
                 if File::open(entry.path()).is_ok_and(|folder| folder.try_lock().is_ok()) {
-                    // It may be another user's.
+                    // Clearing can fail, since the folder may be another user's.
                     let _ = clear(&entry.path());
                 }
             }

@@ -68,7 +68,7 @@ impl OwnDisk {
     /// The folder at the top of the disk that holds the node's folder, under the node's name.
     pub const NODE_FOLDERS: &str = "nodes";
 
-    /// Those of the nodes that have booted.
+    /// Lists the disks of the nodes that have booted.
     pub fn all() -> io::Result<Vec<Self>> {
         let read = |name: OsString| {
             let (node, power_cuts) = name.to_str()?.strip_prefix(OWN_DISK)?.split_once('.')?;

@@ -185,7 +185,7 @@ impl Sandbox {
 impl Drop for Sandbox {
     fn drop(&mut self) {
         self.channel.shut_down();
-        // Its last act is to clear what the run has on the host.
+        // The keeper's last act is to clear what the run has on the host.
         let _ = patience::wait(&mut self.keeper, TEARDOWN);
         debug!("the namespaces are gone");
     }

@@ -59,7 +59,7 @@ pub struct Site {
     pub has_images: bool,
     /// Some programs run as another user than the caller, if we are root.
     pub has_root_programs: bool,
-    /// Those of the host's users whom groups run as.
+    /// The ids of the host's users that groups run as.
     pub users: Vec<u32>,
 }
 
@@ -70,7 +70,7 @@ pub type NodeCondition = Condition<Vec<String>>;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Machine {
     pub name: String,
-    /// Its place among the nodes.
+    /// The node's place among the nodes.
     pub index: usize,
     /// For `/etc/machine-id`.
     pub id: String,
@@ -108,7 +108,7 @@ pub struct Machine {
     pub quota: Quota,
     /// If it has a disk of its own.
     pub disk_seed: Option<u64>,
-    /// Its clock and disk when it boots, and the nanoseconds that its clock has gained by drifting until then.
+    /// The node's clock and disk when it boots, and the nanoseconds that its clock has gained by drifting until then.
     pub hardware: Hardware,
     pub clock_gain: i64,
 }
@@ -154,7 +154,7 @@ pub struct Root {
     pub volumes: Vec<Volume>,
     /// Without root there is none, and the caller owns every file.
     pub account: Option<Account>,
-    /// Its program is the image's own.
+    /// The node runs the image's own entry point.
     pub is_entry_point: bool,
     pub stop_signal: i32,
 }

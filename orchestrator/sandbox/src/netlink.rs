@@ -231,7 +231,7 @@ impl Netlink {
         }
     }
 
-    /// It brings no route with it, since no address is ever resolved.
+    /// Adds an address without a route for its prefix, since no address is ever resolved.
     pub fn add_address(
         &self,
         index: u32,
@@ -242,7 +242,7 @@ impl Netlink {
         let mut message = AddressMessage::default();
         (message.header.family, message.header.index, message.header.prefix_len) =
             (family_of(address), index, length);
-        // Else an IPv6 address could not be used for a second, while the node listened for another that has it.
+        // Without `Nodad` an IPv6 address could not be used for a second, while the node listened for another that has it.
         let flags = AddressFlags::Noprefixroute
             | if address.is_ipv6() { AddressFlags::Nodad } else { AddressFlags::empty() };
         message.attributes = vec![AddressAttribute::Local(address), AddressAttribute::Flags(flags)];

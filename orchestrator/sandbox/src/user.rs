@@ -17,7 +17,7 @@ pub(crate) fn keeps_owners(plan: &Plan, caller: &Caller) -> bool {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct User {
     pub account: Account,
-    /// Its number, if it is not listed.
+    /// The user's name, or their number if the host does not list them.
     pub name: String,
     pub home: String,
 }
@@ -72,7 +72,7 @@ impl User {
         Ok(Some(user))
     }
 
-    /// The same, if testbed has to change its user for that.
+    /// The group's user, if testbed has to switch users to run the group's programs.
     pub fn to_become(group: &Group) -> Option<Self> {
         Self::of(group).ok()?.filter(|_| nix::unistd::geteuid().is_root())
     }

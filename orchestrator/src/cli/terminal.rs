@@ -76,7 +76,7 @@ impl Terminal {
 
 impl Drop for Terminal {
     fn drop(&mut self) {
-        // It fails only if the terminal has gone.
+        // The call fails only if the terminal has gone.
         let _ = tcsetattr(io::stdin(), SetArg::TCSADRAIN, &self.original);
     }
 }

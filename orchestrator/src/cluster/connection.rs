@@ -60,7 +60,7 @@ impl Outgoing {
     }
 
     pub fn close(&self) {
-        // It fails only if the connection is closed already.
+        // The call fails only if the connection is closed already.
         let _ = self.0.0.shutdown(Shutdown::Both);
     }
 }

@@ -56,7 +56,7 @@ impl SharedState {
 
 pub(super) struct Remote {
     pub hello: Hello,
-    /// Its address, and ours as it knows it.
+    /// The agent's address, and ours as the agent knows it.
     pub addresses: [IpAddr; 2],
     pub connection: Outgoing,
     pub relays: Relays,

@@ -60,7 +60,7 @@ struct Hunt<'a> {
     order: &'a Order<'a>,
     record: Record,
     trials: Trials<'a>,
-    /// Those that an earlier hunt left open.
+    /// The seeds that an earlier hunt left open.
     seeds_again: VecDeque<u64>,
     /// The time that earlier hunts took.
     earlier_s: f64,

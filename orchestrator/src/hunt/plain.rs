@@ -28,12 +28,12 @@ pub fn of_run(plan: &Plan, ledger: &Ledger) -> Result<Timeline> {
         let step = |entry| Line { entry, is_fault: false };
         let is_command = |choice: &Choice| matches!(choice.fault, Fault::Task { .. }) && !choice.is_harmful;
         match (entry.written.get("name").filter(|_| entry.name.is_some()), lines.last_mut()) {
-            // It left nothing to chance, or the run was over before its turn.
+            // The entry left nothing to chance, or the run was over before its turn.
             (_, None) if entry.choices.iter().all(|choice| !choice.is_harmful) => {
                 lines.push(step(entry.written.clone()))
             }
             (None, _) => {}
-            // Its name stands for the end of its last command.
+            // The entry's name stands for the end of its last command.
             (Some(name), Some(last)) if entry.choices.iter().all(is_command) => {
                 last.entry.set("name", name.clone())
             }

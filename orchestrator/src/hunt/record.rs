@@ -32,7 +32,7 @@ pub struct Record {
     pub fingerprint: String,
     pub first_seed: u64,
     pub seeds_begun: u64,
-    /// Those of them that have no result, each with how the host spoilt its run, if it did. A resumed hunt tries them again.
+    /// The seeds that have no result, each with how the host spoilt its run, if it did. A resumed hunt tries them again.
     pub seeds_open: BTreeMap<u64, Option<String>>,
     /// Whether it has used the time or the seeds that it was last given, or has found that going on is of no use.
     pub is_finished: bool,
@@ -53,7 +53,7 @@ pub struct Record {
 #[serde(default)]
 pub struct Tally {
     pub times: usize,
-    /// It was due, and found no victim.
+    /// How often the fault was due and found no victim.
     pub missed: usize,
     pub seeds: usize,
     pub failed_seeds: usize,
@@ -143,7 +143,7 @@ impl Record {
         self.undecided.values().map(|undecided| undecided.seeds.count).sum()
     }
 
-    /// Those that neither passed nor failed, whether for their rules or for the host.
+    /// Counts the seeds that neither passed nor failed, whether for their rules or for the host.
     pub fn inconclusive_seeds(&self) -> usize {
         self.undecided_seeds() + self.seeds_open.values().flatten().count()
     }

@@ -16,7 +16,7 @@ pub(super) type Keys = Map<String, Value>;
 pub(super) struct Draft {
     pub has_virtual_clock: bool,
     folder: PathBuf,
-    /// Those that come before `nodes`.
+    /// The scenario's keys that come before `nodes`.
     pub settings: Keys,
     pub nodes: Keys,
     /// With the second at which each happens.

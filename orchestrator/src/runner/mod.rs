@@ -24,7 +24,7 @@ pub enum Ended {
     /// As its scenario says, whether it passed or not.
     Finished(Box<Summary>),
     Interrupted,
-    /// It has no results to go by. The text follows the run's name, and has what it complained of.
+    /// The run left no results. The text is printed after the run's name, and includes the run's complaints.
     Unfinished(String),
 }
 

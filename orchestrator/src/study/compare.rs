@@ -33,7 +33,7 @@ impl Cell {
         self.runs.values().flatten()
     }
 
-    /// Its summary and that of `other`, for each seed on which both have finished.
+    /// This cell's summary and that of `other`, for each seed on which both have finished.
     fn pairs<'a>(&'a self, other: &'a Self) -> Vec<[&'a Value; 2]> {
         let pair = |(seed, own): (_, &'a Option<_>)| Some([own.as_ref()?, other.runs.get(seed)?.as_ref()?]);
         self.runs.iter().filter_map(pair).collect()

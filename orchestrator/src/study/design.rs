@@ -99,7 +99,7 @@ impl Cell {
         }
     }
 
-    /// Its labels, like `protocol=crew, nodes=60`.
+    /// The cell's labels, like `protocol=crew, nodes=60`.
     pub fn selectors(&self) -> String {
         Vec::from_iter(self.labels.iter().map(|(axis, label)| format!("{axis}={label}"))).join(", ")
     }

@@ -22,7 +22,7 @@ pub struct Order<'a> {
     pub folder: &'a Folder,
     /// The most at once.
     pub jobs: Option<usize>,
-    /// Those that an earlier sweep has made are made again.
+    /// Runs that an earlier sweep has made are made again.
     pub is_fresh: bool,
 }
 

@@ -20,7 +20,7 @@ use crate::peer::PeerId;
 /// The back-off after refusals doubles between these. The paper gives no figures.
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(100);
-/// So many transfers may always run in each direction, which is how the first estimate comes about.
+/// How many transfers may always run in each direction. They provide the first estimate.
 const ALWAYS_ALLOWED: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

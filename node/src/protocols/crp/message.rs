@@ -83,7 +83,7 @@ pub(crate) enum Message {
     Unlink,
     /// Looks for a root of higher capacity, for the tree of this round.
     ElectRoot(u32),
-    /// These two come with the sender's ancestors.
+    /// `Build` and `Beat` carry the sender's ancestors.
     Build(Beat, Vec<PeerId>),
     Beat(Beat, Vec<PeerId>),
     /// The sender has lost this ancestor, and takes its successor as its parent.

@@ -69,7 +69,7 @@ impl Wire for Message {
     }
 }
 
-/// Those with a number belong to that epoch.
+/// A timer that carries a number belongs to the epoch with that number.
 #[derive(Debug)]
 pub(crate) enum Timer {
     NewEpoch,

@@ -58,7 +58,7 @@ impl Protocol for Saro {
         cx.count("parent_failures", 0);
         if cx.me == root(cx) {
             self.root_path = Some(RootPath { root_delay_us: 0, has_bandwidth: true });
-            // So that the figure is there even if no node is ever off target.
+            // The figure starts at zero, so that it is reported even if no node is ever off target.
             cx.gauge("last_off_target_s", 0.0);
             cx.set_timer(self.options.epoch, Timer::NewEpoch);
             cx.ready();

@@ -48,11 +48,11 @@ pub(super) struct Child {
 /// A child's part in the epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Attendance {
-    /// It is to get the next Distribute.
+    /// The child is to get the next Distribute.
     Present,
-    /// It has had this epoch's Distribute, and has not answered.
+    /// The child has had this epoch's Distribute, and has not answered.
     Awaited,
-    /// It has not answered in time since this epoch. It gets the stream, but no Distribute until it does.
+    /// The child has not answered in time since this epoch. It gets the stream, but no Distribute until it does.
     Late(u32),
 }
 

@@ -27,7 +27,7 @@ const FAILURE_TIMEOUT: Duration = Duration::from_secs(90);
 
 #[derive(Debug, Default)]
 struct Tree {
-    /// Or the node that has been asked to be.
+    /// The parent, or the node that has been asked to become the parent.
     parent: Option<(PeerId, Conn)>,
     /// From the root to this node. Empty while there is no way to the root.
     path: Vec<PeerId>,

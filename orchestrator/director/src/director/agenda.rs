@@ -153,7 +153,7 @@ impl<S: Stage> Director<'_, S> {
         let Some(mut source) = step.source.clone() else { return };
         let action = self.choose(&source, answers).unwrap_or(Action::Mark);
         source.is_provisional = false;
-        // Its sequel was scheduled when it first came due.
+        // The step's sequel was scheduled when it first came due.
         if source.sequel == Sequel::Open {
             source.sequel = Sequel::Scheduled;
         }

@@ -35,9 +35,9 @@ struct Client {
 }
 
 enum Activity {
-    /// It had nothing to do, or could not do it. The next review looks again.
+    /// The client had nothing to do, or could not do it. The next review looks again.
     Idle,
-    /// It makes its next operation at this time.
+    /// The client makes its next operation at this time.
     Resting(Time),
     Busy(Call),
 }
@@ -155,7 +155,7 @@ impl<'a> Clients<'a> {
             Some(key) if operations.read.is_some() && (operations.write.is_none() || random.random()) => {
                 self.call(Call { op: READ.to_owned(), key, ..Call::default() })
             }
-            // It only reads, and nothing has been written yet.
+            // The client only reads, and nothing has been written yet.
             _ if operations.write.is_none() => Activity::Resting(now + operations.pause.max(crate::TICK)),
             key => {
                 self.last_value += 1;

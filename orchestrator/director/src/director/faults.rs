@@ -135,7 +135,7 @@ impl Faults {
                 down.extend(change.down.then_some(link));
             }
         }
-        // These come last, so that no `closed: false` opens a link that another fault holds down.
+        // Links that are down come last, so that no `closed: false` opens a link that another fault holds down.
         for link in down {
             links.entry(link).and_modify(|pipes| pipes.iter_mut().for_each(|pipe| pipe.down = true));
         }

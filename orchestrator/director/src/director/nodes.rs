@@ -166,7 +166,7 @@ impl<S: Stage> Director<'_, S> {
 
     fn on_set_up(&mut self, node: NodeId, at: Time, status: i32) -> Result<()> {
         let (state, group) = (&mut self.states[node.index()], self.plan.group_of(node));
-        // Otherwise a fault has ended it, and it is run again before the next start.
+        // In any other state a fault has ended the setup, which is run again before the next start.
         if state.program == Program::SettingUp {
             state.needs_setup = status != 0;
             state.program = if status == 0 { Program::Idle } else { Program::Ended };

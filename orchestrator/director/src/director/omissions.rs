@@ -143,7 +143,7 @@ impl<S: Stage> Director<'_, S> {
         })
     }
 
-    /// Those that fail no run by being missed.
+    /// Counts the missed faults whose absence does not fail the run.
     fn count_missed_faults(&self) -> usize {
         let last = self.horizon().unwrap_or(Time::MAX);
         let unarmed = self.plan.schedule.iter().filter(|step| !self.anchors.contains_key(&step.at.anchor));

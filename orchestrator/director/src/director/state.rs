@@ -22,12 +22,12 @@ pub(super) struct Target {
 pub(super) enum Program {
     #[default]
     Idle,
-    /// Its group's `setup` is running.
+    /// The group's `setup` command is running.
     SettingUp,
     Running,
-    /// It has had SIGTERM, and has not gone yet.
+    /// The program has been sent SIGTERM, and has not ended yet.
     Stopping,
-    /// It ended by itself, and stays so until a fault starts it again.
+    /// The program ended by itself, and stays so until a fault starts it again.
     Ended,
 }
 
@@ -35,13 +35,13 @@ pub(super) enum Program {
 pub(super) struct NodeState {
     pub has_machine: bool,
     pub is_plugged: bool,
-    /// It is away, and should have a machine ready for its return.
+    /// The node is away, and should have a machine ready for its return.
     pub is_expected: bool,
     pub program: Program,
     pub is_paused: bool,
-    /// Its turn to start has come. Never true of an idle host.
+    /// The node's turn to start has come. Never true of an idle host.
     pub is_released: bool,
-    /// Its group has a `setup`, which has yet to succeed in the folder that it now has.
+    /// The group has a `setup`, which has yet to succeed in the node's current folder.
     pub needs_setup: bool,
     pub has_started: bool,
     pub is_ready: bool,

@@ -89,7 +89,7 @@ impl<'a> Lexer<'a> {
         text
     }
 
-    /// The same for a closing bracket, with brackets and quotes on the way taken in pairs.
+    /// Takes the text up to a closing bracket. Brackets and quotes on the way are taken in pairs.
     fn until_closed(&mut self, open: &str, close: &str) -> &'a str {
         let (whole, mut depth) = (self.rest, 1);
         while !self.rest.is_empty() {

@@ -62,7 +62,7 @@ pub(super) struct Packet {
 enum Content {
     Tcp(Socket, Signal),
     Datagram(Vec<u8>),
-    /// Its own bit, then a bit for each fragment yet to arrive, and the datagram.
+    /// This fragment's bit, and what all fragments share: a bit for each one yet to arrive, and the datagram.
     Fragment(u64, Rc<RefCell<(u64, Vec<u8>)>>),
 }
 

@@ -45,7 +45,7 @@ pub(super) enum Destination {
     Abandoned,
     /// An address beyond the emulated network.
     Outside,
-    /// It ends with the sender's cable, and is no traffic: a lookup, a report of its groups, or a call to an empty LAN.
+    /// The frame goes no further than the sender's cable, and does not count as traffic. It is a lookup, a report of the sender's groups, or a call to an empty LAN.
     Cable,
 }
 

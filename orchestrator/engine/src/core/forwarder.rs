@@ -37,9 +37,9 @@ const SMALLEST_PACKET: u16 = 20;
 struct Books {
     /// Copies, fragments, errors, and packets from other machines.
     made: u64,
-    /// Those that were given to a node or another machine, or that others took the place of.
+    /// Packets that were given to a node or another machine, or that were replaced by other packets.
     passed_on: u64,
-    /// For want of room. They are among the host's drops.
+    /// Packets that were lost for want of room. They count among the host's drops.
     lost: u64,
 }
 
@@ -300,7 +300,7 @@ impl Forwarder {
         complaint: Complaint,
         about: Ip<'_>,
     ) -> Option<Packet<Slot>> {
-        // It counts as from the node that it goes to, so that no partition of nodes stands in its way.
+        // The packet counts as sent by its own receiver, so that no partition of nodes stands in its way.
         let mut like = Packet::new(at, to, to, 0, ());
         like.may_fragment = !about.is_v6();
         // One about a packet that never met the node's NAT is not for that to judge.

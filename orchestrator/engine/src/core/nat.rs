@@ -34,7 +34,7 @@ struct Port {
 struct Flow {
     port: Port,
     peer: Endpoint,
-    /// It is an ICMP error about that exchange.
+    /// The packet is an ICMP error about the exchange between `port` and `peer`.
     is_error: bool,
 }
 
@@ -87,7 +87,7 @@ impl Nat {
         Self { gateway, node, outer_ports: HashMap::new(), mappings: HashMap::new(), rng }
     }
 
-    /// Its mappings were for the old address, and end with it.
+    /// Gives the gateway a new address. The mappings were for the old address, and end with it.
     pub fn readdress(&mut self, address: Ipv4Addr) {
         self.gateway.address = address;
         self.outer_ports.clear();

@@ -16,7 +16,7 @@ const SPIN: Duration = Duration::from_micros(150);
 /// Spinning may take one part in so many of the time, and save up so much.
 const SPIN_SHARE: u32 = 10;
 const SPIN_RESERVE: Duration = Duration::from_millis(5);
-/// So many wake-ups may come in a burst before the thread starts to nap.
+/// How many wake-ups may come in a burst before the thread starts to nap.
 const WAKE_RESERVE: u32 = 25;
 /// After this long without a pause the thread gives up real-time priority until its next one. The
 /// kernel's own guard would stop it dead for 50 ms instead.

@@ -132,7 +132,7 @@ impl Switch {
         pacer.wait(wait, doorbell, sources, || self.intake.has_arrival())
     }
 
-    /// The same in a guest. A frame is stamped as it is sent, so it need not wake the core if nothing can come of it meanwhile.
+    /// Like [`Self::wait`], but in a guest. A frame is stamped as it is sent, so the core can stay asleep when a new frame cannot have any effect before the planned wake-up.
     fn send_and_wait(&mut self, time: Duration, doorbell: BorrowedFd<'_>) -> bool {
         let Self { forwarder, intake, outbox, least_reaction, .. } = self;
         let must_watch = time > *least_reaction.get_or_insert_with(|| forwarder.least_reaction());

@@ -25,7 +25,7 @@ impl Side {
     }
 }
 
-/// It may be cut short after its header, as in an ICMP error.
+/// A view of an IP packet. The packet may be cut short after its header, as in an ICMP error.
 #[derive(Clone, Copy)]
 pub struct Ip<'a>(&'a [u8]);
 
@@ -33,7 +33,7 @@ pub struct Ip<'a>(&'a [u8]);
 pub struct Body<'a> {
     pub protocol: u8,
     pub bytes: &'a [u8],
-    /// So the bytes do not start with the protocol's header.
+    /// The packet is a fragment other than the first, so the bytes do not start with the protocol's header.
     pub is_later_fragment: bool,
 }
 
@@ -76,7 +76,7 @@ impl<'a> Ip<'a> {
         self.0[if self.is_v6() { 7 } else { 8 }]
     }
 
-    /// Its size by its header, which is more than its bytes if it has been cut short.
+    /// The size that the header states. It exceeds the bytes at hand if the packet has been cut short.
     pub fn size(self) -> u16 {
         let field = |at| word(self.0, at).unwrap_or(0);
         if self.is_v6() { field(4).saturating_add(40) } else { field(2) }
@@ -186,7 +186,7 @@ pub(super) fn set_ttl(packet: &mut [u8], ttl: u8) {
     seal_header(packet);
 }
 
-/// They are in a packet's second byte.
+/// The mask of the ECN bits, which are in a packet's second byte.
 fn ecn_bits(packet: &[u8]) -> u8 {
     if packet[0] >> 4 == 6 { 0x30 } else { 0x03 }
 }

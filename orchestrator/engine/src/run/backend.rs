@@ -66,8 +66,9 @@ impl<E: Engine + ?Sized> LocalBackend<E> {
         if let ToInit::Boot(machine) = order {
             let channel = Rc::new(self.sandbox.spawn_init()?.watch().step("watch a node")?);
             self.channels.insert(node, Rc::downgrade(&channel));
-            let (port, reports, kept_namespaces) =
-                (machine.port, self.reports.clone(), Rc::clone(&self.kept_namespaces));
+            let port = machine.port;
+let reports = self.reports.clone();
+let kept_namespaces = Rc::clone(&self.kept_namespaces);
             tokio::task::spawn_local(async move {
                 loop {
                     let (report, namespaces): (Option<Report>, _) =

@@ -39,7 +39,7 @@ pub struct Header {
     pub text: String,
     /// In lower case, and without the unit.
     pub(super) words: Vec<String>,
-    /// It names a unit of some dimension. Which, the role says: `m` is minutes or metres.
+    /// The unit that the header names. The column's role decides its dimension: `m` is minutes or metres.
     pub(super) unit: Option<String>,
 }
 

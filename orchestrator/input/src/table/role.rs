@@ -37,7 +37,7 @@ impl Roles {
 /// A meaning that a column can have. Each name is a phrase for [`Header::says`].
 #[derive(Debug)]
 pub struct Role {
-    /// Its key in `columns` and `units`.
+    /// The role's key in `columns` and `units`.
     pub key: &'static str,
     pub holds: Holds,
     /// Names that stand for it even among unknown words. An earlier one wins over a later.
@@ -62,9 +62,9 @@ pub enum Holds {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Trust {
     Sure,
-    /// It has a bare name, a word that we do not know, or an extreme.
+    /// The header has a bare name, a word that we do not know, or an extreme.
     Likely,
-    /// It has the name with another quantity's unit, or the unit with an unknown name.
+    /// The header has the role's name with another quantity's unit, or the unit with an unknown name.
     Suspect,
 }
 
@@ -76,7 +76,7 @@ pub(super) struct Fit {
     /// How many of its words that name accounts for.
     pub length: usize,
     pub statistic: Statistic,
-    /// Its words that can go with the name, and those that we do not know.
+    /// The header's words that can go with the name, and those that we do not know.
     pub companions: Vec<String>,
     pub unknown: Vec<String>,
 }

@@ -60,7 +60,7 @@ const PREFIXES: Spellings = &[
     (1_099_511_627_776.0, "ti tebi"),
 ];
 
-/// Those that only times take, and that are part of their spellings.
+/// The prefixes that only units of time take, and that are part of their spellings.
 const SMALL_PREFIXES: &str = "n nano u µ μ micro milli";
 
 pub(super) fn is_prefix(word: &str) -> bool {
@@ -177,7 +177,7 @@ impl Unit {
         Self { dimension: Dimension::Delay, size: delay.as_secs_f64() }
     }
 
-    /// So many of this unit, in the base unit.
+    /// Converts `number` from this unit to the base unit.
     pub fn times(self, number: f64) -> f64 {
         // A hundredth has no exact float, so 7% would not come out as 0.07.
         if self.dimension == Dimension::Share { number / self.size.recip() } else { number * self.size }

@@ -17,10 +17,10 @@ type Choose<T> = Box<dyn Fn(&mut dyn Picker) -> Result<T>>;
 
 /// A fault as it was written. It chooses its victims afresh for each repetition.
 pub enum Fault {
-    /// It stays in force until its `for` is over, or another fault ends it.
+    /// The fault stays in force until its `for` is over, or another fault ends it.
     Lasting(Choose<Effect>),
     Instant(Choose<Action>),
-    /// It runs inside nodes, and ends when it has there. If it is a check, a run that ends first has failed.
+    /// The step runs inside nodes, and ends when it has ended in them. If it is a check, a run that ends first has failed.
     Task {
         choose: Choose<Action>,
         is_check: bool,

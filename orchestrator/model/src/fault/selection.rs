@@ -63,7 +63,7 @@ impl FromYaml for Amount {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Among {
     All,
-    /// Those that the fault can change.
+    /// The nodes that the fault can change.
     Eligible,
 }
 

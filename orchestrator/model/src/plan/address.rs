@@ -21,7 +21,7 @@ const BLOCK: u32 = 1 << 20;
 const FIRST_ROUTER: Ipv4Addr = Ipv4Addr::new(10, 128, 0, 1);
 /// A node with `churn.new_address` has a /24 of its own, its pool. Among private addresses, the pools lie here.
 const POOLS: Subnet = (Ipv4Addr::new(10, 64, 0, 0), 10);
-/// It takes the addresses with these last bytes in turn. They are all written with as many digits, in decimal and in
+/// A node takes the addresses with these last bytes in turn. They are all written with as many digits, in decimal and in
 /// hexadecimal, so that one can replace another in a file that programs are reading.
 const IN_POOL: Range<u32> = 100..250;
 const FIRST_PRIVATE: Ipv4Addr = Ipv4Addr::new(172, 16, 0, 1);
@@ -42,7 +42,7 @@ pub const GATEWAY: Ipv4Addr = Ipv4Addr::new(10, 255, 255, 254);
 
 pub const GATEWAY_V6: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
 
-/// It is beside every node, and no link lies between.
+/// The name server is beside every node, and no link lies between.
 pub const NAME_SERVER: Ipv4Addr = Ipv4Addr::new(10, 255, 255, 253);
 
 /// The routers, and the nodes unless they have global addresses.
@@ -135,7 +135,7 @@ pub struct Addresses {
     global: Vec<Ipv4Addr>,
     /// Each node has a /24 of its own.
     by_subnet: BTreeMap<u32, NodeId>,
-    /// Those that the scenario gives or that come from a pool, in place of the above, and their inverse.
+    /// The addresses that the scenario gives or that come from a pool, in place of the above, and their inverse.
     fixed: BTreeMap<NodeId, Ipv4Addr>,
     by_fixed: BTreeMap<Ipv4Addr, NodeId>,
     /// By the first 24 bits of its addresses: the node that a pool belongs to.

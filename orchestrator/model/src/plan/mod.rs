@@ -53,7 +53,7 @@ pub struct Node {
     pub name: String,
     /// An index into the scenario's groups.
     pub group: usize,
-    /// Its place in the group, from one.
+    /// The node's place in its group, counting from one.
     pub number: u32,
     /// The host of the trace that it replays.
     pub host: Option<String>,
@@ -163,7 +163,7 @@ impl Plan {
         peak
     }
 
-    /// It follows from the plan and never from the host, since the kernel sizes its tables by it. Only what is used costs anything.
+    /// The size of the guest's memory. It follows from the plan and never from the host, since the kernel sizes its tables by it. Only what is used costs anything.
     pub fn guest_memory(&self) -> Bytes {
         const MEBIBYTE: u64 = 1 << 20;
         /// A few nodes are usually large programs, and thousands small ones.

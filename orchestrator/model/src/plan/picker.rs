@@ -37,7 +37,7 @@ pub struct Draws {
     /// How many nodes and links have been looked at.
     pub(super) victims: usize,
     pub(super) has_asked_who_is_eligible: bool,
-    /// Those that came up under [`Outlook::Widest`].
+    /// The questions that came up under [`Outlook::Widest`].
     pub(super) questions: Vec<Question>,
     /// The last pick that found too few eligible nodes: how many it found.
     pub shortfall: Option<usize>,
@@ -99,7 +99,7 @@ impl EntryPicker<'_> {
         }
         match (among, self.outlook) {
             (_, Outlook::Widest) if taken.is_none() => return Ok(nodes),
-            // It would take every node from the sets that follow.
+            // Such a selection would take every node from the sets that follow.
             (_, Outlook::Unknown | Outlook::Widest) if selection.condition.is_some() && taken.is_some() => {
                 count = 0
             }

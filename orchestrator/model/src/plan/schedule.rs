@@ -32,7 +32,7 @@ pub struct Step {
     pub source: Option<Source>,
     /// What the nodes must be asked before its victims can be chosen. The rest of its repetition is scheduled after that.
     pub questions: Vec<Question>,
-    /// It is never taken. It stands for one choice of an `any`, drawn or not, so that checks of the plan see them all.
+    /// The step is never taken. It stands for one choice of an `any`, drawn or not, so that checks of the plan see them all.
     pub is_hypothetical: bool,
 }
 

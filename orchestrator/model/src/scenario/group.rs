@@ -63,7 +63,7 @@ pub struct Group {
     pub addresses: u32,
     /// What its one node is to have, and where that is written.
     pub address: Option<(Ipv4Addr, Place)>,
-    /// Its name resolves to its running nodes only, in random order.
+    /// The group's name resolves to its running nodes only, in random order.
     pub balance: bool,
     pub lan: Option<String>,
     /// Each name as a path under `/proc/sys`, with its value.
@@ -76,7 +76,7 @@ pub struct Group {
     /// Whether programs write to a terminal, and so flush each line.
     pub terminal: bool,
     pub skew: Option<SkewRange>,
-    /// Its nodes have disks of their own even if no fault of the scenario needs that.
+    /// The group's nodes have disks of their own even if no fault of the scenario needs that.
     pub has_own_disk: bool,
 }
 

@@ -84,7 +84,7 @@ pub struct Volume {
     pub is_writable: bool,
 }
 
-/// Those that lie within others come later.
+/// Reads the volumes, in an order in which one that lies within another comes after it.
 pub(super) fn read_volumes(yaml: &Yaml) -> Result<Vec<Volume>> {
     let read = |(inside, volume): &(Yaml, Yaml)| {
         let target = PathBuf::from(inside.text()?);
@@ -138,7 +138,7 @@ pub enum Fill {
 }
 
 impl Fill {
-    /// Those of `env` that are filled in.
+    /// Returns the variables of `env` that are filled in.
     pub fn select(self, env: &[(String, String)]) -> Vec<(String, String)> {
         env.iter().filter(|(name, _)| self == Self::All || name.starts_with("TESTBED_")).cloned().collect()
     }

@@ -179,7 +179,7 @@ impl Scenario {
         self.standalone(self.document.clone(), self.seed)
     }
 
-    /// The same, with another seed and another timeline.
+    /// The scenario's text, with another seed and another timeline.
     pub fn variant(&self, seed: u64, timeline: impl IntoIterator<Item = Yaml>) -> String {
         let mut document = self.document.clone();
         document.set("timeline", Yaml::from_items(timeline, &self.document.place));

@@ -77,7 +77,7 @@ pub struct Link {
     pub ends: [RouterId; 2],
     /// What the link itself says. Next come its class, then the network's defaults.
     pub settings: Option<Box<LinkSettings>>,
-    /// Its delay each way, in place of `settings` that would hold nothing else: a matrix has millions of links.
+    /// The link's delay each way, in place of `settings` that would hold nothing else: a matrix has millions of links.
     pub measured: Option<[Duration; 2]>,
     pub class: Option<&'static str>,
     /// The delay that its length gives, for when nothing else gives one.

@@ -26,7 +26,7 @@ pub struct Call {
     /// What a `cas` must find in order to store its value.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub expected: String,
-    /// It is one of the reads that testbed makes after `until`.
+    /// The call is one of the reads that testbed makes after `until`.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub last: bool,
 }

@@ -41,7 +41,7 @@ pub struct Record {
     pub event: Event,
 }
 
-/// Not generic, so that serde's code for every event is compiled once, and not in each crate that meets a log.
+/// These functions are not generic, so that serde's code for every event is compiled once, and not in each crate that meets a log.
 impl Record {
     pub fn parse(line: &[u8]) -> serde_json::Result<Self> {
         serde_json::from_slice(line)
@@ -201,10 +201,10 @@ pub struct HostFacts {
 #[serde(default)]
 pub struct GroupFacts {
     pub name: String,
-    /// Its nodes finish by a `complete` condition, not by delivering items.
+    /// The group's nodes finish by a `complete` condition, not by delivering items.
     pub has_condition: bool,
     pub churn: Option<String>,
-    /// Its nodes run one of the built-in protocols.
+    /// The group's nodes run one of the built-in protocols.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_built_in: bool,
     /// The metrics that count its lines.
@@ -399,9 +399,9 @@ pub struct ClusterAudit {
 pub struct Crossings {
     /// Packets that came over from another machine.
     pub crossed: u64,
-    /// Those that came later than the tolerance allows, for the next link that they were to enter.
+    /// Packets that came later than the tolerance allows, for the next link that they were to enter.
     pub late: u64,
-    /// Those that the real network lost.
+    /// Packets that the real network lost.
     pub lost: u64,
     /// Datagrams and connections that lacked the run's secret.
     pub rejected: u64,
@@ -411,9 +411,9 @@ pub struct Crossings {
 #[serde(default)]
 pub struct Timing {
     pub delivered: u64,
-    /// Those past the tolerance.
+    /// Packets that were later than the tolerance allows.
     pub late: u64,
-    /// Those so late that TCP could take it for a queue.
+    /// Packets so late that TCP could take it for a queue.
     #[serde(skip_serializing_if = "is_zero")]
     pub like_queued: u64,
     pub lateness_us: Lateness,

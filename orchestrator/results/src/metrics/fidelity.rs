@@ -184,7 +184,7 @@ fn tcp_shortage(ledger: &Ledger) -> Option<(String, &'static str)> {
     })
 }
 
-/// The same, if a node's output had to wait for its log. An event is timed as its line is read.
+/// A complaint and its remedy, if a node's output had to wait for its log. An event is timed as its line is read.
 fn slow_disk(ledger: &Ledger) -> Option<(String, &'static str)> {
     let waits = ledger.nodes.iter().map(|node| node.usage.log_wait_s).zip(&ledger.header.nodes);
     let (wait_s, node) = waits.max_by(|a, b| a.0.total_cmp(&b.0))?;

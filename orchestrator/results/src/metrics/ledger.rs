@@ -31,7 +31,7 @@ pub struct NodeRecord {
     /// How its program last ended by itself.
     pub exit: Option<String>,
     pub usage: Usage,
-    /// Its latest address, if that has changed.
+    /// The node's latest address, if that has changed.
     pub new_address: Option<String>,
     /// How often its program has been started.
     lives: u32,

@@ -24,9 +24,9 @@ pub(super) fn tidy(value: f64) -> f64 {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Observation {
     Finished(f64),
-    /// It had this long, and needs longer. Statisticians call that right-censored.
+    /// The task had this long, and needed longer. Statisticians call that right-censored.
     CutShort(f64),
-    /// It counts as slower than all that finish.
+    /// The task counts as slower than all that finish.
     Never,
 }
 

@@ -13,13 +13,13 @@ pub struct StepRecord {
     /// A `wait` may have none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-    /// Its key in the timeline: `wait`, `exec`, `crash` and so on.
+    /// The step's key in the timeline: `wait`, `exec`, `crash` and so on.
     pub action: String,
     pub began: f64,
     /// Where its command ran.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub nodes: Vec<String>,
-    /// It timed out, its command did not end as expected, or the run ended first.
+    /// The step timed out, its command did not end as expected, or the run ended first.
     pub failed: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub polling: Option<Polling>,

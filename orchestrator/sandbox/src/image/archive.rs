@@ -86,7 +86,7 @@ impl<R: BufRead> Read for Zstd<R> {
 }
 
 enum Member {
-    /// Its offset and its size.
+    /// A file's offset in the archive, and its size.
     File(u64, u64),
     /// Docker stores a repeated layer once.
     Link(PathBuf),

@@ -71,7 +71,7 @@ fn names(either: &str) -> (&str, &str) {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Unpacked {
     pub root: PathBuf,
-    /// Its user, if its files have their own owners.
+    /// The image's user, if the image's files have their own owners.
     pub account: Option<Account>,
     pub stop_signal: i32,
     pub is_32_bit: bool,

@@ -117,7 +117,7 @@ impl Tree {
             return if matches!(hidden, "" | "." | "..") {
                 Err(refusal("it names no file"))
             } else if laid.contains(&folder.join(hidden)) {
-                // It hides only what the layers below have there.
+                // A whiteout hides only what the layers below have there.
                 let is_folder = parent.join(hidden).symlink_metadata()?.is_dir();
                 if is_folder { self.clear(&folder.join(hidden), laid) } else { Ok(()) }
             } else {

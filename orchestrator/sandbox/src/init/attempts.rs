@@ -25,7 +25,7 @@ pub(super) struct Attempts {
 struct Running {
     pid: Pid,
     began: HostTime,
-    /// Its output is kept from the log, which it would flood, and where it could pass for the program's.
+    /// The command's output is kept out of the log, which it would flood, and where it could pass for the program's.
     output: Option<PipeReader>,
     tail: Vec<u8>,
 }
@@ -61,7 +61,7 @@ impl Attempts {
     }
 
     pub fn give_up(&mut self) {
-        // It may have ended in the meantime.
+        // The command may have ended in the meantime.
         let _ = self.pid().map(|pid| killpg(pid, Signal::SIGKILL));
         self.due = HostTime::NEVER;
     }

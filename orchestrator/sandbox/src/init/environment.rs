@@ -8,9 +8,9 @@ use crate::firmware::{PEERS, PROGRAMS};
 use crate::message::HOME;
 use crate::{Caller, Machine};
 
-/// These are in our own environment because testbed has put them there, so even a clean one keeps them.
+/// These variables are in our own environment because testbed has put them there, so even a clean one keeps them.
 const SET_BY_TESTBED: [&str; 2] = ["PYTHONUNBUFFERED", "PYTHONDONTWRITEBYTECODE"];
-/// They would lead programs back to folders that all nodes share.
+/// Variables that would lead programs back to folders that all nodes share.
 const SHARED_PLACES: [&str; 8] = [
     "XDG_CACHE_HOME",
     "XDG_CONFIG_HOME",

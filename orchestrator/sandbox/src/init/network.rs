@@ -103,11 +103,11 @@ impl Cable {
             .or_else(|_| set(ping, &format!("{group} {group}")))
             .step("allow ping sockets")?;
         if self.has_link_local {
-            // Else it would ask for a router for ever. If there is no IPv6, adding an address says so.
+            // Without this setting the node would ask for a router for ever. If there is no IPv6, adding an address says so.
             let _ = set("net/ipv6/conf/eth0/accept_ra", "0");
         }
         if is_privileged {
-            // So the core hears of a new MAC address at once.
+            // With these settings the core hears of a new MAC address at once.
             let _ = set("net/ipv6/conf/eth0/ndisc_notify", "1");
             set("net/ipv4/conf/eth0/arp_notify", "1").step("set up its interface")?;
         }

@@ -104,7 +104,7 @@ impl Operation {
             if found.is_empty() {
                 return;
             }
-            // It may have ended in the meantime.
+            // A process may have ended in the meantime.
             for &process in &found {
                 let _ = kill(process, Signal::SIGKILL);
             }

@@ -17,7 +17,7 @@ use super::screen::last_written;
 
 /// A longer line is taken in pieces of this size.
 const LONGEST_LINE: usize = 64 * 1024;
-/// The same for one that may be an event.
+/// A line that may be an event is taken whole up to this size.
 const LONGEST_EVENT: usize = 16 * 1024 * 1024;
 pub(super) const LONGEST_NAME: usize = 256;
 /// How much is read in one go. It is what a pipe can hold, and stops a flood from shutting out orders.

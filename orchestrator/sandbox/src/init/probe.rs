@@ -49,7 +49,7 @@ pub(super) struct Probe {
     last_miss: HostTime,
     /// The log says why its command fails.
     pub is_explained: bool,
-    /// Its command has been tried since the node's last process went.
+    /// The condition's command has been tried since the node's last process went.
     pub has_had_last_chance: bool,
 }
 

@@ -74,7 +74,7 @@ impl Meter {
     pub fn sample_all(&mut self) {
         let (mut seen, mut memory) = (HashMap::new(), 0);
         for process in numbered("/proc").filter(|&process| process != 1) {
-            // Its own pages, without those of files that every node shares.
+            // Only the process's own pages count, not those of files that every node shares.
             memory += read_field(format!("/proc/{process}/status"), "RssAnon:").unwrap_or(0) * 1024;
             for thread in numbered(&format!("/proc/{process}/task")) {
                 seen.extend(self.sample(process, thread).map(|times| (thread, times)));

@@ -198,7 +198,7 @@ impl Refusals {
             all.extend(
                 own.ancestors().filter_map(|group| count(group.join("pids.events"), "max ", &processes)),
             );
-            // These leave out the groups of nodes, whose kills are their own `limits` at work.
+            // These files leave out the groups of nodes, whose kills are their own `limits` at work.
             let kills = ["memory.events.local", "memory.oom_control"].map(|name| own.join(name));
             all.extend(kills.into_iter().filter_map(|file| count(file, "oom_kill ", &memory)));
         }

@@ -124,7 +124,7 @@ impl Logs {
 /// Nodes' lines, with what was done to the nodes among them.
 struct Transcript<'a> {
     nodes: &'a [&'a str],
-    /// That of the column of names. Without it, only the nodes' own lines are shown.
+    /// The width of the column of names. Without it, only the nodes' own lines are shown.
     width: Option<usize>,
     has_times: bool,
     /// By time: what has yet to be shown.

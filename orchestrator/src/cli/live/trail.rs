@@ -74,7 +74,7 @@ impl Detached {
         Self::shelf().join(hex(&Sha256::digest(here.as_os_str().as_encoded_bytes())[..16]))
     }
 
-    /// Those of all working folders whose results are still there. The others are forgotten.
+    /// Returns the records of all working folders whose results are still there. The others are forgotten.
     pub(super) fn all() -> Vec<Self> {
         let read = |file: PathBuf| {
             let run: Self = read_json(&file)?;

@@ -112,7 +112,7 @@ fn end(mut run: Found, as_json: bool) -> Status {
     let mut watch = Watch::ending(run);
     while watch.goes_on()? {}
     if was_held {
-        // It never got to its end, so it has no verdict.
+        // The run never got to its end, so it has no verdict.
         Detached::forget();
         eprintln!(
             "the visit has ended; the nodes' files and logs are in {}",

@@ -64,7 +64,7 @@ impl<'a> Dependency<'a> {
 pub(super) struct Project<'a> {
     pub name: String,
     pub variables: Variables,
-    /// Those of all services.
+    /// The dependencies of all services.
     pub waits: Vec<Dependency<'a>>,
     pub document: &'a Yaml,
     pub services: &'a [(&'a str, &'a Yaml)],
@@ -124,7 +124,7 @@ impl Project<'_> {
             .filter_map(|key| group.get(*key))
             .any(|value| value.to_string().contains('$'));
         group.set("fill", has_dollars.then_some("testbed"));
-        // These are settled for the whole project, or say what holds anyway.
+        // These keys are settled for the whole project, or say what holds anyway.
         for key in ["depends_on", "profiles"].into_iter().chain(HARMLESS) {
             keys.take(key);
         }

@@ -13,11 +13,11 @@ const MAX_DEPTH: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Variables {
-    /// Those of the project's `.env`, and its name.
+    /// The variables of the project's `.env`, and the project's name.
     from_file: IndexMap<String, String>,
     /// While a file of variables is read: those that its service, earlier files and earlier lines have set.
     local: IndexMap<String, String>,
-    /// Those that were used with neither a value nor a default.
+    /// The variables that were used with neither a value nor a default.
     pub unset: BTreeSet<String>,
 }
 

@@ -22,7 +22,7 @@ const USUAL_TEMPLATE: &str = "shadow.data.template";
 /// A larger file is data, and is not searched for paths.
 const LARGEST_SEARCHED: u64 = 1_000_000;
 
-/// Its paths count from the folder that Shadow is started in.
+/// The paths in a Shadow file count from the folder that Shadow is started in.
 pub(super) struct Folders {
     project: PathBuf,
     template: Option<PathBuf>,

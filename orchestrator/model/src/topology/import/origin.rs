@@ -10,7 +10,7 @@ pub struct Origin {
     pub one_way: Vec<usize>,
     /// What was filled in or left out.
     pub(super) notes: Vec<String>,
-    /// The same for delays that the file lacks, which matters unless `defaults` gives one.
+    /// Notes about delays that the file lacks, which matter unless `defaults` gives one.
     pub(super) delay_notes: Vec<String>,
     /// Notes about choices that could make results wrong, for all links and for those without a delay.
     pub(super) guesses: Vec<String>,

@@ -42,7 +42,7 @@ pub enum Check {
 impl Check {
     pub const ALL: [Self; 2] = [Self::Linearizable, Self::Lost];
 
-    /// Its key in the summary's `operations`.
+    /// The check's key in the summary's `operations`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Linearizable => "linearizable",

@@ -40,7 +40,7 @@ pub struct Operation {
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Outcome {
-    /// It has no `return`. Its node may have gone offline in the meantime, at `left`.
+    /// The call has no `return`. Its node may have gone offline in the meantime, at `left`.
     Open {
         left: Option<f64>,
     },
@@ -216,7 +216,7 @@ impl History {
         Some(operations.into_iter().filter_map(Operation::took_s).collect())
     }
 
-    /// Those of `operations`, which are of one kind, that are known to have succeeded or failed.
+    /// Returns the `operations` that are known to have succeeded or failed. All must be of one kind.
     ///
     /// One that never returned has failed if it had by then taken longer than any that succeeded. Otherwise its node or the
     /// run ended too soon to tell.

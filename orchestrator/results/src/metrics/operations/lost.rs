@@ -7,7 +7,7 @@ use super::register::{Access, Effect, Register};
 pub(super) enum Fate {
     Kept,
     Lost(Finding),
-    /// It has no read that could tell.
+    /// No read could tell whether the write was kept.
     Unread,
 }
 

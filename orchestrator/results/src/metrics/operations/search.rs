@@ -131,7 +131,7 @@ impl Search<'_> {
 
     /// Replaces the states by all those that they can lead to in which the operation `due` has been placed.
     fn place(&mut self, due: usize) {
-        // Those that have used the least come first, so that a state is seen before any that it makes needless.
+        // The states that have used the least come first, so that a state is seen before any that it makes needless.
         let mut queue: BinaryHeap<_> = self
             .states
             .drain(..)

@@ -36,7 +36,7 @@ pub struct OperationsSummary {
 #[serde(default)]
 pub struct KindSummary {
     pub count: usize,
-    /// Those whose node or run ended too soon to tell. They are left out of `ok_share`.
+    /// Operations whose node or run ended too soon to tell. They are left out of `ok_share`.
     pub cut_short: usize,
     pub ok_share: Option<f64>,
     /// Over those that succeeded.

@@ -153,7 +153,7 @@ pub fn of_samples(ledger: &Ledger) -> Vec<Chart> {
     varied.map(chart).collect()
 }
 
-/// Those that changed during the run: a curve for each of a few nodes, or the range of many.
+/// Charts the metrics that changed during the run: a curve for each of a few nodes, or the range of many.
 pub fn of_metrics(ledger: &Ledger) -> Vec<Chart> {
     let held =
         |name: &str, points: Vec<_>| Series::new(name, Style::Steps, until(ledger.now, points.into_iter()));

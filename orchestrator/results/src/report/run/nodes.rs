@@ -13,7 +13,7 @@ const MOST_ROWS: usize = 10_000;
 /// How many stretches a node's own lane has.
 const COLUMNS: usize = 64;
 
-/// Its text, and the number that it sorts by, if it is one.
+/// A cell's text, and the number that it sorts by, if it is one.
 #[derive(Default)]
 struct Cell(String, Option<f64>);
 

@@ -40,7 +40,7 @@ pub const INKS: [(Ink, &str, &str); 12] = [
 const SIDES: [Ink; 3] = [Ink::Side1, Ink::Side2, Ink::Side3];
 
 impl Ink {
-    /// It marks a moment, and not a stretch of time.
+    /// Whether this ink marks a moment, and not a stretch of time.
     pub fn is_moment(self) -> bool {
         matches!(self, Self::Delivered | Self::Published | Self::Failed)
     }
