@@ -68,7 +68,8 @@ impl<T> Eq for Entry<T> {}
 pub(crate) struct Calendar<T> {
     /// The ring holds the slots after this one.
     cursor: u64,
-    /// The slots up to the cursor, sorted. Those before `gone` have left, and all have only if the ring is empty.
+    /// The slots up to the cursor, sorted.
+    /// Those before `gone` have left, and all have only if the ring is empty.
     open: Vec<Entry<T>>,
     gone: usize,
     /// The first cell of each slot's list.
@@ -76,7 +77,8 @@ pub(crate) struct Calendar<T> {
     /// A bit for each slot of the ring that has entries, and the first such slot or else `NO_SLOT`.
     taken: [u64; WORDS],
     first_taken: u64,
-    /// By cell: its entry, and the next cell of its list. Apart, so that following a list waits for no memory.
+    /// By cell: its entry, and the next cell of its list.
+    /// Apart, so that following a list waits for no memory.
     cells: Vec<Entry<T>>,
     links: Vec<u32>,
     /// The list of unused cells. The last freed are the first reused, while they are still in the cache.
@@ -159,8 +161,8 @@ impl<T: Copy> Calendar<T> {
             .min()
     }
 
-    /// A time no later than the least `bound` of any item, found from the first `N` at most. An item's bound must not be
-    /// before its own time.
+    /// A time no later than the least `bound` of any item, found from the first `N` at most.
+    /// An item's bound must not be before its own time.
     pub fn least<const N: usize>(&mut self, bound: impl Fn(T) -> Time) -> Option<Time> {
         let (mut least, mut seen) = (Time::MAX, [None; N]);
         for place in &mut seen {
@@ -172,7 +174,8 @@ impl<T: Copy> Calendar<T> {
         seen[0].map(|_| least)
     }
 
-    /// The items at these places in the queue, if that is cheap to tell. Others may yet push in front of them.
+    /// The items at these places in the queue, if that is cheap to tell.
+    /// Others may yet push in front of them.
     #[inline(always)]
     pub fn preview<const N: usize>(&self, places: [usize; N]) -> Option<[T; N]> {
         let ahead = self.open.get(self.gone..)?.first_chunk::<PREVIEW>()?;
@@ -258,8 +261,8 @@ fn append_sorted<T: Copy>(list: &mut Vec<Entry<T>>, slot: &mut [u32], cells: &[E
 
 /// Orders up to `N` cells of one slot by their time's leading bits, which nearly always settles it.
 ///
-/// A comparison sort of random times costs the processor a wrong guess for each. Counting how many are earlier
-/// takes no guess, and goes eight at a time.
+/// A comparison sort of random times costs the processor a wrong guess for each. Counting how many are
+/// earlier takes no guess, and goes eight at a time.
 #[inline(always)]
 fn presort<const N: usize, T>(slot: &mut [u32], cells: &[Entry<T>]) {
     let (mut keys, mut places, mut sorted) = ([0_i16; N], [0_u16; N], [0; N]);

@@ -9,7 +9,8 @@ pub enum Fate {
     Delivered,
     /// The model dropped it.
     Dropped(DropCause),
-    /// A pipe has made a copy of the packet. The packet travels on, and one more outcome will carry its payload.
+    /// A pipe has made a copy of the packet.
+    /// The packet travels on, and one more outcome will carry its payload.
     Duplicated,
 }
 
@@ -39,7 +40,8 @@ pub enum Event {
     Met(Fate),
     /// The packet has come out of a tapped pipe, and travels on.
     Crossed(PipeId),
-    /// The packet was to [fan out](Packet::fans_out) at this router, which [sends](crate::Emulator::send_from) the copies.
+    /// The packet was to [fan out](Packet::fans_out) at this router, which
+    /// [sends](crate::Emulator::send_from) the copies.
     Reached(RouterId),
     /// The packet's time to live ran out at this router.
     Expired(RouterId),
@@ -106,7 +108,13 @@ impl<P> Packet<P> {
             from,
             to,
             size,
-ttl: 64, may_expire: false, may_fragment: false, is_corrupted: false, ecn: Ecn::Incapable, fans_out: false, sent: at,
+            ttl: 64,
+            may_expire: false,
+            may_fragment: false,
+            is_corrupted: false,
+            ecn: Ecn::Incapable,
+            fans_out: false,
+            sent: at,
             due: at,
         }
     }

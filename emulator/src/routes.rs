@@ -70,7 +70,8 @@ struct Exit {
     /// The port and delay of the way back, since a search runs outwards from the destination.
     back_port: Port,
     back_delay: u64,
-    /// `to` has few links, and none to another such place, so a search can pass through it without queueing it.
+    /// `to` has few links, and none to another such place,
+    /// so a search can pass through it without queueing it.
     is_to_byway: bool,
 }
 
@@ -128,8 +129,8 @@ impl Routes {
         self.avoiding_pipes(graph, &pipes.collect::<Vec<_>>())
     }
 
-    /// Returns routes that avoid `pipes` and no others. Only the trees that use one of them are computed again,
-    /// unless a pipe that is down in `graph` has opened.
+    /// Returns routes that avoid `pipes` and no others. Only the trees that use one of them are computed
+    /// again, unless a pipe that is down in `graph` has opened.
     #[must_use]
     pub fn avoiding_pipes(&self, graph: &Graph, pipes: &[PipeId]) -> Self {
         let shut = flags(graph, pipes);
@@ -288,8 +289,8 @@ fn flags(graph: &Graph, pipes: &[PipeId]) -> Vec<bool> {
     flags
 }
 
-/// The routers that remain once dead ends without a node have been peeled off. Those with a node or many links
-/// come first, so that the part of each tree that most packets ask about lies together.
+/// The routers that remain once dead ends without a node have been peeled off. Those with a node or many
+/// links come first, so that the part of each tree that most packets ask about lies together.
 fn live_routers(graph: &Graph) -> Vec<RouterId> {
     let mut degree: Vec<_> = graph.routers().map(|router| graph.neighbours(router).len()).collect();
     for node in graph.nodes() {

@@ -150,8 +150,9 @@ impl<P: Clone> Emulator<P> {
         }
     }
 
-    /// In a large network most of a hop is spent waiting for memory, one miss after another. So each hop has the
-    /// processor fetch what later ones will need: first their packet and route, and nearer the time their next pipe.
+    /// In a large network most of a hop is spent waiting for memory, one miss after another. So each hop has
+    /// the processor fetch what later ones will need: first their packet and route,
+    /// and nearer the time their next pipe.
     #[inline(always)]
     fn look_ahead(&self) {
         let Some([near, far]) = self.calendar.preview([PREVIEW / 3, PREVIEW - 1]) else { return };
@@ -346,8 +347,8 @@ impl<P: Clone> Emulator<P> {
         self.settled.push_back((self.traffic.remove(ticket), Event::Met(Fate::Dropped(cause))));
     }
 
-    /// If nothing will happen to a packet as it leaves its pipe but that it enters a foreign one, it goes now,
-    /// so that the real journey is made while this pipe's delay runs.
+    /// If nothing will happen to a packet as it leaves its pipe but that it enters a foreign one, it goes
+    /// now, so that the real journey is made while this pipe's delay runs.
     #[inline(never)]
     fn goes_abroad(&mut self, ticket: Ticket) -> bool {
         let traveller = &self.traffic[ticket];

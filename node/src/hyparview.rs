@@ -25,7 +25,8 @@ pub(crate) const PERIOD: Duration = Duration::from_secs(10);
 /// TCP is the failure detector, but takes a quarter of an hour to give up on a machine that has vanished.
 /// So once in this many periods, one end of each link asks for a sign of life.
 const PING_PERIODS: u32 = 6;
-/// Bootstrap nodes join anew in their first periods. Each may have gathered newcomers before the others were up.
+/// Bootstrap nodes join anew in their first periods.
+/// Each may have gathered newcomers before the others were up.
 const FOUNDING_PERIODS: u32 = 3;
 
 #[derive(Debug, Serialize, Deserialize)]

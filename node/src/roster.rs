@@ -14,7 +14,8 @@ pub(crate) struct Groups {
     /// The groups whose nodes take part [default: all]
     #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
     members: Vec<String>,
-    /// The groups whose first ten nodes a newcomer contacts; the very first is the root or founder, where there is one [default: the first sixth of the members, two to ten]
+    /// The groups whose first ten nodes a newcomer contacts; the very first is the root or founder, where
+    /// there is one [default: the first sixth of the members, two to ten]
     #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
     bootstrap: Vec<String>,
 }

@@ -19,7 +19,12 @@ pub(crate) struct Options {
     #[arg(long, value_name = "SIZE", value_parser = size_up_to(MAX_SIZE))]
     pub publish: Option<u32>,
     /// How many items
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 1,
+        value_parser = clap::value_parser!(u32).range(1..=1_000_000),
+    )]
     count: u32,
     /// The time from one item to the next. `50x2s,20x100ms,2s` varies it; the last entry goes on
     #[arg(long, value_name = "TIMES", default_value = "1s", value_delimiter = ',', value_parser = phase)]

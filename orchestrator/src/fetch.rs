@@ -1,4 +1,5 @@
-//! Downloads a published file into the cache, and checks its hash: a trace of the catalogue, or the source of Linux.
+//! Downloads a published file into the cache, and checks its hash: a trace of the catalogue,
+//! or the source of Linux.
 
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
@@ -138,7 +139,7 @@ mod tests {
         ));
         let missing = failure("HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n");
         assert!(
-            matches!(missing, FetchError::Request(error) if error.status().is_some_and(|status| status == 404))
+            matches!(missing, FetchError::Request(error) if error.status().is_some_and(|code| code == 404))
         );
         assert_eq!(cache.path().read_dir().unwrap().count(), 0);
     }

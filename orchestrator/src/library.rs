@@ -65,7 +65,8 @@ impl Builder {
         Self { out: Some(folder.into()), ..self }
     }
 
-    /// Uses this `testbed` program. Otherwise it is the one that `TESTBED_PROGRAM` names, or the one on the `PATH`.
+    /// Uses this `testbed` program. Otherwise it is the one that `TESTBED_PROGRAM` names,
+    /// or the one on the `PATH`.
     pub fn program(self, path: impl Into<OsString>) -> Self {
         Self { program: path.into(), ..self }
     }
@@ -131,7 +132,8 @@ impl Network {
         command
     }
 
-    /// Applies a fault, written as for `testbed inject`: `crash: peers-3`, or `partition: [[a], rest], for: 10s`.
+    /// Applies a fault, written as for `testbed inject`: `crash: peers-3`, or
+    /// `partition: [[a], rest], for: 10s`.
     pub fn inject(&self, fault: &str) -> Result<(), Error> {
         let output = self.testbed("inject").arg(fault).output()?;
         if output.status.success() { Ok(()) } else { Err(complaint(&output)) }

@@ -197,7 +197,8 @@ impl Pipe {
         self.extras.as_ref().is_some_and(|extras| happens(extras.spec.duplicate, &mut self.rng))
     }
 
-    /// Decides the fate of a packet that enters at `now`. Unless reordering is asked for, exits never go back in time.
+    /// Decides the fate of a packet that enters at `now`.
+    /// Unless reordering is asked for, exits never go back in time.
     #[inline(always)]
     pub(crate) fn admit(&mut self, now: Time, size: u16, may_mark: bool) -> Result<Passage, DropCause> {
         if self.down {

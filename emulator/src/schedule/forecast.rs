@@ -11,8 +11,8 @@ use crate::{Routes, Time};
 const FORESEEN: usize = 16;
 
 impl<P: Clone> Emulator<P> {
-    /// Like [`next_event`](Self::next_event), but passes over hops and drops. Until this time no packet arrives and no
-    /// router has to act, unless one is sent or the network is changed.
+    /// Like [`next_event`](Self::next_event), but passes over hops and drops. Until this time no packet
+    /// arrives and no router has to act, unless one is sent or the network is changed.
     pub fn next_deadline(&mut self) -> Option<Time> {
         let Self { calendar, traffic, edges, routes, settled, handovers, .. } = self;
         if !settled.is_empty() || handovers.is_some() {
@@ -21,8 +21,8 @@ impl<P: Clone> Emulator<P> {
         calendar.least::<FORESEEN>(|turn| earliest_end(&traffic[turn.ticket], edges, routes))
     }
 
-    /// Until the network is changed, a packet of at least `size` bytes brings nothing to any node sooner than this after it was
-    /// sent, not even a router's answer.
+    /// Until the network is changed, a packet of at least `size` bytes brings nothing to any node sooner than
+    /// this after it was sent, not even a router's answer.
     pub fn least_transit(&self, size: u16) -> Duration {
         let access = self.uplinks.iter().flat_map(|uplink| [*uplink, uplink.reverse()]);
         access.map(|pipe| self.edges[pipe.index()].pipe.least_transit(size)).min().unwrap_or_default()

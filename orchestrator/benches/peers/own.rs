@@ -105,7 +105,8 @@ stop: { after: 1205s }";
 
 fn time_to_start(nodes: u32) -> Option<f64> {
     let run = summary(&format!(
-        "{INET}\nnodes: {{ n: {{ count: {nodes}, run: [sleep, 999], complete: start }} }}\nstop: {{ when: complete }}"
+        "{INET}\nnodes: {{ n: {{ count: {nodes}, run: [sleep, 999], complete: start }} }}\nstop: {{ when: \
+         complete }}"
     ))?;
     // The kernel takes the namespaces apart afterwards.
     std::thread::sleep(Duration::from_millis(2) * nodes);
@@ -138,7 +139,8 @@ fn packet_rate() {
     println!("rate: 64-byte datagrams among 1,000 nodes on 20,000 routers");
     let is_faithful = |rate: &u32| {
         let scenario = format!(
-            "{INET}\nnodes: {{ n: {{ count: 1000, run: [{PROGRAM:?}, load, chatter, {rate}] }} }}\nstop: {{ after: 15s }}"
+            "{INET}\nnodes: {{ n: {{ count: 1000, run: [{PROGRAM:?}, load, chatter, {rate}] }} }}\nstop: {{ \
+             after: 15s }}"
         );
         let run = |_: &usize| {
             let fidelity = &summary(&scenario).expect("the run should end as planned")["fidelity"];

@@ -148,9 +148,9 @@ stop: {{ when: complete, timeout: 1m }}"))?;
         let cell = |name| format!("[cells.{name}]\ntype = 'Delay'\ndelay = '{one_way_ms}ms'\n");
         let cpus: Vec<_> = (0..std::thread::available_parallelism().ok()?.get()).collect();
         let configuration = format!(
-            "[env]\nmode = 'Isolated'\nclient_cores = {cpus:?}\nserver_cores = {cpus:?}\n[resource]\ncpu = {cpus:?}\n{}{}\
-             [links]\nleft = 'up'\nup = 'right'\nright = 'down'\ndown = 'left'\n\
-             [commands]\nleft = ['sh', 'client']\nright = ['iperf3', '-s']\n",
+            "[env]\nmode = 'Isolated'\nclient_cores = {cpus:?}\nserver_cores = {cpus:?}\n[resource]\ncpu = \
+             {cpus:?}\n{}{}[links]\nleft = 'up'\nup = 'right'\nright = 'down'\ndown = \
+             'left'\n[commands]\nleft = ['sh', 'client']\nright = ['iperf3', '-s']\n",
             cell("up"),
             cell("down")
         );

@@ -103,7 +103,8 @@ pub fn fill_text(content: Vec<u8>, env: &[(String, String)]) -> Vec<u8> {
     filled
 }
 
-/// The program and arguments to execute. Outside an image, a relative path to a program counts from `TESTBED_DIR`.
+/// The program and arguments to execute.
+/// Outside an image, a relative path to a program counts from `TESTBED_DIR`.
 pub fn arguments(command: &Command, env: &[(String, String)], image: Option<&EntryPoint>) -> Vec<String> {
     let fill_all = |words: &Vec<String>| words.iter().map(|word| fill(word, env)).collect::<Vec<_>>();
     match &command.words {
@@ -122,7 +123,8 @@ pub fn arguments(command: &Command, env: &[(String, String)], image: Option<&Ent
         }
         Words::Shell(line) => {
             let shell = ShellLine::new(line);
-            // A shell that only waited for one program would double the processes, and hide how that one died.
+            // A shell that only waited for one program would double the processes,
+            // and hide how that one died.
             let exec = if shell.is_one_program() { "exec " } else { "" };
             let base =
                 if image.is_none() && shell.starts_with_relative_path() { "\"$TESTBED_DIR\"/" } else { "" };

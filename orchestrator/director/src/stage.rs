@@ -25,14 +25,16 @@ pub trait Stage {
     fn watch(&mut self, node: NodeId, id: u64, condition: &Condition);
     /// Answered with the events `Call` and `Return`, unless an order ends the node's processes first.
     fn operate(&mut self, node: NodeId, call: &Call, command: &Command, timeout: Duration);
-    /// If the machine that a node has booted has another address than its last, puts that in force and returns it.
+    /// If the machine that a node has booted has another address than its last,
+    /// puts that in force and returns it.
     fn renew_address(&mut self, _: NodeId) -> Result<Option<IpAddr>> {
         Ok(None)
     }
     /// Connects a node that has booted, or disconnects it.
     fn set_plugged(&mut self, node: NodeId, plugged: bool) -> Result<()>;
     fn change(&mut self, change: NetworkChange) -> Result<()>;
-    /// Holds from now on, also for the machines that the node has later. Only the virtual clock has such faults.
+    /// Holds from now on, also for the machines that the node has later.
+    /// Only the virtual clock has such faults.
     fn set_hardware(&mut self, _: NodeId, _: Hardware) {}
     fn log_tail(&self, node: NodeId) -> Vec<String>;
 }

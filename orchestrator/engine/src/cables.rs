@@ -15,7 +15,8 @@ struct Count {
 }
 
 pub(super) struct Cables {
-    /// The hub's `/proc/net/dev`. Unlike netlink, it takes no lock that the end of a namespace holds for long.
+    /// The hub's `/proc/net/dev`. Unlike netlink,
+    /// it takes no lock that the end of a namespace holds for long.
     table: File,
     /// By port. A port goes with its node, so its last count stays here.
     dropped: Vec<u64>,
@@ -65,8 +66,8 @@ impl Cables {
         self.dropped.iter().sum()
     }
 
-    /// The frames that were lost on the way to the core, beyond the `overflowed` that found a ring full. `taken` is by
-    /// port, and must be newer than the last count.
+    /// The frames that were lost on the way to the core, beyond the `overflowed` that found a ring full.
+    /// `taken` is by port, and must be newer than the last count.
     pub fn lost(&self, taken: &[u64], overflowed: u64) -> u64 {
         let missing =
             |(port, received): (usize, &u64)| received.saturating_sub(taken.get(port).copied().unwrap_or(0));

@@ -10,7 +10,8 @@ const WORTH_IT: u64 = 32 * 1024;
 /// `MADV_COLLAPSE`, from Linux 6.1 on.
 const COLLAPSE: libc::c_int = 25;
 
-/// Moves what this process has allocated so far to huge pages, if the kernel can. Its other threads may stall meanwhile.
+/// Moves what this process has allocated so far to huge pages, if the kernel can. Its other threads may stall
+/// meanwhile.
 ///
 /// The allocator is left alone, since every node's init is this program too, and must stay small.
 pub fn gather() {

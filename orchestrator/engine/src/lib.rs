@@ -1,4 +1,5 @@
-//! The `core` and `netem` engines, which move the packets of real processes, and the supervisor of a [`run`] on them.
+//! The `core` and `netem` engines, which move the packets of real processes, and the supervisor of a [`run`]
+//! on them.
 //!
 //! This crate is internal to `testbed`, and its items may change in any release.
 #![allow(missing_docs)]
@@ -35,7 +36,8 @@ pub const NO_SPIN: &str = "TESTBED_NO_SPIN";
 /// With this, nodes hand over wire-sized packets only. It changes the cost of a run, and not its results.
 pub const NO_AGGREGATES: &str = "TESTBED_NO_AGGREGATES";
 
-/// Whether a node may hand the core many TCP segments at once. On a slower link they would only be taken apart.
+/// Whether a node may hand the core many TCP segments at once.
+/// On a slower link they would only be taken apart.
 pub fn sends_aggregates(plan: &Plan, node: NodeId) -> bool {
     plan.scenario.engine == EngineKind::Core
         && plan.graph.spec(plan.graph.access_link(node).pipes()[0]).rate
@@ -71,7 +73,8 @@ pub fn check(plan: &Plan) -> testbed_input::Result<()> {
     }
 }
 
-/// Starts the engine of a plan that runs in real time on this machine. `capture` is where captured packets go.
+/// Starts the engine of a plan that runs in real time on this machine.
+/// `capture` is where captured packets go.
 pub fn start<'a>(
     plan: &'a Plan,
     routes: Routes,
@@ -91,7 +94,8 @@ pub trait Engine {
     fn plug(&mut self, node: NodeId, port: u32) -> Result<()>;
     /// From now on nothing passes to or from the node.
     fn unplug(&mut self, node: NodeId) -> Result<()>;
-    /// From now on only its new address leads to the node, which is unplugged. Packets for an old one count as `offline`.
+    /// From now on only its new address leads to the node, which is unplugged.
+    /// Packets for an old one count as `offline`.
     fn readdress(&mut self, change: &AddressChange) -> Result<()>;
     /// The run starts at `origin`, and link traces with it.
     fn begin(&mut self, origin: HostTime) -> Result<()>;

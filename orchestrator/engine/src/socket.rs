@@ -285,7 +285,8 @@ impl Transmitter {
         })
     }
 
-    /// `call` gets so many messages, which are valid until it returns, and says how many have gone. It is made even for none.
+    /// `call` gets so many messages, which are valid until it returns, and says how many have gone.
+    /// It is made even for none.
     fn send_with<'a>(
         &self,
         frames: impl Iterator<Item = (u32, &'a [u8])>,

@@ -1,7 +1,8 @@
 //! What the host has done to a guest.
 //!
-//! Each of the guest's programs is a process on the host, and each file that it has open is a descriptor there. When the
-//! host refuses or kills one, the guest goes on, and only the program fails. The kernel does say so in its log.
+//! Each of the guest's programs is a process on the host, and each file that it has open is a descriptor
+//! there. When the host refuses or kills one, the guest goes on, and only the program fails.
+//! The kernel does say so in its log.
 
 use std::io;
 
@@ -17,7 +18,8 @@ const HOST_TROUBLE: [&str; 3] = ["errno = ", "child stopped with signal", "on th
 /// What kernel/disk.c says before the number of the host's error.
 const DISK_TROUBLE: &str = "the host cannot keep the nodes' disk: error ";
 
-/// Refuses a guest whose memory the host's limits rule out. That memory is a file, which the kernel maps whole.
+/// Refuses a guest whose memory the host's limits rule out.
+/// That memory is a file, which the kernel maps whole.
 pub(super) fn check_limits(memory: Bytes) -> Result<()> {
     let limits = [
         (Resource::RLIMIT_FSIZE, "the size of a file", libc::EFBIG),
@@ -81,7 +83,10 @@ pub(super) fn post_mortem(guest: &GuestProcess, memory: Bytes, errors: &str, was
         None => format!("the guest kernel has ended before the run did{last_lines}"),
     });
     if console.contains("ptrace") && !was_up {
-        error.remedy("the guest must be allowed to trace its own children: see kernel.yama.ptrace_scope, and the container's seccomp profile")
+        error.remedy(
+            "the guest must be allowed to trace its own children: see kernel.yama.ptrace_scope, and \
+            the container's seccomp profile",
+        )
     } else {
         error.remedy("see whether something on the host sent it a signal, and the host's limits (ulimit -a)")
     }

@@ -26,7 +26,8 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    /// The one that `TESTBED_KERNEL` names, or else the caller's own build, or else the one that came with testbed.
+    /// The one that `TESTBED_KERNEL` names, or else the caller's own build,
+    /// or else the one that came with testbed.
     pub fn find() -> Result<Self> {
         if !cfg!(target_arch = "x86_64") {
             return Err(HostError::new("the virtual clock needs an x86-64 host")

@@ -1,4 +1,5 @@
-//! The virtual clock: a run inside User-Mode Linux, whose clock stands still while anything computes and jumps when all wait.
+//! The virtual clock: a run inside User-Mode Linux, whose clock stands still while anything computes and
+//! jumps when all wait.
 //!
 //! ```text
 //! testbed up                  shows progress, takes live commands, writes the report

@@ -6,8 +6,8 @@ use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use testbed_results::folder::{EVENTS, Folder};
 use testbed_results::metrics::{Ending, Event, Failure, Header, Record};
 
-/// Writes the log again with `amend` applied to its first line, and the `warning` before its end. A `failure` becomes the
-/// reason for that end, at `now` if the log has none.
+/// Writes the log again with `amend` applied to its first line, and the `warning` before its end. A `failure`
+/// becomes the reason for that end, at `now` if the log has none.
 pub(super) fn complete(
     folder: &Folder,
     amend: impl Fn(&mut Header),

@@ -1,9 +1,10 @@
 //! Messages between the host and the guest, as numbered files in a private folder.
 //!
-//! Any device would interrupt the guest at moments of the host's choosing, and so change the run. Files do not.
+//! Any device would interrupt the guest at moments of the host's choosing, and so change the run. Files do
+//! not.
 //!
-//! The folder is never among the results, which people publish: the job has the caller's environment, and what is typed
-//! into `testbed exec` passes through here.
+//! The folder is never among the results, which people publish: the job has the caller's environment, and
+//! what is typed into `testbed exec` passes through here.
 
 use std::ffi::OsString;
 use std::fs::Permissions;

@@ -1,4 +1,5 @@
-//! `replay.json`: all that a run on the virtual clock took from its host, so that it can be made again and changes can be named.
+//! `replay.json`: all that a run on the virtual clock took from its host,
+//! so that it can be made again and changes can be named.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};

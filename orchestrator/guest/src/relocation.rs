@@ -19,7 +19,8 @@ pub enum Relocation {
 }
 
 impl Relocation {
-    /// For a scenario's folder that has moved. The folders above it that have kept their names have moved with it.
+    /// For a scenario's folder that has moved.
+    /// The folders above it that have kept their names have moved with it.
     pub fn between(mut from: &Path, mut to: &Path) -> Self {
         while from.file_name() == to.file_name()
             && let Some((above, other)) = from.parent().zip(to.parent())
@@ -30,7 +31,8 @@ impl Relocation {
         if from == to { Self::None } else { Self::Moved { from: from.to_owned(), to: to.to_owned() } }
     }
 
-    /// Where the file is that the run had at `original`. In a pack, no link or `..` in the path can lead outside.
+    /// Where the file is that the run had at `original`.
+    /// In a pack, no link or `..` in the path can lead outside.
     pub fn locate(&self, original: &Path) -> io::Result<PathBuf> {
         match self {
             Self::None => Ok(original.to_owned()),

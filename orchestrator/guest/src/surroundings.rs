@@ -14,18 +14,21 @@ use testbed_sandbox::image::Unpacked;
 
 /// These tell of the shell that testbed was started from, and differ between runs that should be the same.
 const PASSING_VARIABLES: [&str; 6] = ["_", "OLDPWD", "PWD", "SHLVL", "SUDO_COMMAND", "TESTBED_RUN"];
-/// What testbed itself reads inside the guest, beside `PATH` and `HOME`. It passes none of them to a clean environment.
+/// What testbed itself reads inside the guest, beside `PATH` and `HOME`.
+/// It passes none of them to a clean environment.
 const OWN_VARIABLES: [&str; 2] = ["XDG_CACHE_HOME", testbed_engine::NO_AGGREGATES];
 /// How many folders above a scenario's can be reached from its fixed path with `..`.
 const LEVELS_ABOVE: usize = 6;
 
-/// This is stored with the results, which people publish. So it has the values of only those variables that hold no secrets.
+/// This is stored with the results, which people publish.
+/// So it has the values of only those variables that hold no secrets.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Surroundings {
     /// Whom the programs run as.
     pub(crate) caller: Caller,
     variables: BTreeMap<String, String>,
-    /// The names of the other variables, and a hash of their values. One byte nearly always shows a change, and gives no secret away.
+    /// The names of the other variables, and a hash of their values. One byte nearly always shows a change,
+    /// and gives no secret away.
     withheld: Vec<String>,
     withheld_hash: String,
     /// Where the run was started.

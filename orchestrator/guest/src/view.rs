@@ -1,4 +1,5 @@
-//! The guest's view of the host's files: the table that tells the kernel where they are, and its notes of those that were used.
+//! The guest's view of the host's files: the table that tells the kernel where they are, and its notes of
+//! those that were used.
 //!
 //! kernel/files.c has the other side. Both are in one file in memory, the notes after the table.
 
@@ -18,7 +19,8 @@ use testbed_sandbox::bundled_node;
 use crate::relocation::Relocation;
 use crate::surroundings::Surroundings;
 
-/// Where the guest finds testbed's programs, the run's folder and the mailbox, wherever those are on the host.
+/// Where the guest finds testbed's programs, the run's folder and the mailbox,
+/// wherever those are on the host.
 pub(crate) const PROGRAMS: &str = "/.testbed";
 pub(crate) const RUN_FOLDER: &str = "/.results";
 pub(crate) const MAILBOX: &str = "/.mailbox";

@@ -1,8 +1,9 @@
-//! Watches the guest's clock: holds it back to the real one's pace if asked, and notices when a program has stopped it.
+//! Watches the guest's clock: holds it back to the real one's pace if asked, and notices when a program has
+//! stopped it.
 //!
-//! A program that stays out of the kernel may be spinning, so the kernel is asked to look (kernel/spin.c). If it is not, it is
-//! either computing or in a loop that counts. The user is told, and in the end the run fails. Such a stall is measured in
-//! processor time, so that a busy host cannot cause one.
+//! A program that stays out of the kernel may be spinning, so the kernel is asked to look (kernel/spin.c). If
+//! it is not, it is either computing or in a loop that counts. The user is told, and in the end the run
+//! fails. Such a stall is measured in processor time, so that a busy host cannot cause one.
 
 use std::time::{Duration, Instant};
 use std::{io, mem};
@@ -15,15 +16,19 @@ use super::status::{Status, StatusPage};
 
 /// How far a paced guest may be ahead of what it has used of its time.
 const MOST_CREDIT: Duration = Duration::from_millis(100);
-/// Reading the processor time walks the host's processes, so it is for stalls that have lasted, and done this often.
+/// Reading the processor time walks the host's processes, so it is for stalls that have lasted,
+/// and done this often.
 const READING_PERIOD: Duration = Duration::from_secs(1);
-/// A program that makes system calls is more likely to be getting somewhere, and is given so many times as long.
+/// A program that makes system calls is more likely to be getting somewhere,
+/// and is given so many times as long.
 const WITH_SYSTEM_CALLS: u32 = 6;
 /// After so much processor time without a system call, the user is told who is holding the run up.
 const NOTICE: Duration = Duration::from_secs(3);
-/// A search for a spin gets one step for so much of the time that the program has run. A step takes about a quarter of it.
+/// A search for a spin gets one step for so much of the time that the program has run.
+/// A step takes about a quarter of it.
 const RUN_PER_STEP: Duration = Duration::from_micros(60);
-const REMEDY: &str = "if it waits in a loop that counts, set `guest: { preempt: true }`, and if it only needs longer, raise `guest.patience`";
+const REMEDY: &str = "if it waits in a loop that counts, set `guest: { preempt: true }`, and if it only \
+    needs longer, raise `guest.patience`";
 
 /// What the watchdog has to say of the node that is running. Each text follows the node's name.
 pub(super) enum Finding {
@@ -37,7 +42,10 @@ pub(super) fn charge_warning(status: &Status) -> Option<String> {
     let (program, node) = (printable(&status.charged.program), printable(&status.charged.host_name));
     let charge = duration(status.charge.as_secs_f64());
     (status.charge >= NOTABLE).then(|| {
-        format!("`{program}` in {node} kept busy without resting, so the virtual clock charged it {charge}; that is an estimate of its time to compute")
+        format!(
+            "`{program}` in {node} kept busy without resting, so the virtual clock charged it {charge}; \
+            that is an estimate of its time to compute"
+        )
     })
 }
 
@@ -129,7 +137,8 @@ impl Watchdog {
         Ok(None)
     }
 
-    /// Searches come ever more seldom and go ever further, so they slow a program that is only computing by a fixed share.
+    /// Searches come ever more seldom and go ever further,
+    /// so they slow a program that is only computing by a fixed share.
     fn search_for_spin(
         &mut self,
         status: &Status,

@@ -9,7 +9,8 @@ use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 use testbed_emulator::Time;
 
-/// A reading of the monotonic clock, which all processes of a machine share. A [`Time`] counts from the start of the run.
+/// A reading of the monotonic clock, which all processes of a machine share.
+/// A [`Time`] counts from the start of the run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct HostTime(Time);
 

@@ -18,7 +18,8 @@ pub fn survive_large_files() {
 pub struct Allocator;
 
 fn or_exit(memory: *mut u8) -> *mut u8 {
-    const MESSAGE: &str = "the host failed: it has no more memory for testbed; raise its limit (ulimit -v and -d), or use fewer nodes\n";
+    const MESSAGE: &str = "the host failed: it has no more memory for testbed; raise its limit (ulimit -v \
+        and -d), or use fewer nodes\n";
     if memory.is_null() {
         // SAFETY: the pointer and the length are those of the message. Neither call allocates.
         unsafe {

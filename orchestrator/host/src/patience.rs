@@ -1,4 +1,5 @@
-//! Waits on other processes that cannot last for ever. A process may be stopped, frozen or stuck on a dead disk.
+//! Waits on other processes that cannot last for ever.
+//! A process may be stopped, frozen or stuck on a dead disk.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Read, Seek};

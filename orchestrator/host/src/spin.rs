@@ -35,7 +35,8 @@ impl Drop for Spinner {
 }
 
 pub fn spin_main() -> ExitCode {
-    // Most kernels share the processors among sessions first, so this needs one of its own, with the least weight.
+    // Most kernels share the processors among sessions first, so this needs one of its own,
+    // with the least weight.
     let _ = nix::unistd::setsid().map(|_| std::fs::write("/proc/self/autogroup", "19"));
     let Ok(allowed) = sched_getaffinity(SELF) else { return ExitCode::FAILURE };
     for cpu in (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)) {
@@ -46,7 +47,8 @@ pub fn spin_main() -> ExitCode {
                 libc::sched_setscheduler(0, libc::SCHED_IDLE, &libc::sched_param { sched_priority: 0 })
             } == 0;
             if is_idle && only.set(cpu).and_then(|()| sched_setaffinity(SELF, &only)).is_ok() {
-                // The loop yields, since a hypervisor takes a pause instruction as permission to run another guest.
+                // The loop yields, since a hypervisor takes a pause instruction as permission to run another
+                // guest.
                 loop {
                     std::thread::yield_now();
                 }

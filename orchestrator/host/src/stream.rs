@@ -2,7 +2,8 @@
 
 use std::io::{self, Read, Write};
 
-/// Like [`io::copy`], which for a pipe uses splice, and that keeps the pipe locked while it waits for a socket.
+/// Like [`io::copy`], which for a pipe uses splice,
+/// and that keeps the pipe locked while it waits for a socket.
 pub fn pump(from: &mut impl Read, to: &mut impl Write) -> io::Result<()> {
     let mut buffer = [0; 16 * 1024];
     loop {

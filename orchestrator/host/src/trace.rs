@@ -1,5 +1,5 @@
-//! The steps of set-up and tear-down, for `-v` and `RUST_LOG`. The keeper and the inits write theirs to the same standard
-//! error, and all count their time from the same moment.
+//! The steps of set-up and tear-down, for `-v` and `RUST_LOG`. The keeper and the inits write theirs to the
+//! same standard error, and all count their time from the same moment.
 
 use std::fmt;
 use std::sync::OnceLock;

@@ -65,7 +65,8 @@ impl Shape {
                 let spellings: Vec<_> = words.iter().chain(flags).map(|word| in_any_case(word)).collect();
                 let others =
                     json!({ "type": "string", "pattern": format!("^ *({}) *$", spellings.join("|")) });
-                json!({ "anyOf": [{ "enum": words.iter().map(typed).collect::<Vec<Value>>() }, others, param] })
+                let words: Vec<Value> = words.iter().map(typed).collect();
+                json!({ "anyOf": [{ "enum": words }, others, param] })
             }
             Self::Map(section) => section.json_schema(),
             Self::List(item) => {

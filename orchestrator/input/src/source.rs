@@ -23,7 +23,8 @@ impl Source {
         Arc::new(Self { name: name.to_owned(), text: text.to_owned(), folder })
     }
 
-    /// The same text with its accents [composed](crate::words::composed), for a file that holds names and no paths.
+    /// The same text with its accents [composed](crate::words::composed),
+    /// for a file that holds names and no paths.
     pub fn composed(self: &Arc<Self>) -> Arc<Self> {
         match crate::words::composed(&self.text) {
             Cow::Borrowed(_) => Arc::clone(self),

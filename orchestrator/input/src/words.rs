@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use unicode_normalization::UnicodeNormalization;
 
-/// Unicode can write `é` as one character, or as `e` and an accent. This gives the first form, in which names are compared.
+/// Unicode can write `é` as one character, or as `e` and an accent.
+/// This gives the first form, in which names are compared.
 pub fn composed(text: &str) -> Cow<'_, str> {
     if text.is_ascii() { text.into() } else { text.nfc().collect::<String>().into() }
 }

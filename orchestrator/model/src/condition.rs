@@ -138,7 +138,8 @@ impl FromYaml for Condition {
                 "a condition",
                 &[("event", &Self::Event), ("start", &Self::Start), ("exit", &Self::Exit)],
             );
-            let help = "write exit, start, event, { port: N }, { log: REGEX }, { file: PATH }, { http: URL } or { run: COMMAND }";
+            let help = "write exit, start, event, { port: N }, { log: REGEX }, { file: PATH }, { http: URL } \
+                or { run: COMMAND }";
             return word.cloned().map_err(|problem| problem.help(help));
         }
         Self::from_fields(yaml.fields(&CONDITION)?)

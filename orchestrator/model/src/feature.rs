@@ -1,7 +1,8 @@
-//! What a plan asks of its engine. An engine answers for every [`Feature`] in a `match` of its own, and what it lacks is
-//! refused by name before anything starts.
+//! What a plan asks of its engine. An engine answers for every [`Feature`] in a `match` of its own, and what
+//! it lacks is refused by name before anything starts.
 //!
-//! The settings are taken apart here without `..`, so a new key does not compile until it is known whether it is a feature.
+//! The settings are taken apart here without `..`,
+//! so a new key does not compile until it is known whether it is a feature.
 
 use std::time::Duration;
 
@@ -207,7 +208,8 @@ impl Support {
         self.check_steps(plan, &plan.schedule)
     }
 
-    /// Refuses the faults that it does not have, and those that would give a link something that it cannot have.
+    /// Refuses the faults that it does not have,
+    /// and those that would give a link something that it cannot have.
     pub fn check_steps(&self, plan: &Plan, steps: &[Step]) -> Result<()> {
         for step in steps {
             let place =

@@ -7,7 +7,8 @@ use testbed_input::{Problem, Source};
 use testbed_model::churn;
 use testbed_model::topology::import;
 
-/// A column's header and its three values. A header that starts with `?` leaves room for doubt, and so may be refused.
+/// A column's header and its three values.
+/// A header that starts with `?` leaves room for doubt, and so may be refused.
 type Column = (String, [String; 3]);
 
 /// A way to write a quantity: words for its name, words for its unit, and what one of that unit is.

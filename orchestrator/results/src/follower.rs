@@ -6,7 +6,8 @@ use std::io::{BufRead, BufReader};
 use crate::folder::{EVENTS, Folder};
 use crate::metrics::{Event, Ledger, Record};
 
-/// Follows a run's events in order to show progress. Unlike [`Folder::read_ledger`], it skips what it cannot read.
+/// Follows a run's events in order to show progress.
+/// Unlike [`Folder::read_ledger`], it skips what it cannot read.
 #[derive(Default)]
 pub struct Follower {
     pub ledger: Ledger,

@@ -1,7 +1,7 @@
 //! The nodes' logs, with the time of each line.
 //!
-//! A log holds the node's output and nothing else. Its index has a line for each write to it: the offset at which
-//! that began, a tab, and the time in the run.
+//! A log holds the node's output and nothing else. Its index has a line for each write to it: the offset at
+//! which that began, a tab, and the time in the run.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -106,7 +106,8 @@ impl Logs {
         Self(nodes.iter().map(open).collect())
     }
 
-    /// The lines written since the last call, by time. With `is_final`, a last line that lacks its end counts.
+    /// The lines written since the last call, by time.
+    /// With `is_final`, a last line that lacks its end counts.
     pub fn lines(&mut self, is_final: bool) -> impl Iterator<Item = Line> {
         // Times are never negative, so their bits are in the same order.
         let key = |line: Line| Reverse((line.at.map(f64::to_bits), line.node, line.text));

@@ -71,7 +71,8 @@ impl Caller {
         Ok(())
     }
 
-    /// Whether root's powers are real, and the caller's processes must not get them. Inside a guest kernel they are not.
+    /// Whether root's powers are real, and the caller's processes must not get them.
+    /// Inside a guest kernel they are not.
     pub fn is_apart_from_root(&self) -> bool {
         self.through_sudo && testbed_input::sudo_ids().is_some()
     }
@@ -94,8 +95,9 @@ impl Caller {
 
     /// Gives the caller what others have made in `folder` since then.
     ///
-    /// The caller can change the tree meanwhile. So each entry is opened once, in place, and all else is done through that
-    /// descriptor. What could have been linked or moved in from elsewhere is left alone, as is what cannot be opened.
+    /// The caller can change the tree meanwhile. So each entry is opened once, in place, and all else is done
+    /// through that descriptor. What could have been linked or moved in from elsewhere is left alone,
+    /// as is what cannot be opened.
     pub fn take_over(&self, folder: &File, since: SystemTime) {
         /// Files are dated by a clock that lags.
         const SLACK: Duration = Duration::from_secs(1);
@@ -131,7 +133,8 @@ impl Caller {
         }
     }
 
-    /// Where unpacked images are kept. Root runs what is in them, so under sudo that is not the caller's own cache.
+    /// Where unpacked images are kept. Root runs what is in them,
+    /// so under sudo that is not the caller's own cache.
     pub fn cache_for_images(&self) -> PathBuf {
         let own = testbed_input::cache_folder();
         if self.is_apart_from_root() && !is_roots_alone(&own) { ROOTS_CACHE.into() } else { own }

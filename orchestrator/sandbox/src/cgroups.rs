@@ -19,7 +19,8 @@ const PERIOD_US: f64 = 10_000.0;
 const LEAST_QUOTA_US: f64 = 1000.0;
 /// Where programs look for their limits.
 const USUAL_PLACE: &str = "/sys/fs/cgroup";
-const REMEDY: &str = "run under sudo, or in a control group of your own (systemd-run --user --scope -p Delegate=yes); or remove `limits`";
+const REMEDY: &str = "run under sudo, or in a control group of your own (systemd-run --user --scope -p \
+    Delegate=yes); or remove `limits`";
 
 /// A mounted tree of groups.
 #[derive(Clone, Debug, PartialEq)]
@@ -70,7 +71,8 @@ impl Hierarchy {
         self.controllers.is_empty()
     }
 
-    /// In version 2 a group that has processes cannot hand controllers down, so ours goes beside the one we are in.
+    /// In version 2 a group that has processes cannot hand controllers down,
+    /// so ours goes beside the one we are in.
     fn parent(&self) -> &Path {
         self.own
             .parent()
@@ -78,7 +80,8 @@ impl Hierarchy {
             .unwrap_or(&self.own)
     }
 
-    /// Has each group from the top down to `group` hand `controller` down. systemd does so only once a unit needs it.
+    /// Has each group from the top down to `group` hand `controller` down. systemd does so only once a unit
+    /// needs it.
     fn enable(&self, controller: &str, group: &Path) -> io::Result<()> {
         let has_it = |group: &&Path| {
             fs::read_to_string(group.join("cgroup.subtree_control"))
@@ -159,7 +162,8 @@ impl Cgroups {
         Ok(index)
     }
 
-    /// Removes the run's control groups, whose processes must have ended. What cannot be removed now, the next run removes.
+    /// Removes the run's control groups, whose processes must have ended.
+    /// What cannot be removed now, the next run removes.
     pub fn remove(&self) {
         for claim in self.trees.iter().filter_map(|(_, claim)| claim.as_ref()) {
             let _ = remove(&claim.path);
@@ -234,13 +238,14 @@ impl View<'_> {
         }
         for (tree, group) in &self.groups {
             bind_anew(group, &tree.mount_point).and_then(|()| make_read_only(&tree.mount_point))?;
-            // Controllers that share a hierarchy each have a link to it. One that is alone has its name already.
+            // Controllers that share a hierarchy each have a link to it.
+            // One that is alone has its name already.
             for name in &tree.controllers {
                 let _ = std::os::unix::fs::symlink(&tree.mount_point, Path::new(USUAL_PLACE).join(name));
             }
         }
-        // Though covered, the host's mounts are listed first, and in version 1 the JVM would go by them. Without root
-        // they must stay, but then it is version 2.
+        // Though covered, the host's mounts are listed first, and in version 1 the JVM would go by them.
+        // Without root they must stay, but then it is version 2.
         let _ = umount2(&alias(&self.hosts), MntFlags::MNT_DETACH);
         Ok(())
     }
@@ -280,15 +285,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_runs_group_goes_within_ours_in_version_1_and_beside_it_in_version_2_with_its_controller_handed_down()
-     {
+    fn the_runs_group_is_within_ours_in_version_1_and_beside_it_with_its_controller_in_version_2() {
         let root = tempfile::tempdir().unwrap();
         let files =
             ["", "users", "users/me"].map(|group| root.path().join(group).join("cgroup.subtree_control"));
         fs::create_dir_all(root.path().join("users/me/session")).unwrap();
         files.iter().zip(["cpu memory\n", "", ""]).for_each(|(file, names)| fs::write(file, names).unwrap());
         let mounts = format!(
-            "30 24 0:26 /outer /sys/fs/cgroup/cpu rw - cgroup cgroup rw,cpu,cpuacct\n31 24 0:27 / {} rw shared:4 - cgroup2 none rw",
+            "30 24 0:26 /outer /sys/fs/cgroup/cpu rw - cgroup cgroup rw,cpu,cpuacct\n31 24 0:27 / {} rw \
+             shared:4 - cgroup2 none rw",
             root.path().display()
         );
         let [v1, v2] = &hierarchies(&mounts, "2:cpu,cpuacct:/outer/us\n0::/users/me/session\n")[..] else {

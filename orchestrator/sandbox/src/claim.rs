@@ -22,8 +22,8 @@ pub(super) struct Claim {
 impl Claim {
     /// Makes a folder in `parent`, once `clear` has seen to those of runs that have died.
     pub fn make(parent: &Path, clear: impl Fn(&Path) -> io::Result<()>) -> io::Result<Self> {
-        // Without this lock, a new folder could be taken for abandoned before its owner has locked it. Anyone who can read `parent`
-        // can hold this lock, so a run goes on without it, and then clears nothing.
+        // Without this lock, a new folder could be taken for abandoned before its owner has locked it. Anyone
+        // who can read `parent` can hold this lock, so a run goes on without it, and then clears nothing.
         let turn = File::open(parent)?;
         if patience::lock(&turn, TURN).is_ok() {
             let is_ours = |name: &str| name.starts_with(PREFIX) && name.ends_with(SUFFIX);

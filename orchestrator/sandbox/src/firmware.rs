@@ -1,8 +1,8 @@
 //! The files that every node comes with: what it has in `/etc` in place of the host's, and `testbed-node`.
 //!
-//! They lie in memory, on a mount that only the run sees and only the keeper's user can change. So nothing of them
-//! can be left behind, and root may trust them. The mount covers `/sys/firmware`: that folder is on every host, only
-//! root can replace it, and a node has no use for the host's.
+//! They lie in memory, on a mount that only the run sees and only the keeper's user can change. So nothing of
+//! them can be left behind, and root may trust them. The mount covers `/sys/firmware`: that folder is on
+//! every host, only root can replace it, and a node has no use for the host's.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -49,8 +49,8 @@ fn readable<T>(write: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Makes the keeper's mounts, and leaves it working in the firmware's folder. That is how an init finds the files
-/// once it has a `/sys` of its own.
+/// Makes the keeper's mounts, and leaves it working in the firmware's folder.
+/// That is how an init finds the files once it has a `/sys` of its own.
 pub(super) fn install(setup: &KeeperSetup) -> Result<()> {
     let none = None::<&str>;
     mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none).step("make mounts private")?;
@@ -69,8 +69,9 @@ pub(super) fn install(setup: &KeeperSetup) -> Result<()> {
         .try_for_each(|folder| mount_fresh("tmpfs", folder))
 }
 
-/// Linux lets a program mount `/proc` in a user namespace of its own only if some `/proc` has none of its files covered,
-/// and a node's has its boot id covered. So this one lies beneath the firmware, where no path leads to it.
+/// Linux lets a program mount `/proc` in a user namespace of its own only if some `/proc` has none of its
+/// files covered, and a node's has its boot id covered.
+/// So this one lies beneath the firmware, where no path leads to it.
 fn keep_spare_proc() -> Result<()> {
     let place = format!("{FIRMWARE}/proc");
     mount_memory(FIRMWARE, 0o755)

@@ -67,8 +67,8 @@ pub fn make(path: &Path, caller: &Caller) -> std::io::Result<()> {
     }
 }
 
-/// Goes down the path one descriptor at a time, and follows no link but root's own. Else the caller's processes could
-/// have root give them a folder anywhere.
+/// Goes down the path one descriptor at a time, and follows no link but root's own. Else the caller's
+/// processes could have root give them a folder anywhere.
 fn make_as_root(path: &Path, caller: &Caller) -> std::io::Result<()> {
     let open = |path: &Path, flags| File::options().read(true).custom_flags(libc::O_PATH | flags).open(path);
     let (mut folder, mut is_new) = (open(".".as_ref(), 0)?, false);

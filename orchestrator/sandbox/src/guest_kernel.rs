@@ -1,4 +1,5 @@
-//! What the guest kernel does for a node: a disk and a clock of its own. ../../guest/kernel/node.c has the other side.
+//! What the guest kernel does for a node:
+//! a disk and a clock of its own. ../../guest/kernel/node.c has the other side.
 #![allow(unsafe_code)]
 
 use std::ffi::OsString;
@@ -12,7 +13,8 @@ use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use testbed_model::hardware::{DiskTrouble, Skew};
 
-/// `discard` gives a removed file's room back. The other two keep ext4 from reading and writing the whole disk while idle.
+/// `discard` gives a removed file's room back.
+/// The other two keep ext4 from reading and writing the whole disk while idle.
 const DISK_OPTIONS: &str = "discard,noinit_itable,no_prefetch_block_bitmaps";
 /// In `/dev`, before the node's number and that of its power cuts.
 const OWN_DISK: &str = "node-disk";
@@ -45,7 +47,8 @@ pub fn mount_disk(device: &str, at: &Path) -> io::Result<()> {
     Ok(mount(Some(&Path::new("/dev").join(device)), at, Some("ext4"), MsFlags::empty(), Some(DISK_OPTIONS))?)
 }
 
-/// Sets the clock of the calling init's programs. `gain` counts only the first time, and from then on the kernel keeps it.
+/// Sets the clock of the calling init's programs.
+/// `gain` counts only the first time, and from then on the kernel keeps it.
 pub(crate) fn set_clock(skew: Skew, gain: i64) -> io::Result<()> {
     request_with_numbers(Request::SetClock, [skew.offset.0, skew.drift.0, gain].map(i64::cast_unsigned))
         .map(drop)
@@ -98,7 +101,8 @@ impl OwnDisk {
         request_with_numbers(Request::CutPower, [self.node, folder.as_raw_fd() as u64, 0]).map(drop)
     }
 
-    /// A file that the node's programs have opened for writing on the host or on the shared disk. Each of the two gives one in a run.
+    /// A file that the node's programs have opened for writing on the host or on the shared disk.
+    /// Each of the two gives one in a run.
     pub(crate) fn take_stray_file(self) -> Option<PathBuf> {
         let mut path = vec![0; libc::PATH_MAX as usize];
         // SAFETY: the kernel writes a path, for which there is room.

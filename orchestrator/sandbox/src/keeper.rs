@@ -53,8 +53,8 @@ pub fn keeper_main() -> ExitCode {
     }
 }
 
-/// Returns in two processes: in the keeper with the descriptors that the supervisor needs, and in its parent with
-/// `None` once the keeper has ended.
+/// Returns in two processes: in the keeper with the descriptors that the supervisor needs,
+/// and in its parent with `None` once the keeper has ended.
 fn enter_namespaces(setup: &KeeperSetup) -> Result<Option<(FromKeeper<'_>, Vec<OwnedFd>)>> {
     // Out of reach of the terminal's Ctrl-C, which is for the supervisor to act on.
     unistd::setsid().step("start a session")?;
@@ -188,7 +188,8 @@ fn make_router(is_hub: bool) -> Result<Vec<OwnedFd>> {
         unshare(CloneFlags::CLONE_NEWNET).step("create a router's namespace")?;
     }
     let configure = || {
-        // A new namespace inherits the host's filter, which drops packets that come by another way than their replies go.
+        // A new namespace inherits the host's filter,
+        // which drops packets that come by another way than their replies go.
         let settings = [("ip_forward", "1"), ("conf/all/rp_filter", "0"), ("conf/default/rp_filter", "0")];
         settings
             .iter()

@@ -17,7 +17,8 @@ use testbed_results::metrics::Call;
 
 use super::{Account, Caller, User};
 
-/// Where a node with private storage has its home. It is the same for all, so that one `/etc/passwd` serves them.
+/// Where a node with private storage has its home.
+/// It is the same for all, so that one `/etc/passwd` serves them.
 pub(super) const HOME: &str = "/run/home";
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -100,7 +101,8 @@ pub struct Machine {
     pub ready: NodeCondition,
     pub complete: Option<NodeCondition>,
     pub patterns: Vec<Pattern>,
-    /// How often to look at what the node's processes have used. On a virtual clock that would only tell of the host.
+    /// How often to look at what the node's processes have used.
+    /// On a virtual clock that would only tell of the host.
     pub usage_period: Option<Duration>,
     pub root: Option<Root>,
     pub files: Vec<Template>,
@@ -108,7 +110,8 @@ pub struct Machine {
     pub quota: Quota,
     /// If it has a disk of its own.
     pub disk_seed: Option<u64>,
-    /// The node's clock and disk when it boots, and the nanoseconds that its clock has gained by drifting until then.
+    /// The node's clock and disk when it boots,
+    /// and the nanoseconds that its clock has gained by drifting until then.
     pub hardware: Hardware,
     pub clock_gain: i64,
 }
@@ -178,7 +181,8 @@ pub enum ToInit {
         condition: NodeCondition,
     },
     Operate(Box<Request>),
-    /// The guest's kernel now holds all programs. Commands that are started from here on are to be let through.
+    /// The guest's kernel now holds all programs.
+    /// Commands that are started from here on are to be let through.
     Hold,
     /// When the run began, for the times in the log.
     Origin(HostTime),

@@ -242,7 +242,8 @@ impl Netlink {
         let mut message = AddressMessage::default();
         (message.header.family, message.header.index, message.header.prefix_len) =
             (family_of(address), index, length);
-        // Without `Nodad` an IPv6 address could not be used for a second, while the node listened for another that has it.
+        // Without `Nodad` an IPv6 address could not be used for a second,
+        // while the node listened for another that has it.
         let flags = AddressFlags::Noprefixroute
             | if address.is_ipv6() { AddressFlags::Nodad } else { AddressFlags::empty() };
         message.attributes = vec![AddressAttribute::Local(address), AddressAttribute::Flags(flags)];

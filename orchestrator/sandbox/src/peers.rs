@@ -1,7 +1,7 @@
 //! Keeps the file that `TESTBED_PEERS` names up to date when a node's address changes.
 //!
-//! Some nodes have the file itself mounted, and would not see another that replaced it. So an address is overwritten
-//! where it stands, which works because all the addresses of one node have the same length.
+//! Some nodes have the file itself mounted, and would not see another that replaced it. So an address is
+//! overwritten where it stands, which works because all the addresses of one node have the same length.
 
 use std::fs::File;
 use std::io;

@@ -46,7 +46,8 @@ pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
                     command.place.problem(format!("`{program}` is a 32-bit program, {ONLY_64_BITS}"));
                 return Err(problem.help("build it for x86-64, or use `--clock real`"));
             }
-            // A node is shown testbed-node wherever that lies, and with private storage the scenario's folder too.
+            // A node is shown testbed-node wherever that lies,
+            // and with private storage the scenario's folder too.
             let is_open = group.dir.metadata().is_ok_and(|facts| facts.mode() & 0o001 != 0);
             let is_shown = program == "testbed-node"
                 || (group.storage == Storage::Private && is_open && found.starts_with(&group.dir));
@@ -73,7 +74,8 @@ pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
         };
         if let Some(file) = words[1..].iter().flatten().find(beside) {
             let warning = format!(
-                "{}: nodes work in folders of their own; for the {file} beside the scenario, write $TESTBED_DIR/{file}",
+                "{}: nodes work in folders of their own; for the {file} beside the scenario, write \
+                 $TESTBED_DIR/{file}",
                 command.place
             );
             warnings.extend(Some(warning).filter(|warning| !warnings.contains(warning)));
@@ -85,7 +87,8 @@ pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
 fn image_warning(plan: &Plan, caller: &Caller) -> Option<String> {
     let image = plan.scenario.groups.iter().find_map(|group| group.image.as_ref())?;
     (!crate::user::keeps_owners(plan, caller)).then(|| {
-format!("{}: without root, an image's programs run as you and you own its files; its USER and owners need sudo, and the real clock", image.place)
+format!("{}: without root, an image's programs run as you and you own its files; its USER and owners need \
+    sudo, and the real clock", image.place)
 })
 }
 

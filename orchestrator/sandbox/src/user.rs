@@ -9,7 +9,8 @@ use testbed_model::scenario::{EngineKind, Group};
 
 use crate::{Account, Caller};
 
-/// Whether images keep their users and the owners of their files. That takes root, which a guest kernel gives up.
+/// Whether images keep their users and the owners of their files.
+/// That takes root, which a guest kernel gives up.
 pub(crate) fn keeps_owners(plan: &Plan, caller: &Caller) -> bool {
     nix::unistd::geteuid().is_root() && !(caller.through_sudo && plan.scenario.runs_in_guest())
 }
@@ -65,7 +66,8 @@ impl User {
             .map(|path| String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned());
         let mut user =
             Self::find(wanted, &passwd, &groups).map_err(|lack| unknown(place, "this host", &lack))?;
-        // Docker puts a user that is not listed in root's group, which on the host would open root's files to it.
+        // Docker puts a user that is not listed in root's group,
+        // which on the host would open root's files to it.
         if !wanted.contains(':') && user.account.gid == 0 && user.name.parse::<u32>().is_ok() {
             user.account = Account { gid: user.account.uid, groups: vec![user.account.uid], ..user.account };
         }

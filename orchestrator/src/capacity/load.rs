@@ -63,7 +63,8 @@ fn chatter(rate: f64) -> io::Result<()> {
         std::thread::sleep(next.saturating_duration_since(Instant::now()));
         next += period;
         for _ in 0..BURST {
-            // This crate is not optimised, and a fairer draw would take the processors from the network under test.
+            // This crate is not optimised, and a fairer draw would take the processors from the network under
+            // test.
             socket.send_to(&[0; 64], (peers[rng.next_u32() as usize % peers.len()], PORT))?;
         }
         while socket.recv(&mut [0; 64]).is_ok() {}

@@ -1,4 +1,5 @@
-//! What this host can carry: `doctor --bench` measures it, and `up` warns of a scenario that is plainly past it.
+//! What this host can carry: `doctor --bench` measures it,
+//! and `up` warns of a scenario that is plainly past it.
 
 mod load;
 
@@ -85,7 +86,8 @@ impl Capacity {
         let run = |text: String| try_out(&text, EngineKind::Core, ClockKind::Real, caller);
 
         let starts = run(format!(
-            "nodes: {{ n: {{ count: {NODES}, run: [sleep, 60], complete: start }} }}\nstop: {{ when: complete }}"
+            "nodes: {{ n: {{ count: {NODES}, run: [sleep, 60], complete: start }} }}\nstop: {{ when: \
+             complete }}"
         ))?;
         let stream = run(format!(
             "nodes:
@@ -160,7 +162,8 @@ stop: {{ after: 7s }}",
         let rate = busiest.unwrap_or(0) as f64 / WINDOW.as_secs_f64();
         if rate > self.starts_per_s {
             warnings.push(format!(
-                "churn brings in up to {rate:.0} nodes a second, and {host} {:.0}, so joins will be late; lower its `speed`, or use `--engine sim`",
+                "churn brings in up to {rate:.0} nodes a second, and {host} {:.0}, so joins will be late; \
+                 lower its `speed`, or use `--engine sim`",
                 self.starts_per_s
             ));
         }

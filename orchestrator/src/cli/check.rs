@@ -105,13 +105,22 @@ impl Check {
                     let mean_online = plan.population(index).mean_online;
                     (
                         group.name.clone(),
-                        json!({ "nodes": group.size(), "mean_online": mean_online, "trace_columns": trace_columns(group) }),
+                        json!({
+                            "nodes": group.size(),
+                            "mean_online": mean_online,
+                            "trace_columns": trace_columns(group),
+                        }),
                     )
                 })
                 .collect();
             print_json(&json!({
-                "name": scenario.name, "engine": scenario.engine.name(), "seed": scenario.seed, "params": scenario.params,
-                "routers": plan.topology.routers.len(), "links": plan.topology.links.len(), "nodes": plan.nodes.len(),
+                "name": scenario.name,
+                "engine": scenario.engine.name(),
+                "seed": scenario.seed,
+                "params": scenario.params,
+                "routers": plan.topology.routers.len(),
+                "links": plan.topology.links.len(),
+                "nodes": plan.nodes.len(),
                 "groups": groups, "peak_online": plan.peak_online(), "churn_changes": changes,
                 "import": plan.topology.origin.iter().flat_map(|origin| origin.describe(scenario.network.defaults.delay.is_some())).collect::<Vec<_>>(),
             "timeline_steps": steps, "warnings": plan.warnings,
@@ -271,11 +280,22 @@ impl Path {
         if self.json {
             let hop = |&pipe: &PipeId| {
                 let (spec, [from, to]) = (graph.spec(pipe), ends(pipe));
-                json!({ "from": from, "to": to, "delay_ms": milliseconds(spec.delay), "rate_bit_s": spec.rate.bits_per_second(), "loss": spec.loss.fraction() })
+                json!({
+                    "from": from,
+                    "to": to,
+                    "delay_ms": milliseconds(spec.delay),
+                    "rate_bit_s": spec.rate.bits_per_second(),
+                    "loss": spec.loss.fraction(),
+                })
             };
             print_json(&json!({
-                "from": self.from, "to": self.to, "hops": there.len(), "delay_ms": milliseconds(delay(&there)),
-                "round_trip_ms": milliseconds(delay(&there) + delay(&back)), "rate_bit_s": rate.bits_per_second(), "loss": loss,
+                "from": self.from,
+                "to": self.to,
+                "hops": there.len(),
+                "delay_ms": milliseconds(delay(&there)),
+                "round_trip_ms": milliseconds(delay(&there) + delay(&back)),
+                "rate_bit_s": rate.bits_per_second(),
+                "loss": loss,
                 "mtu": there.iter().filter_map(|&pipe| graph.spec(pipe).mtu).min().unwrap_or(1500),
                 "route": there.iter().map(hop).collect::<Vec<_>>(),
             }))?;

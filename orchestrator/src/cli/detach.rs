@@ -12,7 +12,8 @@ use testbed_results::folder::{DETACHED_LOG, Folder};
 use super::live::Detached;
 use super::{HOST_CANNOT, SUCCESS, Status, print, print_json};
 
-/// Starts the same command again with `--detached` after its `verb`, and waits until it has named its folder or failed.
+/// Starts the same command again with `--detached` after its `verb`,
+/// and waits until it has named its folder or failed.
 pub(super) fn leave_running(verb: &str, as_json: bool) -> Status {
     Detached::forget();
     let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();

@@ -119,9 +119,12 @@ impl Doctor {
             in_guest.map(|_| "works, for core and netem, and needs no root: use --clock virtual".to_owned()),
         ));
         if self.json {
-            print_json(
-                &serde_json::json!({ "ok": works, "virtual_clock": works_virtually, "findings": findings, "capacity": capacity }),
-            )?;
+            print_json(&serde_json::json!({
+                "ok": works,
+                "virtual_clock": works_virtually,
+                "findings": findings,
+                "capacity": capacity,
+            }))?;
         } else {
             for Finding { check, ok, detail, remedy } in &findings {
                 print(format_args!(

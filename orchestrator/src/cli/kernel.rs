@@ -18,7 +18,8 @@ const FILES_PER_LINE: usize = 100;
 pub(super) enum Kernel {
     /// Make the guest kernel and keep it in your cache, unless it is there. Takes several minutes
     Build {
-        /// Build anew from this tree or archive of Linux 6.12 or later [default: the distribution's 6.12 in /usr/src, or else a download]
+        /// Build anew from this tree or archive of Linux 6.12 or later [default:
+        /// the distribution's 6.12 in /usr/src, or else a download]
         #[arg(long, value_name = "PATH")]
         source: Option<PathBuf>,
         #[command(flatten)]
@@ -43,7 +44,10 @@ impl Download {
         eprintln!("downloading {}", self.url);
         fetch_archive(&self.url, &self.sha256, &cache_folder().join("linux-source")).map_err(|error| {
             HostError::new(format!("cannot get the source of Linux: {:#}", anyhow::Error::from(error)))
-                .remedy("on Debian, run `sudo apt-get install linux-source-6.12`; elsewhere, give --url a mirror, or --source an archive")
+                .remedy(
+                    "on Debian, run `sudo apt-get install linux-source-6.12`; elsewhere, give --url a \
+                    mirror, or --source an archive",
+                )
         })
     }
 }

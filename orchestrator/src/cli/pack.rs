@@ -63,7 +63,8 @@ impl Pack {
         if !withheld.is_empty() {
             let names = some_of(withheld, withheld.len(), 5);
             warn(&format!(
-                "the programs had the variables {names}, whose values are not packed; a replay gives them its caller's"
+                "the programs had the variables {names}, whose values are not packed; a replay gives them \
+                 its caller's"
             ));
         }
 

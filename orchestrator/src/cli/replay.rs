@@ -26,14 +26,15 @@ const DIFFERED: u8 = HOST_CANNOT;
 
 #[derive(clap::Args)]
 pub(super) struct Replay {
-    /// The folder of a run on the virtual clock, or a pack. A pack runs its programs with your rights, so it is as
-    /// dangerous as any program
+    /// The folder of a run on the virtual clock, or a pack.
+    /// A pack runs its programs with your rights, so it is as dangerous as any program
     #[arg(value_name = "DIR|PACK")]
     record: PathBuf,
     /// Put the results in this new or empty folder [default: a new one under results/]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
-    /// Hold the run at a time, before a named step, or before its `failure`, and leave it there for `exec`, `logs` and `ps`
+    /// Hold the run at a time, before a named step, or before its `failure`, and leave it there for `exec`,
+    /// `logs` and `ps`
     #[arg(long, value_name = "MOMENT")]
     until: Option<String>,
     /// Where the scenario's folder is now, if it has moved since the run
@@ -121,7 +122,8 @@ impl Replay {
         moment::find(moment, &stored.folder, ledger).map(Some)
     }
 
-    /// Makes the whole run again. Returns the exit status that it calls for, and where it differs from the record.
+    /// Makes the whole run again. Returns the exit status that it calls for,
+    /// and where it differs from the record.
     fn compare(
         &self,
         stored: &StoredRun,
@@ -166,7 +168,8 @@ impl Replay {
                 warn(&format!("this is not the recorded run: {place}"));
             }
             eprintln!(
-                "held at {moment_s:.6} s; look inside with `testbed exec NODE`, `logs` and `ps`, and end with `testbed down`"
+                "held at {moment_s:.6} s; look inside with `testbed exec NODE`, `logs` and `ps`, and end \
+                 with `testbed down`"
             );
             if let Err(error) = cut_loose(shown, folder) {
                 warn(&format!("{error:#}"));

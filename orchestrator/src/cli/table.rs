@@ -4,7 +4,8 @@ use serde_json::{Map, Value, json};
 
 #[derive(clap::Args)]
 pub(super) struct TableArgs {
-    /// The column that has a meaning, by header or number, like delay=latency_p50,rate=none [default: told from the header]
+    /// The column that has a meaning, by header or number, like delay=latency_p50,rate=none [default:
+    /// told from the header]
     #[arg(long, value_name = "MEANING=COLUMN", value_parser = pairs)]
     columns: Vec<Map<String, Value>>,
     /// The unit of a column's numbers, like delay=us,loss=percent [default: told from the header]

@@ -105,7 +105,8 @@ impl Topology {
                     || plan.graph.pipes().any(|pipe| !plan.graph.spec(pipe).is_plain())
                 {
                     warn(
-                        "only the links' rate, delay, jitter, loss and queue are written: not the hosts' bandwidths, traces or other behaviours",
+                        "only the links' rate, delay, jitter, loss and queue are written: not the hosts' \
+                         bandwidths, traces or other behaviours",
                     );
                 }
                 let convert = match to.as_deref().or(out.as_deref().and_then(ending)) {
@@ -155,7 +156,11 @@ fn info(plan: &Plan, as_json: bool) -> Status {
     if as_json {
         print_json(&json!({
             "format": origin.map_or("scenario", |origin| origin.format), "routers": routers, "links": records,
-            "two_way_links": links, "components": components, "max_degree": max_degree, "notes": notes, "warnings": plan.warnings,
+            "two_way_links": links,
+            "components": components,
+            "max_degree": max_degree,
+            "notes": notes,
+            "warnings": plan.warnings,
         }))?;
     } else {
         let facts = [

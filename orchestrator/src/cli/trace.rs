@@ -38,10 +38,20 @@ pub(super) enum Trace {
         /// `overnet`, or a model as in a scenario, like 'model: weibull, up: 1h, down: 2h, shape: 0.6'
         model: String,
         /// How many hosts
-        #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+        #[arg(
+            long,
+            value_name = "N",
+            default_value_t = 100,
+            value_parser = clap::value_parser!(u32).range(1..=1_000_000),
+        )]
         hosts: u32,
         /// The trace's length
-        #[arg(long, value_name = "TIME", default_value = "24h", value_parser = testbed_emulator::parse_duration)]
+        #[arg(
+            long,
+            value_name = "TIME",
+            default_value = "24h",
+            value_parser = testbed_emulator::parse_duration,
+        )]
         span: Duration,
         /// Decides every random choice
         #[arg(long, value_name = "N", default_value_t = 1)]
@@ -165,9 +175,18 @@ fn info(input: &Input, as_json: bool) -> Status {
     let per_minute = trace.changes() as f64 * 60.0 / trace.span.max(f64::MIN_POSITIVE);
     if as_json {
         print_json(&json!({
-            "format": format.name, "synthetic": trace.synthetic.is_some(), "hosts": trace.hosts.len(), "never_up": never_up,
-            "sessions": trace.recorded_sessions, "sessions_after_repair": kept, "span_s": trace.span, "uptime_s": trace.uptime(),
-            "mean_online": trace.mean_online(), "online_at_start": at_start, "changes_per_minute": per_minute, "repairs": trace.repairs,
+            "format": format.name,
+            "synthetic": trace.synthetic.is_some(),
+            "hosts": trace.hosts.len(),
+            "never_up": never_up,
+            "sessions": trace.recorded_sessions,
+            "sessions_after_repair": kept,
+            "span_s": trace.span,
+            "uptime_s": trace.uptime(),
+            "mean_online": trace.mean_online(),
+            "online_at_start": at_start,
+            "changes_per_minute": per_minute,
+            "repairs": trace.repairs,
             "columns": trace.columns,
         }))?;
         return Ok(SUCCESS);

@@ -56,7 +56,8 @@ fn contents(folder: &Path) -> Option<Vec<PathBuf>> {
 pub(super) fn warnings(plan: &Plan) -> impl Iterator<Item = String> {
     needed_folders(plan).into_iter().filter(|folder| contents(folder).is_none()).map(|folder| {
         format!(
-            "{} holds more than {MAX_BYTES} or {MAX_FILES} files and is not sent, so every machine must have it; `dir` can name a smaller folder",
+            "{} holds more than {MAX_BYTES} or {MAX_FILES} files and is not sent, so every machine must have \
+             it; `dir` can name a smaller folder",
             folder.display()
         )
     })

@@ -1,7 +1,7 @@
 //! How far the coordinator's clock is from an agent's.
 //!
-//! The coordinator read its clock somewhere within a ping's round trip, so the middle is wrong by at most half
-//! of it. The quickest recent ping therefore counts, and old ones are dropped because clocks drift.
+//! The coordinator read its clock somewhere within a ping's round trip, so the middle is wrong by at most
+//! half of it. The quickest recent ping therefore counts, and old ones are dropped because clocks drift.
 
 use std::collections::VecDeque;
 use std::time::Duration;

@@ -58,7 +58,8 @@ impl Cluster {
         let program = scratch.join(format!("testbed-{:016x}", u64::from_ne_bytes(random())));
         let bundle = bundle::pack(plan, folder).step("pack the scenario's files")?;
 
-        // Unbounded, since a listener that waited here could not pass on the answer that the supervisor waits for.
+        // Unbounded, since a listener that waited here could not pass on the answer that the supervisor waits
+        // for.
         let ((received, mut backlog), (arrivals, arrived)) =
             (tokio::sync::mpsc::unbounded_channel(), mpsc::channel());
         tokio::task::spawn_local(async move {

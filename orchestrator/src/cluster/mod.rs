@@ -50,9 +50,17 @@ pub fn check(plan: &Plan, machines: u16) -> Result<Vec<String>> {
     }
     SUPPORT.check(plan)?;
     let closest = split::Split::new(&plan.graph, machines).closest;
-    let too_close = closest.filter(|(delay, _)| delay.as_secs_f64() < plan.scenario.tolerance.lateness_s).map(|(delay, nodes)| {
-        let ([a, b], delay) = (nodes.map(|node| &plan.node(node).name), testbed_input::words::duration(delay.as_secs_f64()));
-        format!("{a} and {b} are on different machines and only {delay} apart, too little to hide the real network's delay in")
-    });
+    let too_close = closest
+        .filter(|(delay, _)| delay.as_secs_f64() < plan.scenario.tolerance.lateness_s)
+        .map(|(delay, nodes)| {
+            let ([a, b], delay) = (
+                nodes.map(|node| &plan.node(node).name),
+                testbed_input::words::duration(delay.as_secs_f64()),
+            );
+            format!(
+                "{a} and {b} are on different machines and only {delay} apart, too little to hide the real \
+            network's delay in"
+            )
+        });
     Ok(too_close.into_iter().chain(bundle::warnings(plan)).collect())
 }

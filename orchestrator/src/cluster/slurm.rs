@@ -104,7 +104,8 @@ fn listen(complaints: ChildStderr, failures: &Sender<HostError>) {
 fn exit_in(line: &str) -> Option<HostError> {
     let end = line.strip_prefix("srun: error: ").filter(|end| end.contains(": task"))?;
     Some(HostError::new(format!("an agent did not start: {end}")).remedy(
-        "see whether that machine can run programs from /tmp, or name another folder in TESTBED_SLURM_SCRATCH",
+        "see whether that machine can run programs from /tmp, or name another folder in \
+         TESTBED_SLURM_SCRATCH",
     ))
 }
 
@@ -173,7 +174,8 @@ impl Srun {
 
 impl Drop for Srun {
     fn drop(&mut self) {
-        // Agents end when their connections do. srun lingers only if it is still queued, or one is out of reach.
+        // Agents end when their connections do. srun lingers only if it is still queued,
+        // or one is out of reach.
         if self.wait(if self.job.is_some() { PATIENCE } else { Duration::ZERO }) {
             return;
         }

@@ -1,7 +1,8 @@
 //! Which machine has each node and each pipe.
 //!
-//! The nodes are lined up so that neighbours in the network are neighbours in the line, which is then cut into
-//! equal parts. A node's own link goes with it, and every other pipe with the node that is nearest its start.
+//! The nodes are lined up so that neighbours in the network are neighbours in the line, which is then cut
+//! into equal parts. A node's own link goes with it,
+//! and every other pipe with the node that is nearest its start.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

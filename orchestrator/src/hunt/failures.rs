@@ -18,7 +18,8 @@ use super::shrink::shrink;
 use super::trials::Trial;
 use super::verdict::{Verdict, symptoms};
 
-/// If a seed's plain timeline does not fail as the seed did, the next seeds with that cause are tried, up to so many.
+/// If a seed's plain timeline does not fail as the seed did, the next seeds with that cause are tried,
+/// up to so many.
 const MOST_SEEDS_TO_SHRINK: usize = 10;
 
 impl Hunt<'_> {
@@ -81,7 +82,8 @@ impl Hunt<'_> {
     }
 
     /// Runs timelines in place of a failure's own, until one fails in the same way, and keeps that run.
-    /// If they `are_decisive`, a run that the host has spoilt is an error, and not just a timeline that is passed over.
+    /// If they `are_decisive`, a run that the host has spoilt is an error,
+    /// and not just a timeline that is passed over.
     fn first_to_fail(
         &mut self,
         index: usize,
@@ -137,7 +139,8 @@ impl Hunt<'_> {
             Yaml::from_text(self.order.file.file_name().unwrap_or_default().to_string_lossy(), &whole.place)
                 .to_line();
         let mut text = format!(
-            "# A failure that `testbed hunt` has found. To keep it as a test, copy this file beside {base}.\nextends: {base}\n"
+            "# A failure that `testbed hunt` has found. To keep it as a test, copy this file beside \
+             {base}.\nextends: {base}\n"
         );
         for key in ["name", "seed", "engine", "clock", "params"] {
             text.extend(whole.get(key).map(|value| format!("{key}: {}\n", value.to_line())));

@@ -1,7 +1,7 @@
 //! Which kinds of fault are on in each seed.
 //!
-//! One fault can hide another's bug, as when frequent crashes never let a partition last. So each seed uses only some of
-//! the kinds, which is known as swarm testing.
+//! One fault can hide another's bug, as when frequent crashes never let a partition last. So each seed uses
+//! only some of the kinds, which is known as swarm testing.
 
 use rand::RngExt;
 use rand::seq::index::sample;
@@ -16,8 +16,8 @@ use super::plain::mark;
 pub struct Mix<'a>(Vec<(&'a Entry, Vec<usize>)>);
 
 impl<'a> Mix<'a> {
-    /// A seed has some of the faults of each `any`, and some of the entries that repeat a fault. Steps that happen once
-    /// stay, since other steps may rely on them, and so do those that repair, make load or check.
+    /// A seed has some of the faults of each `any`, and some of the entries that repeat a fault. Steps that
+    /// happen once stay, since other steps may rely on them, and so do those that repair, make load or check.
     pub fn of(scenario: &'a Scenario, seed: u64) -> Self {
         let rng = &mut stream(seed, "hunt");
         let is_optional =
@@ -55,8 +55,8 @@ impl<'a> Mix<'a> {
     }
 }
 
-/// The places of all items that are not optional, and of one or more that are. Each number of those is as likely as any
-/// other, so that a kind is often alone, and often with all the rest.
+/// The places of all items that are not optional, and of one or more that are. Each number of those is as
+/// likely as any other, so that a kind is often alone, and often with all the rest.
 fn some(are_optional: impl Iterator<Item = bool>, rng: &mut Stream) -> Vec<usize> {
     let (optional, fixed): (Vec<_>, Vec<_>) =
         are_optional.enumerate().partition(|&(_, is_optional)| is_optional);

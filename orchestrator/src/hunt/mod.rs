@@ -1,7 +1,7 @@
 //! A hunt: many seeds of one scenario with random faults, whose failures are grouped by cause and cut down.
 //!
-//! Every run is an ordinary `testbed up` of a scenario file that the hunt has written, so any of them can be made again
-//! without the hunt.
+//! Every run is an ordinary `testbed up` of a scenario file that the hunt has written,
+//! so any of them can be made again without the hunt.
 
 mod failures;
 mod mix;
@@ -118,7 +118,8 @@ impl Hunt<'_> {
     /// Moves a trial's file or folder to a `name` within the hunt's folder.
     fn keep(&self, path: &Path, name: &str) -> Result<()> {
         let kept = self.order.folder.path.join(name);
-        // What it replaces is removed last, so that a hunt which is killed here is not left with half a folder.
+        // What it replaces is removed last, so that a hunt which is killed here is not left with half a
+        // folder.
         let replaced = path.with_added_extension("replaced");
         let replace = || {
             fs::create_dir_all(kept.parent().expect("it is within the hunt's folder"))?;

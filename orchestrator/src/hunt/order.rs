@@ -34,7 +34,8 @@ pub struct Order<'a> {
 pub fn check(plan: &Plan) -> Result<(), Problem> {
     let scenario = &plan.scenario;
     if !scenario.timeline.iter().flat_map(|entry| &entry.choices).any(|choice| choice.is_harmful) {
-        let help = "add one like { at: ready, every: 1s..5s, for: 1s..8s, any: [crash: { pick: 1 }, pause: { pick: 1 }] }";
+        let help = "add one like { at: ready, every: 1s..5s, for: 1s..8s, any: [crash: { pick: 1 }, pause: { \
+            pick: 1 }] }";
         return Err(Problem::new("the timeline has no fault for a hunt to try").help(help));
     }
     let may_hang = |step: &testbed_model::plan::Step| {
@@ -72,7 +73,8 @@ impl Order<'_> {
                     .into());
             }
             eprintln!(
-                "going on from an earlier hunt ({}): the scenario and the files that it names are unchanged, but what a program loads by itself is not checked; --fresh begins again",
+                "going on from an earlier hunt ({}): the scenario and the files that it names are unchanged, \
+                 but what a program loads by itself is not checked; --fresh begins again",
                 tally(&record)
             );
             return Ok(Record { is_finished: false, ..record });

@@ -29,11 +29,17 @@ pub fn render(record: &Record, folder: &Folder) -> String {
             (checks(std::slice::from_ref(check), words))
             @if failure.state != State::NotKept {
                 @let kept = failure_folder(index);
-                p { a href={ (kept) "/" (REPORT) } { "The report of this run" } " · " a href={ (kept) "/" (SCENARIO) } { "its scenario" } }
+                p {
+                    a href={ (kept) "/" (REPORT) } {
+                        "The report of this run"
+                    }
+                    " · " a href={ (kept) "/" (SCENARIO) } { "its scenario" }
+                }
             }
         }
         h2 { "The faults that were tried" }
-        p.quiet { "Each seed uses only some of them. Runs that were inconclusive, and those made for shrinking, are not counted." }
+        p.quiet { "Each seed uses only some of them. Runs that were inconclusive, and those made for \
+            shrinking, are not counted." }
         (table(&TALLY_HEADER, &tally_rows(record)))
     };
     page(&record.name, &body)

@@ -1,4 +1,5 @@
-//! `hunt.json`: all that a hunt has learnt. The reports are made from it, and an interrupted hunt goes on from it.
+//! `hunt.json`: all that a hunt has learnt.
+//! The reports are made from it, and an interrupted hunt goes on from it.
 
 use std::collections::BTreeMap;
 
@@ -32,9 +33,11 @@ pub struct Record {
     pub fingerprint: String,
     pub first_seed: u64,
     pub seeds_begun: u64,
-    /// The seeds that have no result, each with how the host spoilt its run, if it did. A resumed hunt tries them again.
+    /// The seeds that have no result, each with how the host spoilt its run, if it did.
+    /// A resumed hunt tries them again.
     pub seeds_open: BTreeMap<u64, Option<String>>,
-    /// Whether it has used the time or the seeds that it was last given, or has found that going on is of no use.
+    /// Whether it has used the time or the seeds that it was last given,
+    /// or has found that going on is of no use.
     pub is_finished: bool,
     pub wall_s: f64,
     /// The virtual time of the seeds that passed or failed.

@@ -55,7 +55,8 @@ pub(super) fn outcome_of_shrinking(failure: &Failure) -> String {
         State::ToShrink => format!("seed {seed} drew {drawn}, and shrinking was cut short at {left}"),
         State::BrokenSetUp => format!("seed {seed} fails in the same way with no fault at all"),
         State::Unshrinkable => format!(
-            "seed {seed} is kept as it ran, since its {drawn} did not give the same failure as a plain timeline"
+            "seed {seed} is kept as it ran, since its {drawn} did not give the same failure as a plain \
+             timeline"
         ),
         State::NotKept => format!("no run is kept, as that is done only for the first {MOST_KEPT} causes"),
     }

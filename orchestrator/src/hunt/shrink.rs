@@ -86,8 +86,8 @@ fn with_fewer_faults(timeline: &[Line], size: usize) -> Vec<Timeline> {
     places_of_faults(timeline).rchunks(size).map(without).collect()
 }
 
-/// Each without one fault, and with two nodes exchanged in those that follow it. A fault is often needed only because it
-/// makes the next one's victim the leader.
+/// Each without one fault, and with two nodes exchanged in those that follow it. A fault is often needed only
+/// because it makes the next one's victim the leader.
 fn with_exchanged_victims(timeline: &[Line], groups: &[Vec<String>]) -> Vec<Timeline> {
     let pairs = groups.iter().flat_map(|group| {
         group.iter().enumerate().flat_map(|(index, a)| group[index + 1..].iter().map(move |b| [&**a, &**b]))
@@ -173,7 +173,8 @@ mod tests {
 
     use super::*;
 
-    /// Shrinks `entries` for as long as `fails` says so of their text. Returns what is left, and how many runs that took.
+    /// Shrinks `entries` for as long as `fails` says so of their text.
+    /// Returns what is left, and how many runs that took.
     fn shrunk(entries: &[String], fails: impl Fn(&str) -> bool) -> (String, usize) {
         let line = |text: &String| Line {
             entry: Yaml::parse(&Source::inline("test", text)).unwrap(),

@@ -68,14 +68,15 @@ pub fn symptoms(out: &Path) -> Vec<String> {
     lines.take(MOST_LINES).map(|line| printable(&line)).collect()
 }
 
-/// The parts of a failure's reason that differ from run to run: a step's place in its file, how many other nodes it
-/// waited for, and how its last attempt went.
+/// The parts of a failure's reason that differ from run to run: a step's place in its file, how many other
+/// nodes it waited for, and how its last attempt went.
 static PARTICULARS: LazyLock<Regex> = LazyLock::new(|| {
     let pattern = r"(?<kind>the `\w+`) at .+?:\d+:\d+|, as did [\d,]+ other nodes?|(?s:; (at \S+ \S+ an attempt|it is offline|the first attempt).*)";
     Regex::new(pattern).expect("the pattern is valid")
 });
 
-/// The line in which a program that has died says why. It tells apart two assertions that end with the same status.
+/// The line in which a program that has died says why.
+/// It tells apart two assertions that end with the same status.
 fn dying_words(failure: &Failure) -> Option<String> {
     static ALARM: LazyLock<Regex> = LazyLock::new(|| {
         Regex::new(r"(?i:panic|assert|fatal|exception)|^\w+Error\b").expect("the pattern is valid")

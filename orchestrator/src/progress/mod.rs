@@ -148,7 +148,11 @@ impl Observer for Progress {
             let has_waited =
                 ledger.nodes[node.index()].started.is_some_and(|started| now - started > HINT_AFTER_S - 0.5);
             if is_silent && has_waited && !std::mem::replace(&mut self.has_hinted, true) {
-                self.say(&format!("hint: {name} has not printed {{\"event\":\"ready\"}}; if it never will, give {} a `ready` condition, like {{ port: N }} or start", own.name));
+                self.say(&format!(
+                    "hint: {name} has not printed {{\"event\":\"ready\"}}; if it never will, \
+                    give {} a `ready` condition, like {{ port: N }} or start",
+                    own.name
+                ));
             }
         }
         let (done, total) = end.map_or((done, total), |end| (now as usize, end as usize));

@@ -53,7 +53,8 @@ pub(super) fn first_difference(runs: [&Path; 2]) -> io::Result<Option<Difference
     first_difference_among(runs, |_| true)
 }
 
-/// Like [`first_difference`], for a first run that may have been through an archive, which keeps nothing but files.
+/// Like [`first_difference`], for a first run that may have been through an archive,
+/// which keeps nothing but files.
 pub(super) fn first_difference_from_copy(runs: [&Path; 2]) -> io::Result<Option<Difference>> {
     first_difference_among(runs, |both| {
         !matches!(
@@ -108,7 +109,8 @@ fn entries(run: &Path, part: &str) -> io::Result<BTreeMap<PathBuf, Entry>> {
     walk.into_iter().flatten().map(read).collect()
 }
 
-/// Compares the files from `cursor` on, and moves that along. It stops before two lines for which `is_settled` is false.
+/// Compares the files from `cursor` on, and moves that along.
+/// It stops before two lines for which `is_settled` is false.
 pub(super) fn compare_files(
     runs: [&Path; 2],
     name: &Path,

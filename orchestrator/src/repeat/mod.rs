@@ -54,7 +54,8 @@ pub enum Verification {
 
 /// Makes the run again. The second is kept unless it is the same.
 ///
-/// Whatever keeps the first from being verified becomes a failure in its results, so that no report says that it passed.
+/// Whatever keeps the first from being verified becomes a failure in its results,
+/// so that no report says that it passed.
 pub fn verify(plan: &Plan, first: &Launch<'_>, progress: &mut Progress) -> anyhow::Result<Verification> {
     let fail = |why: &str, log| add_failure(first.folder, format!("not verified: {why}"), log);
     let again = first.folder.shown.join(AGAIN);

@@ -10,7 +10,8 @@ use testbed_results::folder::{EVENTS, Folder};
 use testbed_results::metrics::{Event, Ledger, Record, Summary};
 
 const FAILURE: &str = "failure";
-/// A failure is noticed a few microseconds after its cause. So much earlier, the program that is about to fail is still there.
+/// A failure is noticed a few microseconds after its cause.
+/// So much earlier, the program that is about to fail is still there.
 const BEFORE_FAILURE: Duration = Duration::from_millis(1);
 /// A step, or the end of a run, is logged a few microseconds after it is due.
 const BEFORE_STEP: Duration = Duration::from_micros(100);

@@ -29,7 +29,8 @@ pub struct StoredRun {
 }
 
 impl StoredRun {
-    /// `path` is a run's folder or a pack. `scenario_folder` is where the scenario's folder is now, if the user has said.
+    /// `path` is a run's folder or a pack.
+    /// `scenario_folder` is where the scenario's folder is now, if the user has said.
     pub fn open(path: &Path, scenario_folder: Option<&Path>) -> anyhow::Result<Self> {
         if path.is_file() {
             if scenario_folder.is_some() {
@@ -111,7 +112,8 @@ impl StoredRun {
         pairs.into_iter().filter_map(describe).collect()
     }
 
-    /// What else may be why the replay in `replay` has differed. Often none of it matters, so it is not said beforehand.
+    /// What else may be why the replay in `replay` has differed.
+    /// Often none of it matters, so it is not said beforehand.
     pub fn other_suspects(&self, plan: &Plan, here: &Tools, replay: &Folder) -> Vec<String> {
         let Some(Recording { tools, surroundings, was_touched, files, .. }) = &self.recording else {
             return vec!["the record does not say which files and variables the run had".to_owned()];
@@ -148,7 +150,8 @@ impl StoredRun {
     }
 }
 
-/// The scenario's folder is where the user says, or where it was, or at the same path from the working folder as it was.
+/// The scenario's folder is where the user says, or where it was,
+/// or at the same path from the working folder as it was.
 fn find_files(recording: &Recording, said: Option<&Path>) -> Result<Relocation, Problem> {
     let surroundings = &recording.surroundings;
     let Some((_, was)) = surroundings.scenario_folders.first() else { return Ok(Relocation::None) };
@@ -162,7 +165,10 @@ fn find_files(recording: &Recording, said: Option<&Path>) -> Result<Relocation, 
         None if was.is_dir() => was.clone(),
         None => from_here().and_then(|folder| folder.canonicalize().ok()).ok_or_else(|| {
             Problem::new(format!("the run's scenario was in {}, which is not on this machine", was.display()))
-                .help("say where that folder is now with --dir, or replay a pack that was made where the run was")
+                .help(
+                    "say where that folder is now with --dir, or replay a pack that was made where the run \
+                    was",
+                )
         })?,
     };
     Ok(Relocation::between(was, &now))

@@ -1,4 +1,5 @@
-//! Makes many runs for a sweep or a hunt, each as a `testbed up` of its own: on this machine, or as a Slurm job array.
+//! Makes many runs for a sweep or a hunt, each as a `testbed up` of its own: on this machine,
+//! or as a Slurm job array.
 
 mod array;
 mod meter;
@@ -40,7 +41,8 @@ fn complaint(printed: &str) -> &str {
     printed.trim().trim_start_matches("× ")
 }
 
-/// Makes the folder for a `kind` of command, like "sweep", unless it is empty or has the file `mark` that such a command leaves.
+/// Makes the folder for a `kind` of command, like "sweep",
+/// unless it is empty or has the file `mark` that such a command leaves.
 pub fn make_folder(folder: &Folder, kind: &str, mark: &str, caller: &Caller) -> anyhow::Result<()> {
     let Ok(mut entries) = folder.path.read_dir() else {
         let made = testbed_sandbox::folder::make(&folder.path, caller);

@@ -175,7 +175,8 @@ impl Sketch<'_> {
     }
 }
 
-/// The samples of several runs: those of a distribution, or else completion times, of which some may be unknown.
+/// The samples of several runs: those of a distribution, or else completion times,
+/// of which some may be unknown.
 #[derive(Default)]
 struct Pool {
     samples: Distribution,

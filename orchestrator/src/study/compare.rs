@@ -190,8 +190,9 @@ struct Comparison {
 impl Comparison {
     /// The seeds on which receivers were lost, if the host cannot be to blame.
     ///
-    /// A protocol that reaches most nodes by chance loses some on one seed and gains some on another, after any change.
-    /// So the losses count only if they outweigh the gains, or if a seed that reached every node no longer does.
+    /// A protocol that reaches most nodes by chance loses some on one seed and gains some on another, after
+    /// any change. So the losses count only if they outweigh the gains,
+    /// or if a seed that reached every node no longer does.
     fn seeds_with_losses(&self) -> Vec<String> {
         let missed: fn(f64) -> f64 = match self.name.rsplit('.').next() {
             Some("coverage") if self.more_is_better => |coverage| 1.0 - coverage,

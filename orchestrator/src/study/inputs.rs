@@ -1,7 +1,8 @@
 //! The programs and files that a study's runs depend on, so that a run is not reused once they have changed.
 //!
-//! Any word of a scenario that leads to a file counts. That finds the script in `python3 $TESTBED_DIR/peer.py` as
-//! well as the program, and a word that is taken for a file by mistake can only have a run made again.
+//! Any word of a scenario that leads to a file counts. That finds the script in
+//! `python3 $TESTBED_DIR/peer.py` as well as the program,
+//! and a word that is taken for a file by mistake can only have a run made again.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::{OsStr, OsString};

@@ -49,7 +49,8 @@ impl<'a> Term<'a> {
     }
 }
 
-/// A comparison holds if the whole interval of the paired differences is on its side, and fails if none of it is.
+/// A comparison holds if the whole interval of the paired differences is on its side,
+/// and fails if none of it is.
 fn judge_mean(differences: &Values, accepts: &[Ordering]) -> Outcome {
     let mean = Estimate::of(differences, Estimate::CONFIDENCE);
     let Some([low, high]) = mean.interval.filter(|_| mean.missing == 0) else { return Outcome::Unsettled };
@@ -106,8 +107,8 @@ impl<'a> Claim<'a> {
         }
     }
 
-    /// Whether no seed can make up for one that falls short. That is so for `==`, and for a bound at the end of a
-    /// figure's range, as in `coverage >= 100%` or `drops.queue <= 0`.
+    /// Whether no seed can make up for one that falls short. That is so for `==`, and for a bound at the end
+    /// of a figure's range, as in `coverage >= 100%` or `drops.queue <= 0`.
     fn binds_every_seed(&self, accepts: &[Ordering], right: &Term<'_>) -> bool {
         let is_share = |path: &str| {
             path.split(' ').next().is_some_and(|key| key.ends_with("coverage") || key.ends_with("_share"))
@@ -137,7 +138,12 @@ mod tests {
     /// An experiment `e` with the cells `p=a`, `p=b` and `p=c`.
     fn design() -> Design {
         let cell = |label| json!({ "labels": { "p": label }, "engine": "sim", "runs": [] });
-        let experiment = json!({ "axes": ["p"], "cells": [cell("a"), cell("b"), cell("c")], "plots": [], "may_fail": false });
+        let experiment = json!({
+            "axes": ["p"],
+            "cells": [cell("a"), cell("b"), cell("c")],
+            "plots": [],
+            "may_fail": false,
+        });
         serde_json::from_value(
             json!({ "format": 1, "name": "", "experiments": { "e": experiment }, "claims": [] }),
         )

@@ -64,7 +64,8 @@ fn settings(folder: &Path) -> Option<IndexMap<String, String>> {
     Some(settings)
 }
 
-/// One scenario is often run from two checkouts. So a group's `dir` does not count, and a file is known by its name alone.
+/// One scenario is often run from two checkouts.
+/// So a group's `dir` does not count, and a file is known by its name alone.
 fn flatten(yaml: &Yaml, path: &str, settings: &mut IndexMap<String, String>) {
     let below = |key: &str| if path.is_empty() { key.to_owned() } else { format!("{path}.{key}") };
     match &yaml.value {

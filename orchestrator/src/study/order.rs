@@ -36,8 +36,8 @@ impl<'a> Order<'a> {
         Ok((lock, interrupted))
     }
 
-    /// The runs to make, each with the company that it can bear. Their folders are cleared now, so that a fresh sweep that is
-    /// interrupted has no old run left to go on with.
+    /// The runs to make, each with the company that it can bear. Their folders are cleared now, so that a
+    /// fresh sweep that is interrupted has no old run left to go on with.
     pub(super) fn open_runs(&self) -> Result<Vec<(&'a Run, Company)>> {
         let all = self.design.runs();
         let mut open = Vec::new();
@@ -51,7 +51,8 @@ impl<'a> Order<'a> {
         eprintln!("{}: {} of {} runs to make", printable(&self.design.name), open.len(), all.len());
         if open.len() < all.len() {
             eprintln!(
-                "{} reused from an earlier sweep: the scenarios and the files that they name are unchanged, but what a program loads by itself is not checked; --fresh makes every run again",
+                "{} reused from an earlier sweep: the scenarios and the files that they name are unchanged, \
+                 but what a program loads by itself is not checked; --fresh makes every run again",
                 counted(all.len() - open.len(), "run")
             );
         }

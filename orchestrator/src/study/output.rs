@@ -63,18 +63,40 @@ impl Results {
                 .map(|path| (path.clone(), json!(self.estimate(cell, path))))
                 .collect();
             let [open, failed, degraded] = self.troubles(cell.runs.iter());
-            json!({ "experiment": experiment, "labels": cell.labels, "engine": cell.engine, "not_run": open, "failed": failed, "degraded": degraded, "figures": figures })
+            json!({
+                "experiment": experiment,
+                "labels": cell.labels,
+                "engine": cell.engine,
+                "not_run": open,
+                "failed": failed,
+                "degraded": degraded,
+                "figures": figures,
+            })
         };
         let claims = self.design.claims.iter().filter_map(|claim| {
             let judgement = self.judge(&claim.that)?;
-            Some(json!({ "name": claim.name, "that": claim.that, "outcome": judgement.outcome, "left": judgement.left, "right": judgement.right }))
+            Some(json!({
+                "name": claim.name,
+                "that": claim.that,
+                "outcome": judgement.outcome,
+                "left": judgement.left,
+                "right": judgement.right,
+            }))
         });
         let outcome = Outcome::worst(self.checks().iter().map(|check| check.outcome));
         let failures = self
             .reasons_for_failure()
             .into_iter()
             .map(|check| json!({ "cells": check.name, "reason": check.detail }));
-        json!({ "format": FORMAT, "name": self.design.name, "passed": outcome != Outcome::Failed, "outcome": outcome, "failures": failures.collect::<Vec<_>>(), "claims": claims.collect::<Vec<_>>(), "cells": self.design.cells().map(cell).collect::<Vec<_>>() })
+        json!({
+            "format": FORMAT,
+            "name": self.design.name,
+            "passed": outcome != Outcome::Failed,
+            "outcome": outcome,
+            "failures": failures.collect::<Vec<_>>(),
+            "claims": claims.collect::<Vec<_>>(),
+            "cells": self.design.cells().map(cell).collect::<Vec<_>>(),
+        })
     }
 
     /// A row for each figure of each cell, and one for each figure of each run.
@@ -131,8 +153,8 @@ impl Results {
         ]
     }
 
-    /// By experiment: the paths of the numbers that any of its runs has, and of those that it plots. Each of its cells
-    /// lists them all, so that one which lacks a figure is seen to lack it.
+    /// By experiment: the paths of the numbers that any of its runs has, and of those that it plots. Each of
+    /// its cells lists them all, so that one which lacks a figure is seen to lack it.
     fn figures(&self) -> IndexMap<&String, IndexSet<String>> {
         let of = |experiment: &Experiment| {
             let mut paths = IndexSet::new();

@@ -15,7 +15,8 @@ pub fn render(results: &Results, all_checks: &[Check], all_charts: &[Vec<Chart>]
     let outcome = Outcome::worst(all_checks.iter().map(|check| check.outcome));
     let body = html! {
         h1 { (results.design.name) " " (badge(outcome, ["passed", "failed", "unsettled"][outcome as usize])) }
-        p.quiet { (results.tally()) ". Figures are means over seeds, with 95% intervals. A CDF has the samples of all seeds together." }
+        p.quiet { (results.tally()) ". Figures are means over seeds, with 95% intervals. A CDF has the \
+            samples of all seeds together." }
         (checks(all_checks, ["holds", "fails", "unsettled"]))
         @for ((name, experiment), own_charts) in results.design.experiments.iter().zip(all_charts) {
             h2 { (name) }
@@ -47,7 +48,8 @@ fn table_of_cells(results: &Results, experiment: &Experiment) -> Markup {
     table(&header.collect::<Vec<_>>(), &experiment.cells.iter().map(row).collect::<Vec<_>>())
 }
 
-/// A cell's mean. What is missing comes first, since the mean of the other runs may look better than the truth.
+/// A cell's mean. What is missing comes first,
+/// since the mean of the other runs may look better than the truth.
 fn describe(results: &Results, cell: &Cell, figure: &str, factor: f64) -> String {
     let (estimate, all) = (results.estimate(cell, figure).times(factor), cell.runs.len());
     let never = results.readings(cell, figure).iter().flatten().filter(|value| value.is_infinite()).count();

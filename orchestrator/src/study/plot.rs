@@ -17,13 +17,15 @@ pub static PLOT: Section = Section {
         Key(
             "cdf",
             Scalar("key of the summary"),
-            "in place of `y`, a CDF for each cell: of `metrics.NAME.samples`, `operations.KIND.took_s` or a `completion_s`",
+            "in place of `y`, a CDF for each cell: of `metrics.NAME.samples`, `operations.KIND.took_s` or a \
+             `completion_s`",
         ),
         Key("only", Named(&Scalar("label")), "plot only the cells that have these labels, by axis"),
         Key(
             "log",
             Word(&["x", "y", "both", "none"]),
-            "which axes are logarithmic; by default none, but for the x of a CDF whose values differ a hundredfold",
+            "which axes are logarithmic; by default none, but for the x of a CDF whose values differ a \
+             hundredfold",
         ),
         Key("title", Scalar("text"), "the chart's title"),
     ],
@@ -77,7 +79,8 @@ impl Matrix<'_> {
                 || (key.starts_with("operations.") && key.ends_with(".took_s"));
             if !has_samples {
                 return Err(figure.problem(format!("`{key}` has no CDF")).help(
-                    "give `metrics.NAME.samples`, `operations.KIND.took_s`, `completion_s` or `groups.NAME.completion_s`",
+                    "give `metrics.NAME.samples`, `operations.KIND.took_s`, `completion_s` or \
+                     `groups.NAME.completion_s`",
                 ));
             }
         }

@@ -20,7 +20,8 @@ struct Struck<'a> {
     folder: &'a str,
 }
 
-/// A node is given by its group, so that runs which lose different nodes in the same way have the same reason.
+/// A node is given by its group, so that runs which lose different nodes in the same way have the same
+/// reason.
 pub fn reasons_of(summary: &Summary) -> Vec<String> {
     let subject = |node: &str| match node.rsplit_once('-') {
         Some((group, _)) if !summary.groups.contains_key(node) => format!("a node of {group}"),

@@ -34,7 +34,8 @@ impl Estimate {
         Self { n: known.len(), missing: values.len() - known.len(), mean, interval }
     }
 
-    /// For the figure at `path`. If that is a share, the interval is cut off at 0 and 100%, beyond which its mean cannot lie.
+    /// For the figure at `path`. If that is a share, the interval is cut off at 0 and 100%,
+    /// beyond which its mean cannot lie.
     pub fn of_figure(path: &str, values: &[Option<f64>]) -> Self {
         let estimate = Self::of(values, Self::CONFIDENCE);
         // A sum of shares is none, and a program can give any metric such a name.

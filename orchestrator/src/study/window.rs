@@ -68,7 +68,8 @@ impl Window {
     }
 }
 
-/// The event logs of a study's runs, for the figures that their summaries lack. A run is named by its folder within the study's.
+/// The event logs of a study's runs, for the figures that their summaries lack.
+/// A run is named by its folder within the study's.
 pub struct Logs {
     study: PathBuf,
     /// In place of the scenarios' own.

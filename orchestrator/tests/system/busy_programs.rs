@@ -1,4 +1,5 @@
-//! On the virtual clock, a program that waits without sleeping still sees time pass, and the run still repeats.
+//! On the virtual clock, a program that waits without sleeping still sees time pass,
+//! and the run still repeats.
 
 use crate::support::{Lab, assert_within};
 
@@ -10,7 +11,8 @@ fn lab() -> Lab {
     lab
 }
 
-/// Has fixtures/waits.c wait for 30 ms in each of these ways, and checks that it took from `least` to `most` milliseconds.
+/// Has fixtures/waits.c wait for 30 ms in each of these ways,
+/// and checks that it took from `least` to `most` milliseconds.
 fn wait_twice(ways: &[&str], least: f64, most: f64) {
     let script = format!("for way in {}; do $TESTBED_DIR/waits $way; done", ways.join(" "));
     let lab = lab();

@@ -1,4 +1,5 @@
-//! What any engine must do, as unmodified ping and iperf3 see it. `scripts/test-engines` repeats them on each engine and clock.
+//! What any engine must do, as unmodified ping and iperf3 see it.
+//! `scripts/test-engines` repeats them on each engine and clock.
 
 use serde_json::Value;
 
@@ -24,7 +25,8 @@ fn client(name: &str, link: &str, command: &str) -> String {
     )
 }
 
-/// A client sends ten megabytes to a server, which checks every byte. Each argument is a line of YAML, or empty.
+/// A client sends ten megabytes to a server, which checks every byte.
+/// Each argument is a line of YAML, or empty.
 pub fn stream(network: &str, server: &str, client: &str) -> String {
     format!(
         r#"{network}

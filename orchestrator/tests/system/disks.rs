@@ -121,7 +121,8 @@ fn a_crash_loses_nothing_even_if_the_disk_is_failing_or_the_power_goes_afterward
 
 #[test]
 fn a_node_recovers_from_power_cuts_in_quick_succession() {
-    // It counts in a file, and says each number once that is synced. Some cuts come before it has started, and most in a sync.
+    // It counts in a file, and says each number once that is synced. Some cuts come before it has started,
+    // and most in a sync.
     let scenario = "version: 3
 clock: virtual
 nodes:

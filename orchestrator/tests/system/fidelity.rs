@@ -43,7 +43,11 @@ while not os.path.exists('go'): time.sleep(0.01)
 for _ in range(100000): s.sendto(b'x', ('10.0.0.2', 9))
 open('sent', 'w')",
     );
-    let running = lab.start("nodes: { a: { run: python3 $TESTBED_DIR/flood.py, complete: exit }, b: {} }\nstop: { when: complete, timeout: 50s }", &[]);
+    let running = lab.start(
+        "nodes: { a: { run: python3 $TESTBED_DIR/flood.py, complete: exit }, b: {} \
+        }\nstop: { when: complete, timeout: 50s }",
+        &[],
+    );
     running.wait_for("start", 1);
     signal(running.child(), Signal::SIGSTOP);
     std::fs::write(running.results.folder.join("nodes/a/go"), "").unwrap();

@@ -19,8 +19,8 @@ fn a_nodes_folder_behaves_as_ext4_does() {
 
 #[test]
 fn the_results_get_the_folder_with_its_links_holes_and_modes() {
-    let script = "mkdir -p deep/er; echo text > deep/er/one; ln deep/er/one two; ln -s two three; chmod 4751 two; \
-                  truncate -s 10G holes; echo end >> holes; mkfifo pipe; chmod 500 deep";
+    let script = "mkdir -p deep/er; echo text > deep/er/one; ln deep/er/one two; ln -s two three; chmod 4751 \
+        two; truncate -s 10G holes; echo end >> holes; mkfifo pipe; chmod 500 deep";
     let run = Lab::new().without_root().with_kernel().run_exactly(script);
     let facts = |name| run.folder.join("nodes/a").join(name).symlink_metadata().unwrap();
     assert_eq!(run.read("nodes/a/three"), "text\n");
@@ -50,6 +50,7 @@ fn a_server_that_drops_root_owns_what_it_makes() {
     if !is_root() {
         skip!("only root's nodes can change their user");
     }
-    let script = "chmod 777 . && setpriv --reuid nobody sh -c \"mkdir -m 700 data && touch data/table && stat -c %U data/table\"";
+    let script = "chmod 777 . && setpriv --reuid nobody sh -c \"mkdir -m 700 data && touch data/table && \
+        stat -c %U data/table\"";
     assert_eq!(Lab::new().with_kernel().run_exactly(script).log("a"), "nobody\n");
 }

@@ -21,7 +21,8 @@ print(min(watchers) > 0)",
 fn programs_see_a_fixed_processor_unless_they_ask_for_the_hosts() {
     let lab = Lab::new().with_kernel();
     let log_with = |processor: &str| {
-        let node = "{ run: 'cat /proc/cpuinfo; /lib64/ld-linux-x86-64.so.2 --help | grep x86-64-v', complete: exit }";
+        let node = "{ run: 'cat /proc/cpuinfo; /lib64/ld-linux-x86-64.so.2 --help | grep x86-64-v', \
+            complete: exit }";
         let scenario = format!(
             "guest: {{ processor: {processor} }}\nnodes: {{ a: {node} }}\nstop: {{ when: complete }}"
         );

@@ -11,7 +11,8 @@ use crate::support::{Lab, Said, is_root, skip, wait_until};
 
 const CLOCKS: [&str; 2] = ["real", "virtual"];
 
-/// Runs one node's shell line, with testbed behind `wrapper`. Returns what testbed said, and its summary if it wrote one.
+/// Runs one node's shell line, with testbed behind `wrapper`.
+/// Returns what testbed said, and its summary if it wrote one.
 fn up_behind(lab: &Lab, wrapper: &[&str], clock: &str, line: &str) -> (Said, Value) {
     lab.write("job.sh", line);
     lab.write(

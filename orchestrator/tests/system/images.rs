@@ -7,7 +7,8 @@ use std::process::Command;
 
 use crate::support::{Lab, is_root, output_of, skip};
 
-/// Makes `base.tar`, a file system of one static busybox, and `image.tar`, an image of it as Docker saves one.
+/// Makes `base.tar`, a file system of one static busybox, and `image.tar`,
+/// an image of it as Docker saves one.
 const BUILD: &str = r#"
 mkdir -p base/bin base/etc top/etc top/srv
 cp /bin/busybox base/bin/ && for name in sh cat ping ls sleep; do ln -s /bin/busybox base/bin/$name; done
@@ -247,7 +248,8 @@ stop: {{ when: complete, timeout: 60s }}"
     assert_eq!(run.passed().log("second"), in_docker);
 }
 
-/// Makes `oci.tar` of the layers of [`BUILD`], one of them in two frames of zstd, and `foreign.tar` for another processor.
+/// Makes `oci.tar` of the layers of [`BUILD`], one of them in two frames of zstd,
+/// and `foreign.tar` for another processor.
 const BUILD_OCI: &str = r#"
 mkdir -p blobs/sha256 && cp top.tar.gz blobs/sha256/top && cp config.json blobs/sha256/config
 { head -c 9000 base.tar | zstd; tail -c +9001 base.tar | zstd; } > blobs/sha256/base

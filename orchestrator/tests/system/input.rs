@@ -100,8 +100,16 @@ fn check_says_what_it_understood() {
 #[test]
 fn extends_merges_maps_and_replaces_the_rest() {
     let lab = Lab::new();
-    lab.write("base.yaml", "params: { d: 5ms }\nnodes: { a: { link: { delay: $d, rate: 1mbit } }, b: {}, c: {} }\nstop: { when: complete, timeout: 1s }");
-    lab.write("child.yaml", "extends: base.yaml\nparams: { d: 7ms }\nnodes: { a: { link: { rate: 2mbit } }, c: ~ }\nstop: { after: 1s }");
+    lab.write(
+        "base.yaml",
+        "params: { d: 5ms }\nnodes: { a: { link: { delay: $d, rate: 1mbit } }, b: {}, c: \
+        {} }\nstop: { when: complete, timeout: 1s }",
+    );
+    lab.write(
+        "child.yaml",
+        "extends: base.yaml\nparams: { d: 7ms }\nnodes: { a: { link: { rate: 2mbit } }, \
+        c: ~ }\nstop: { after: 1s }",
+    );
     let path = lab.testbed(&["path", "child.yaml", "a", "b", "--json"]).json();
     assert_eq!(
         (path["delay_ms"].as_f64(), path["rate_bit_s"].as_u64(), path["hops"].as_u64()),

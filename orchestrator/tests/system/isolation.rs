@@ -60,7 +60,11 @@ fn nothing_is_left_after_a_signal_at_any_phase() {
 #[test]
 fn ctrl_c_writes_the_results_so_far() {
     let lab = Lab::new();
-    let running = lab.start("nodes: { quick: { run: 'true', complete: exit }, slow: { run: sleep 99, complete: exit } }\nstop: { after: 60s }", &[]);
+    let running = lab.start(
+        "nodes: { quick: { run: 'true', complete: exit }, slow: { run: sleep 99, \
+        complete: exit } }\nstop: { after: 60s }",
+        &[],
+    );
     running.wait_for("complete", 1);
     signal(running.child(), Signal::SIGINT);
     let run = running.finish();
@@ -77,7 +81,8 @@ fn two_runs_at_once_do_not_touch_each_other() {
     let lab = Lab::new();
     let scenario = |delay| {
         format!(
-            "nodes: {{ a: {{ link: {{ delay: {delay}ms }}, run: ping -c 10 -i 0.1 b, complete: exit }}, b: {{}} }}\nstop: {{ when: complete, timeout: 20s }}"
+            "nodes: {{ a: {{ link: {{ delay: {delay}ms }}, run: ping -c 10 -i 0.1 b, complete: exit }}, b: \
+             {{}} }}\nstop: {{ when: complete, timeout: 20s }}"
         )
     };
     let [near, far] =

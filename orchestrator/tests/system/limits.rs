@@ -6,7 +6,8 @@ use std::process::Command;
 
 use crate::support::{Lab, assert_within, is_root, signal, skip, wait_until};
 
-/// Makes a control group that has `controller`, if this user may. It asks the host and not testbed, whose refusal may be a fault.
+/// Makes a control group that has `controller`, if this user may.
+/// It asks the host and not testbed, whose refusal may be a fault.
 pub fn new_group(controller: &str, name: &str) -> Option<PathBuf> {
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap();
     let own = |wanted: &str| {

@@ -1,4 +1,5 @@
-//! A node is an ordinary machine. Each scenario in `tests/machines` checks one thing that programs expect of one.
+//! A node is an ordinary machine. Each scenario in `tests/machines` checks one thing that programs expect of
+//! one.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;

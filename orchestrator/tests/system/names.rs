@@ -2,7 +2,8 @@
 
 use crate::support::Lab;
 
-/// The guest reads the scenario as it is stored with the results, so it finds only what was stored with its full path.
+/// The guest reads the scenario as it is stored with the results,
+/// so it finds only what was stored with its full path.
 #[test]
 fn a_group_or_a_file_named_like_a_key_keeps_its_folder() {
     let lab = Lab::new().with_kernel();

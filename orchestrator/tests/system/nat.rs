@@ -34,7 +34,8 @@ fn holes_can_be_punched_between_cones_and_not_between_symmetric_nats() {
     let kinds = ["full-cone", "restricted", "port-restricted", "firewall", "symmetric"];
     let pair = |kind| {
         format!(
-            "  {kind}: {{ count: 2, nat: {kind}, link: {{ delay: 10ms }}, after: [meeting], run: python3 $TESTBED_DIR/punch.py peer, complete: exit }}\n"
+            "  {kind}: {{ count: 2, nat: {kind}, link: {{ delay: 10ms }}, after: [meeting], run: python3 \
+             $TESTBED_DIR/punch.py peer, complete: exit }}\n"
         )
     };
     let run = lab.pass(&format!(
@@ -60,7 +61,8 @@ fn a_real_stun_client_sees_the_mapping_and_filtering_that_were_configured() {
     ];
     let client = |(kind, ..): (&str, _, _)| {
         format!(
-            "  {kind}: {{ nat: {kind}, after: [stun], run: sleep 1; turnutils_natdiscovery -m -f $SERVER, env: {{ SERVER: 10.0.0.1 }}, complete: exit }}\n"
+            "  {kind}: {{ nat: {kind}, after: [stun], run: sleep 1; turnutils_natdiscovery -m -f $SERVER, \
+             env: {{ SERVER: 10.0.0.1 }}, complete: exit }}\n"
         )
     };
     let run = Lab::new().pass(&format!(

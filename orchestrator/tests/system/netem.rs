@@ -6,7 +6,8 @@ use serde_json::Value;
 
 use crate::support::{Lab, assert_within, skip};
 
-/// In a node of a guest, whose kernel has netem: starts a run, and asks iproute2 about every namespace that it holds.
+/// In a node of a guest, whose kernel has netem: starts a run,
+/// and asks iproute2 about every namespace that it holds.
 const ASK: &str = r#"PATH=$PATH:/usr/sbin:/sbin
 "$1" up "$TESTBED_DIR/inner.yaml" --engine netem --out inner &
 until grep -qs '"ready"' inner/events.jsonl; do sleep 0.1; done
@@ -67,7 +68,8 @@ stop: { after: 60s }";
     lab.write("inner.yaml", scenario);
     lab.write("ask.sh", ASK);
     let outer = format!(
-        "nodes: {{ host: {{ privileged: true, complete: exit, run: sh $TESTBED_DIR/ask.sh {} }} }}\nstop: {{ when: complete, timeout: 30s }}",
+        "nodes: {{ host: {{ privileged: true, complete: exit, run: sh $TESTBED_DIR/ask.sh {} }} }}\nstop: {{ \
+         when: complete, timeout: 30s }}",
         env!("CARGO_BIN_EXE_testbed")
     );
     let run = lab.up(&outer, &["--clock=virtual"]).passed();

@@ -25,7 +25,8 @@ nodes:
       echo "$message"
 stop: { when: complete, timeout: 20s }"#;
     let run = lab.up(scenario, &["--set", "message=$(touch x); 'a\" *"]).passed();
-    let expected = "peer-2 peer-2 2 10.0.0.3 7 blue peer-2 1\neth0 lo\n10.0.0.1 first\nunknown\npeer-2\t10.0.0.3\tpeer\trouter\n$(touch x); 'a\" *\n";
+    let expected = "peer-2 peer-2 2 10.0.0.3 7 blue peer-2 1\neth0 lo\n10.0.0.1 \
+        first\nunknown\npeer-2\t10.0.0.3\tpeer\trouter\n$(touch x); 'a\" *\n";
     assert_eq!(run.log("peer-2"), expected);
 
     // The scenario as resolved gives the same run from anywhere.
@@ -57,7 +58,11 @@ stop: { when: complete, timeout: 20s }",
 #[test]
 fn each_kind_of_condition_holds_back_the_next_group() {
     let lab = Lab::new();
-    lab.write("udp.py", "import socket, time\ns = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)\ns.bind(('', 53))\ntime.sleep(99)");
+    lab.write(
+        "udp.py",
+        "import socket, time\ns = socket.socket(socket.AF_INET, \
+        socket.SOCK_DGRAM)\ns.bind(('', 53))\ntime.sleep(99)",
+    );
     let run = lab.pass(r#"
 nodes:
   exit:  { run: sleep 0.2, ready: exit }
@@ -118,7 +123,8 @@ expect: [metrics.copies.sum == 6, overhead.payload == 200%, groups.peer.completi
 #[test]
 fn a_node_that_dies_unasked_is_named_with_the_end_of_its_log() {
     let lab = Lab::new();
-    let scenario = "nodes: { fine: { run: sleep 99 }, frail: { run: 'seq 100; echo out of cheese >&2; kill -SEGV $$' } }\nstop: { after: 60s }";
+    let scenario = "nodes: { fine: { run: sleep 99 }, frail: { run: 'seq 100; echo out of cheese >&2; kill \
+        -SEGV $$' } }\nstop: { after: 60s }";
     let run = lab.up(scenario, &[]);
     run.said.expect(1, &["frail was killed by SIGSEGV", "│ 100", "│ out of cheese"]);
     assert_eq!(run.summary()["failures"][0]["node"], "frail");
@@ -165,7 +171,10 @@ fn a_failed_expectation_fails_a_run_that_went_well() {
 #[test]
 fn a_chatty_node_fills_its_log_only_to_the_limit() {
     let lab = Lab::new();
-    let run = lab.pass("nodes: { a: { run: 'seq 300000; echo end', log_limit: 10kB, complete: { log: end } } }\nstop: { when: complete, timeout: 30s }");
+    let run = lab.pass(
+        "nodes: { a: { run: 'seq 300000; echo end', log_limit: 10kB, complete: { log: end } } \
+        }\nstop: { when: complete, timeout: 30s }",
+    );
     run.said.expect(0, &["a: its log reached 10 kB"]);
     assert_within("the log's size", run.log("a").len() as f64, 10_000.0, 10_200.0);
 }

@@ -31,7 +31,8 @@ fn clients_write_and_read_on_either_clock_and_white_space_around_a_value_is_igno
     let read = format!("printf ' \\t%s\\r\\n\\n' \"$({READ})\"; echo chatter >&2");
     let operations =
         json!({ "write": WRITE, "read": read, "keys": 2, "every": "50ms", "timeout": "1m", "until": "done" });
-    // The last reads have a key each. A busy host may need any time for them, so the run waits to see them made.
+    // The last reads have a key each. A busy host may need any time for them,
+    // so the run waits to see them made.
     let more = "
 timeline:
   - { at: 500ms, name: done, wait: { node: clients-1, run: test -e $TESTBED_SHARED/k1 -a -e $TESTBED_SHARED/k2 } }
@@ -116,7 +117,8 @@ fn writes_that_are_gone_are_counted_and_last_reads_that_fail_are_no_pass() {
         let read = format!("test ! -e down && {{ {READ}; }}");
         let operations = json!({ "write": WRITE, "read": read, "keys": "unique", "until": "1s" });
         let more = format!(
-            "timeline: [{{ at: 995ms, exec: {{ node: clients, run: {accident} }} }}]\nstop: {{ after: 2s }}\nexpect: [operations.lost != 9]"
+            "timeline: [{{ at: 995ms, exec: {{ node: clients, run: {accident} }} }}]\nstop: {{ after: 2s \
+             }}\nexpect: [operations.lost != 9]"
         );
         lab.up(&scenario(json!({ "operations": operations }), &more), &[])
     };
@@ -146,7 +148,8 @@ fn a_program_reports_operations_of_any_kind() {
 "#,
     );
     let line = r#"cat $TESTBED_DIR/events; sleep 0.25; echo '{"event":"return","id":11,"ok":true}'"#;
-    let more = "stop: { after: 1s }\nexpect: [operations.lookup.took_s.p50 > 249ms, operations.lookup.took_s.max < 260ms]";
+    let more = "stop: { after: 1s }\nexpect: [operations.lookup.took_s.p50 > 249ms, \
+        operations.lookup.took_s.max < 260ms]";
     let run = lab.up(&scenario(json!({ "run": line }), more), &[]).passed();
     assert_eq!(verdicts(&run), json!([false, 1]));
     run.said.expect(0, &["cas 3 to <b>", "read → 3", "1 `return` event had no `call`"]);
@@ -177,7 +180,8 @@ fn mistakes_are_refused_before_the_run() {
     }
 }
 
-/// A line of Jepsen's log, like `INFO jepsen.util - 2 :invoke :cas [3 0]`, as the event that its client would print.
+/// A line of Jepsen's log, like `INFO jepsen.util - 2 :invoke :cas [3 0]`,
+/// as the event that its client would print.
 fn from_jepsen(line: &str) -> Value {
     let words: Vec<_> = line.split([' ', '\t', ':', '[', ']']).filter(|word| !word.is_empty()).collect();
     let [_, _, _, client, stage, op, ref values @ ..] = words[..] else { panic!("{line}") };
@@ -200,7 +204,8 @@ fn jepsens_histories_of_etcd_get_their_known_answers() {
         shared_data("").map(|data| data.join("porcupine/test_data/jepsen")).filter(|folder| folder.exists())
     else {
         skip!(
-            "there is no copy of the repository anishathalye/porcupine in ../shared/data or $TESTBED_TEST_DATA"
+            "there is no copy of the repository anishathalye/porcupine in ../shared/data or \
+             $TESTBED_TEST_DATA"
         )
     };
     let lab = Lab::new();

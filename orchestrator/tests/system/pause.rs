@@ -2,7 +2,8 @@
 
 use crate::support::{Lab, is_root};
 
-/// Each of its threads waits to see a gap in time. Then it prints what else it has noticed, and its children's states.
+/// Each of its threads waits to see a gap in time.
+/// Then it prints what else it has noticed, and its children's states.
 const MANAGER: &str = r#"
 import os, signal, subprocess, threading, time
 seen = []

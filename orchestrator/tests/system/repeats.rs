@@ -38,7 +38,8 @@ stop: { after: 6s }";
     }
 }
 
-/// Each racer loses an update on some seeds. The other node prints what has told one host, user or folder from another.
+/// Each racer loses an update on some seeds.
+/// The other node prints what has told one host, user or folder from another.
 const RACES: &str = r#"clock: virtual
 nodes:
   racers:
@@ -54,7 +55,8 @@ nodes:
       eval "$more"
 stop: { when: complete, timeout: 1m }"#;
 
-/// The logs of `RACES` with this start, and the times of its events. `disguise` changes all that must not matter.
+/// The logs of `RACES` with this start, and the times of its events.
+/// `disguise` changes all that must not matter.
 fn run_races(lab: &Lab, start: &str, disguise: bool) -> Vec<String> {
     let folder = if disguise { "one/folder/deeper" } else { "a" };
     fs::create_dir_all(lab.path(folder)).unwrap();
@@ -128,7 +130,8 @@ fn the_processors_random_numbers_come_from_the_seed_even_in_a_static_program() {
         skip!("this processor has no rdseed");
     }
     let lab = Lab::new().with_kernel();
-    let scenario = "version: 3\nclock: virtual\nnodes: { a: { run: ./entropy, complete: exit } }\nstop: { when: complete }";
+    let scenario = "version: 3\nclock: virtual\nnodes: { a: { run: ./entropy, complete: exit } }\nstop: { \
+        when: complete }";
     for options in [&["-static"][..], &[]] {
         lab.compile("entropy", options);
         let [first, again, other] =

@@ -16,7 +16,8 @@ fn failed_run() -> Lab {
         "main.c",
         "int puts(const char *); const char *word(void); int main(void) { return !!puts(word()); }",
     );
-    let compile = "cc -shared -fPIC say.c -o checkout/libsay.so && cc main.c -Lcheckout -lsay -Wl,-rpath,'$ORIGIN' -o checkout/app";
+    let compile = "cc -shared -fPIC say.c -o checkout/libsay.so && cc main.c -Lcheckout -lsay \
+        -Wl,-rpath,'$ORIGIN' -o checkout/app";
     output_of(Command::new("sh").args(["-c", compile]).current_dir(lab.path("")));
     lab.write("checkout/tests/unread", "never opened");
     lab.write("checkout/tests/.ssh/key", "read\n");
@@ -180,8 +181,12 @@ stop: { after: 1m }";
         let exec = |node, line| lab.testbed(&["exec", "--run", held, node, "--", "sh", "-c", line]);
         assert_eq!(exec("server", "sleep 0.3; cat count").expect(0, &[]).out, format!("{tenths}\n"));
         if moment == "1250ms" {
-            exec("server", "gdb -batch -iex 'set debuginfod enabled off' -p $(pidof counter) -ex 'print tenths' -ex backtrace")
-                .expect(0, &["$1 = 12\n", "in main"]);
+            exec(
+                "server",
+                "gdb -batch -iex 'set debuginfod enabled off' -p $(pidof counter) -ex 'print \
+                tenths' -ex backtrace",
+            )
+            .expect(0, &["$1 = 12\n", "in main"]);
             assert_eq!(exec("server", "sleep 0.3; cat count").out, "12\n");
             exec("other", "ping -c 1 -W 0.2 server").expect(1, &["0 received"]);
             lab.testbed(&["inject", "--run", held, "crash: other"]).expect(2, &["the run is held"]);

@@ -73,7 +73,11 @@ fn assert_text_stays_text(folder: &Path, tables: &[&str]) {
 }
 
 fn hostile_study(lab: &Lab) {
-    lab.write("one.yaml", "params: { label: x }\nengine: sim\nnodes: { a: { count: 3, run: testbed-node crew --publish 9kB --sources a } }\nstop: { after: 20s }");
+    lab.write(
+        "one.yaml",
+        "params: { label: x }\nengine: sim\nnodes: { a: { count: 3, run: testbed-node crew \
+        --publish 9kB --sources a } }\nstop: { after: 20s }",
+    );
     let experiment = format!("{{ scenario: one.yaml, matrix: {{ label: [plain, '{HOSTILE}'] }} }}");
     let claim = format!("{{ name: '{HOSTILE}', that: 'e[label=plain].coverage < 1%' }}");
     lab.write(
@@ -207,7 +211,8 @@ fn report_rebuilds_a_run_even_after_sigkill() {
     lab.testbed(&["report", whole.folder.to_str().unwrap()]).expect(0, &[]);
     assert!(before == files.map(|name| whole.read(name)));
 
-    let scenario = "nodes: { quick: { run: 'true', complete: exit }, slow: { run: sleep 99, complete: exit } }\nstop: { after: 60s }";
+    let scenario = "nodes: { quick: { run: 'true', complete: exit }, slow: { run: sleep 99, complete: exit } \
+        }\nstop: { after: 60s }";
     let running = lab.start(scenario, &[]);
     running.wait_for("complete", 1);
     signal(running.child(), Signal::SIGKILL);

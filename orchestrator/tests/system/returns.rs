@@ -54,7 +54,8 @@ fn assert_every_return_has_a_new_address(
     };
     let groups: String = callers.iter().map(group).collect();
     let scenario = format!(
-        "network: {{ {network} }}\nnodes:\n  listener: {{ run: {program} listen }}\n{groups}stop: {{ after: 9s }}"
+        "network: {{ {network} }}\nnodes:\n  listener: {{ run: {program} listen }}\n{groups}stop: {{ after: \
+         9s }}"
     );
     let run = lab.up(&scenario, &["--clock=virtual", "--engine", engine]).passed();
     for [name, ..] in callers {

@@ -79,7 +79,8 @@ os.truncate(file, 4096)
 ctypes.CDLL(None, use_errno=True).syscall(0x7e57, -1, 0, 0)
 print(chr(cut[0]), ctypes.get_errno())",
     );
-    let scenario = "nodes: { a: { run: python3 $TESTBED_DIR/try.py, complete: exit } }\nstop: { when: complete, timeout: 9s }";
+    let scenario = "nodes: { a: { run: python3 $TESTBED_DIR/try.py, complete: exit } }\nstop: { when: \
+        complete, timeout: 9s }";
     assert_eq!(
         lab.up(scenario, &[VIRTUAL]).passed().log("a"),
         format!("{} {{'a'}}\na {}\n", "ba".repeat(10), libc::ENOSYS)

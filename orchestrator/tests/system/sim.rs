@@ -54,7 +54,8 @@ stop: {{ after: 12s }}"
     );
     let sweep = |claim: &str| {
         let study = format!(
-            "repetitions: 2\nexperiments: {{ e: {{ scenario: slowed.yaml, engine: sim }} }}\nclaims: ['{claim}']"
+            "repetitions: 2\nexperiments: {{ e: {{ scenario: slowed.yaml, engine: sim }} }}\nclaims: \
+             ['{claim}']"
         );
         lab.write("study.yaml", &study);
         lab.testbed(&["sweep", "study.yaml", "--out", "sweep"])

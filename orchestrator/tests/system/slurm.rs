@@ -204,7 +204,8 @@ fn what_the_real_network_loses_degrades_the_run() {
     let running = start_pings(&lab);
     on(
         "m1",
-        "ip route add blackhole $(getent hosts m2 | cut -d' ' -f1); sleep 1; ip route flush type blackhole; sleep 1",
+        "ip route add blackhole $(getent hosts m2 | cut -d' ' -f1); sleep 1; ip route flush type blackhole; \
+         sleep 1",
     );
     lab.testbed(&["down"]).expect(0, &["degraded", "the network between the machines lost"]);
     assert!(running.finish().figure("fidelity.cluster.lost") >= 5.0);
@@ -247,7 +248,8 @@ nodes:
   peers: { count: 5, link: { delay: $delay }, run: testbed-node gossip --targets ring }
   source: { after: [peers], run: testbed-node gossip --targets ring --publish 9KiB }
 stop: { when: complete, timeout: 1m }";
-    let study = "repetitions: 2\nexperiments: { it: { scenario: it's.yaml, engine: sim, matrix: { delay: [5ms, 50 ms] } } }";
+    let study = "repetitions: 2\nexperiments: { it: { scenario: it's.yaml, engine: sim, matrix: { delay: \
+        [5ms, 50 ms] } } }";
     std::fs::write(shared.join("it's.yaml"), scenario)
         .and_then(|()| std::fs::write(shared.join("study.yaml"), study))
         .unwrap();
@@ -308,7 +310,8 @@ fn machines_may_share_their_scratch_folder() {
     let lab = lab.with_env("TESTBED_SLURM_SCRATCH", &scratch);
     std::fs::create_dir(lab.path("small")).unwrap();
     lab.write("small/word", "sent");
-    let scenario = "nodes: { n: { count: 3, dir: small, run: cat $TESTBED_DIR/word, complete: exit } }\nstop: { when: complete }";
+    let scenario = "nodes: { n: { count: 3, dir: small, run: cat $TESTBED_DIR/word, complete: exit } \
+        }\nstop: { when: complete }";
     let run = lab.up(scenario, &THREE).passed();
     assert!((1..=3).all(|n| run.log(&format!("n-{n}")) == "sent"));
     wait_until("no file is left", || std::fs::read_dir(&scratch).unwrap().next().is_none());
@@ -334,7 +337,8 @@ fn one_agents_failure_to_start_is_told_at_once() {
 #[test]
 fn an_agent_has_every_processor_of_its_machine() {
     let lab = lab!(alone).with_env("SLURM_PARTITION", "hidden");
-    let scenario = "nodes: { n: { count: 3, run: 'echo $SLURM_JOB_PARTITION $(nproc)', complete: exit } }\nstop: { when: complete }";
+    let scenario = "nodes: { n: { count: 3, run: 'echo $SLURM_JOB_PARTITION $(nproc)', complete: exit } \
+        }\nstop: { when: complete }";
     let processors = output_of(Command::new("srun").args(["--chdir=/", "--cpus-per-task=2", "nproc"]));
     let run = lab.up(scenario, &THREE).passed();
     (1..=3).for_each(|n| assert_eq!(run.log(&format!("n-{n}")), format!("hidden {processors}")));

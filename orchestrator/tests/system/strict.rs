@@ -11,11 +11,13 @@ fn what_version_1_only_warns_of_fails_version_2() {
     let cases = [
         ("{ a: {} }\ntimeline: [{ at: 0s, name: end, exec: { node: a, run: exit 4 } }]", "ended with status 4"),
         (
-            "{ a: {} }\ntimeline: [{ at: 0s, crash: a }, { at: 1ms, name: end, exec: { node: a, run: 'true' } }]",
+            "{ a: {} }\ntimeline: [{ at: 0s, crash: a }, { at: 1ms, name: end, exec: { node: a, run: 'true' \
+             } }]",
             "a was offline",
         ),
         (
-            "{ a: { run: sleep 99, ready: { port: 4000 } }, b: { after: a, run: exit 1 } }\ntimeline: [{ at: 1s, name: end, heal: links }]",
+            "{ a: { run: sleep 99, ready: { port: 4000 } }, b: { after: a, run: exit 1 } }\ntimeline: [{ at: \
+             1s, name: end, heal: links }]",
             "b never started",
         ),
         (

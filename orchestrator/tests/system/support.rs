@@ -122,7 +122,8 @@ pub fn assert_within(what: &str, value: f64, low: f64, high: f64) {
     assert!((low..=high).contains(&value), "{what} is {value}, not from {low} to {high}");
 }
 
-/// Asserts that a time or a rate is from the `fastest` that the model allows to the `slowest` that a sound engine gives.
+/// Asserts that a time or a rate is from the `fastest` that the model allows to the `slowest` that a sound
+/// engine gives.
 ///
 /// A busy host can slow a run in real time by any amount, so there only the first limit holds.
 #[track_caller]
@@ -214,7 +215,8 @@ impl Lab {
         );
     }
 
-    /// Builds the replicated store of `tests/store` into the lab's folder, with `store.yaml` for scenarios to extend.
+    /// Builds the replicated store of `tests/store` into the lab's folder,
+    /// with `store.yaml` for scenarios to extend.
     pub fn with_store(self) -> Self {
         let source = repository().join("orchestrator/tests/store");
         let mut cc = Command::new("cc");

@@ -73,7 +73,8 @@ began = time.time()
 while time.time() < began + 0.05: pass
 print(time.strftime('%F', time.gmtime(began)), round(time.monotonic() - times[-1] / 1e9, 3))",
     );
-    let scenario = "nodes: { a: { run: python3 $TESTBED_DIR/read.py, complete: exit } }\nstop: { when: complete, timeout: 9s }";
+    let scenario = "nodes: { a: { run: python3 $TESTBED_DIR/read.py, complete: exit } }\nstop: { when: \
+        complete, timeout: 9s }";
     assert_eq!(lab.up(scenario, &[VIRTUAL]).passed().log("a"), "True 256\n2026-01-01 0.05\n");
 }
 
@@ -90,7 +91,8 @@ for code in ['0f31', '0f01f9']:
     cycles = ctypes.CFUNCTYPE(ctypes.c_uint64)(ctypes.addressof(ctypes.c_char.from_buffer(page)))
     print(time.monotonic_ns() < cycles() < time.monotonic_ns())",
     );
-    let scenario = "nodes: { a: { run: python3 $TESTBED_DIR/count.py, complete: exit } }\nstop: { when: complete, timeout: 9s }";
+    let scenario = "nodes: { a: { run: python3 $TESTBED_DIR/count.py, complete: exit } }\nstop: { when: \
+        complete, timeout: 9s }";
     assert_eq!(lab.up(scenario, &[VIRTUAL]).passed().log("a"), "True\nTrue\n");
 }
 
@@ -146,8 +148,16 @@ fn verify_shows_the_first_line_that_differs() {
 #[test]
 fn a_sweep_over_seeds_finds_a_race_and_its_commands_bring_it_back() {
     let lab = lab();
-    lab.write("race.sh", "add() { read n < count; echo $((n + 1)) > count; }\necho 0 > count; add & add; wait; read n < count; test $n = 2");
-    lab.write("race.yaml", "nodes: { a: { run: sh $TESTBED_DIR/race.sh, complete: exit } }\nstop: { when: complete, timeout: 9s }");
+    lab.write(
+        "race.sh",
+        "add() { read n < count; echo $((n + 1)) > count; }\necho 0 > count; add & add; \
+        wait; read n < count; test $n = 2",
+    );
+    lab.write(
+        "race.yaml",
+        "nodes: { a: { run: sh $TESTBED_DIR/race.sh, complete: exit } }\nstop: { when: \
+        complete, timeout: 9s }",
+    );
     lab.write(
         "study.yaml",
         "repetitions: 40\nexperiments: { race: { scenario: race.yaml, clock: virtual } }",
@@ -234,7 +244,11 @@ print(socket.socket().connect_ex(('127.0.0.1', {})), socket.socket(socket.AF_UNI
             socket.display()
         ),
     );
-    let run = lab.up("nodes: { a: { privileged: true, run: python3 $TESTBED_DIR/try.py, complete: exit } }\nstop: { when: complete, timeout: 9s }", &[VIRTUAL]);
+    let run = lab.up(
+        "nodes: { a: { privileged: true, run: python3 $TESTBED_DIR/try.py, complete: exit } \
+        }\nstop: { when: complete, timeout: 9s }",
+        &[VIRTUAL],
+    );
     assert_eq!(run.passed().log("a"), format!("0 False\n{0} {0}\n", libc::ECONNREFUSED));
 }
 
@@ -248,7 +262,8 @@ for option, ours in [(SO_SNDBUF, socket()), (SO_RCVBUF, socket())]:
     ours.setsockopt(SOL_SOCKET, option, 50_000_000)
     print(ours.getsockopt(SOL_SOCKET, option))",
     );
-    let scenario = "nodes: { a: { run: python3 $TESTBED_DIR/ask.py, complete: exit } }\nstop: { when: complete, timeout: 9s }";
+    let scenario = "nodes: { a: { run: python3 $TESTBED_DIR/ask.py, complete: exit } }\nstop: { when: \
+        complete, timeout: 9s }";
     // Linux doubles it, for its own overhead.
     assert_eq!(lab.up(scenario, &[VIRTUAL]).passed().log("a"), "100000000\n100000000\n");
 }

@@ -1,8 +1,8 @@
 //! The bandwidth manager (sections 3.2.2 and 6), for one direction of a node's link.
 //!
 //! The maximum bandwidth is the highest use seen in any epoch. A program cannot see when TCP sends
-//! its bytes, so each chunk counts when it has arrived, spread over the epochs that it took. For the same reason
-//! the current use is taken to be the transfers under way, each at the rate that the last few had.
+//! its bytes, so each chunk counts when it has arrived, spread over the epochs that it took. For the same
+//! reason the current use is taken to be the transfers under way, each at the rate that the last few had.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -53,8 +53,8 @@ impl Bandwidth {
 mod tests {
     use super::*;
 
-    /// How many transfers there is room for after each of `rounds`: so many transfers at once of 8,000 bytes, in
-    /// so many milliseconds.
+    /// How many transfers there is room for after each of `rounds`: so many transfers at once of 8,000 bytes,
+    /// in so many milliseconds.
     fn room_after(rounds: &[(usize, u64)]) -> usize {
         let (mut bandwidth, mut now) = (Bandwidth::default(), Time::ZERO);
         for &(transfers, millis) in rounds {

@@ -36,7 +36,12 @@ pub(crate) struct Options {
     #[arg(long, default_value = "concurrent")]
     variant: Variant,
     /// How many overlay neighbours a node keeps
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..=100))]
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 5,
+        value_parser = clap::value_parser!(u16).range(1..=100),
+    )]
     neighbours: u16,
     /// How often a node with more neighbours than that considers dropping them all
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = period)]

@@ -10,7 +10,8 @@ use super::message::{Cx, Message, Timer};
 use crate::interface::Conn;
 use crate::peer::PeerId;
 
-/// The size of the look-ahead buffer, which the paper does not give. A longer one crowds a slow link with handshakes.
+/// The size of the look-ahead buffer, which the paper does not give.
+/// A longer one crowds a slow link with handshakes.
 const LOOKAHEAD: usize = 5;
 /// The pause after a failed step, so that refused connections cannot spin the walk.
 const PAUSE: Duration = Duration::from_millis(100);

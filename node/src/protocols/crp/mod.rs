@@ -74,7 +74,8 @@ impl Crp {
         self.prune();
     }
 
-    /// Section 4.1: takes off the successor list what evens it with a random neighbour's, to hand to that one.
+    /// Section 4.1: takes off the successor list what evens it with a random neighbour's,
+    /// to hand to that one.
     fn balance(&mut self, cx: &mut Cx) -> Option<(PeerId, f32)> {
         let partner = self.random_neighbour(cx)?;
         let excess = (self.ring.list_size - self.neighbours[&partner].list_size).max(0.0);

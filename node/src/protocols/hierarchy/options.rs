@@ -16,7 +16,8 @@ pub(crate) struct Options {
     /// The length of a round of gossip
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = period)]
     pub(super) round: Duration,
-    /// Play the rounds in step, as the paper's simulations do. Real processes are in step as far as they started together
+    /// Play the rounds in step, as the paper's simulations do.
+    /// Real processes are in step as far as they started together
     #[arg(long)]
     pub(super) synchronous: bool,
     /// Gossip an item only once to each member of one's own leaf box (the paper's section 5.2)

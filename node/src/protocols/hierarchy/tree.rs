@@ -18,7 +18,8 @@ struct Branch {
     parents: Vec<PeerId>,
     /// With this node.
     ancestors: Vec<PeerId>,
-    /// The child subtrees that are not yet seen to, each with whether a first acknowledgement has come from it.
+    /// The child subtrees that are not yet seen to,
+    /// each with whether a first acknowledgement has come from it.
     open: BTreeMap<usize, bool>,
     /// Each with its subtree.
     children: BTreeMap<PeerId, usize>,

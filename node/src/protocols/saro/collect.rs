@@ -23,7 +23,8 @@ impl Saro {
     pub(super) fn stop_waiting(&mut self, cx: &mut Cx) {
         let epoch = self.epoch;
         self.drop_children(cx, |child| {
-            matches!(child.attendance, Attendance::Late(since) if epoch.saturating_sub(since) >= MOST_LATE_EPOCHS)
+            let Attendance::Late(since) = child.attendance else { return false };
+            epoch.saturating_sub(since) >= MOST_LATE_EPOCHS
         });
         for child in self.children.iter_mut().filter(|child| child.attendance == Attendance::Awaited) {
             child.attendance = Attendance::Late(epoch);

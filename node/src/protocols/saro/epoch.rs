@@ -11,7 +11,8 @@ use super::ransub::{Flavour, Subset};
 use super::state::{Attendance, Phase, Saro};
 use crate::peer::PeerId;
 
-/// In parts of an epoch: the soonest that a node decides, and the time that its last probe and its move may take.
+/// In parts of an epoch: the soonest that a node decides,
+/// and the time that its last probe and its move may take.
 const EARLIEST_DECISION: f64 = 0.5;
 const LAST_PROBE: f64 = 0.1;
 const MOVE: f64 = 0.15;
@@ -87,8 +88,8 @@ impl Saro {
         self.schedule(cx, distribute.depth);
     }
 
-    /// All nodes probe in the same part of an epoch, so each decides as late as lets its Collect reach the root
-    /// in time. That spreads the load.
+    /// All nodes probe in the same part of an epoch,
+    /// so each decides as late as lets its Collect reach the root in time. That spreads the load.
     fn schedule(&mut self, cx: &mut Cx, depth: u32) {
         let epoch = self.options.epoch;
         let deadline = (COLLECTION - SLACK_PER_LEVEL * f64::from(depth)).max(EARLIEST_DECISION + MOVE);
@@ -160,8 +161,8 @@ impl Saro {
         self.move_on(cx);
     }
 
-    /// One epoch's subsets have much in common, so many nodes ask the same parent at once, and the furthest are
-    /// refused. With no second choice they would stay where they are for many epochs.
+    /// One epoch's subsets have much in common, so many nodes ask the same parent at once, and the furthest
+    /// are refused. With no second choice they would stay where they are for many epochs.
     pub(super) fn move_on(&mut self, cx: &mut Cx) {
         let (untried, until) = &mut self.destinations;
         match untried.pop_front().filter(|_| self.phase == Phase::Moving && cx.now <= *until) {

@@ -68,7 +68,8 @@ impl Saro {
             Some(to) => cx.send(conn, &Message::Redirect(to)),
             None => {
                 cx.send(conn, &Message::Adopted(root_path));
-                // Until its first Collect the child is in nobody's subsets, since it may be about to move again.
+                // Until its first Collect the child is in nobody's subsets,
+                // since it may be about to move again.
                 self.children.push(Child {
                     peer: from,
                     conn,

@@ -59,7 +59,8 @@ pub(super) fn compact<'a>(
 }
 
 impl Flavour {
-    /// The subset for a node's own use, given what its parent sent, if it has one, and its children's collect sets.
+    /// The subset for a node's own use, given what its parent sent, if it has one,
+    /// and its children's collect sets.
     pub fn own(
         self,
         me: PeerId,

@@ -52,7 +52,8 @@ pub(super) enum Attendance {
     Present,
     /// The child has had this epoch's Distribute, and has not answered.
     Awaited,
-    /// The child has not answered in time since this epoch. It gets the stream, but no Distribute until it does.
+    /// The child has not answered in time since this epoch.
+    /// It gets the stream, but no Distribute until it does.
     Late(u32),
 }
 

@@ -19,10 +19,12 @@ use crate::peer::PeerId;
 const RETRY: Duration = Duration::from_millis(200);
 /// After so many refusals in a row a search tries Pastry's route again, and then its last resort.
 const MOST_REFUSALS: u32 = 20;
-/// A member that has not answered may only be starting, so it is probed this soon, and then with each heartbeat.
+/// A member that has not answered may only be starting, so it is probed this soon,
+/// and then with each heartbeat.
 const FIRST_PROBE: Duration = Duration::from_secs(3);
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(10);
-/// Signs of life go by datagram. With two dozen flows through one slow link, a live connection can stall for minutes.
+/// Signs of life go by datagram. With two dozen flows through one slow link,
+/// a live connection can stall for minutes.
 const FAILURE_TIMEOUT: Duration = Duration::from_secs(90);
 
 #[derive(Debug, Default)]
@@ -126,8 +128,8 @@ impl Forest {
         }
     }
 
-    /// Drops a child of a stripe that is not this node's own, or else the one whose identifier is least like its
-    /// stripe's key. Among equals the newcomer goes. The children of a `scarce` stripe go last.
+    /// Drops a child of a stripe that is not this node's own, or else the one whose identifier is least like
+    /// its stripe's key. Among equals the newcomer goes. The children of a `scarce` stripe go last.
     fn orphan_one(&mut self, cx: &mut Cx, newcomer: Conn, scarce: Option<Stripe>) -> Option<Conn> {
         let me = cx.me;
         let fit = |child: &Child| {

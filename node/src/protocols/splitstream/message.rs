@@ -51,7 +51,8 @@ pub(crate) enum Search {
 pub(crate) enum Message {
     /// Asks to be a child.
     Subscribe(Stripe, Search),
-    /// Adopts a child, and keeps it informed: the nodes from the root to the sender, or none while it is cut off.
+    /// Adopts a child, and keeps it informed: the nodes from the root to the sender,
+    /// or none while it is cut off.
     Path(Vec<PeerId>),
     /// Refuses or drops a child, and names the siblings that it may try.
     Orphaned(Vec<PeerId>),

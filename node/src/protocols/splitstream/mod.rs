@@ -85,7 +85,8 @@ impl Protocol for SplitStream {
     type Message = Message;
     type Timer = Timer;
     const FRAMING: Framing = Framing::Chunks;
-    /// For a publisher, whose sixteen flows through one slow link leave some of them in long retransmission time-outs.
+    /// For a publisher, whose sixteen flows through one slow link leave some of them in long retransmission
+    /// time-outs.
     const TIMEOUT: Duration = Duration::from_secs(120);
 
     fn new(_: &NoOptions, common: &CommonOptions) -> Self {

@@ -1,6 +1,7 @@
 //! The nodes that have `operations`: when each makes its next one, and what that is.
 //!
-//! A client has one operation under way at a time. All clients of a run share one set of keys and one sequence of values.
+//! A client has one operation under way at a time.
+//! All clients of a run share one set of keys and one sequence of values.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;

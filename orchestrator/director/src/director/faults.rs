@@ -46,7 +46,10 @@ impl Faults {
     }
 
     pub fn is_partitioned(&self, node: NodeId) -> bool {
-        self.active.iter().any(|(_, effect)| matches!(effect, Effect::Partition { sets, .. } if sets.iter().any(|set| set.contains(&node))))
+        self.active.iter().any(|(_, effect)| match effect {
+            Effect::Partition { sets, .. } => sets.iter().any(|set| set.contains(&node)),
+            _ => false,
+        })
     }
 
     /// Frees `nodes`, which are in order, from the outages that `which` accepts.
@@ -135,7 +138,8 @@ impl Faults {
                 down.extend(change.down.then_some(link));
             }
         }
-        // Links that are down come last, so that no `closed: false` opens a link that another fault holds down.
+        // Links that are down come last, so that no `closed: false` opens a link that another fault holds
+        // down.
         for link in down {
             links.entry(link).and_modify(|pipes| pipes.iter_mut().for_each(|pipe| pipe.down = true));
         }

@@ -228,13 +228,18 @@ impl<'a, S: Stage> Director<'a, S> {
                 && self.states.iter().all(|state| matches!(state.program, Program::Idle | Program::Ended))
                 && self.states.iter().any(|state| state.program == Program::Ended)
             {
-                self.fail(None, "every program has ended, but the run is not complete; `complete: exit` counts a program's exit as its completion");
+                self.fail(
+                    None,
+                    "every program has ended, but the run is not complete; `complete: exit` \
+                    counts a program's exit as its completion",
+                );
             }
         }
         Ok(())
     }
 
-    /// Whether the scenario has yet to bring in a node, or to take a step that counts. Churn always has, and does not count.
+    /// Whether the scenario has yet to bring in a node, or to take a step that counts.
+    /// Churn always has, and does not count.
     fn expects_arrivals(&self) -> bool {
         let groups = self.plan.scenario.groups.iter().zip(&self.turns);
         let is_returning =
@@ -265,7 +270,8 @@ impl<'a, S: Stage> Director<'a, S> {
     fn log_failure(&mut self, node: Option<NodeId>, reason: &str) {
         let log = node.map(|node| self.stage.log_tail(node)).unwrap_or_default();
         let mut reason = reason.to_owned();
-        // A shell says the first of a program that the kernel refuses, or else takes the program for a script.
+        // A shell says the first of a program that the kernel refuses,
+        // or else takes the program for a script.
         let is_refused = |line: &String| line.contains("Exec format error") || line.contains("\x7fELF\x01");
         if self.plan.scenario.runs_in_guest() && log.iter().any(is_refused) {
             reason += &format!("; it may have tried a 32-bit program, {ONLY_64_BITS}");

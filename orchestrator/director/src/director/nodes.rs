@@ -120,7 +120,8 @@ impl<S: Stage> Director<'_, S> {
                 self.fail(Some(node), &format!("broke its `limits`: {remark}"))
             }
             Notice::LimitKill(remark) => self.journal.warn(at, format!("{name}: {remark}")),
-            // What a node did in the time that it took to end it may be read later, so the call must be known.
+            // What a node did in the time that it took to end it may be read later,
+            // so the call must be known.
             Notice::Event(call @ ProgramEvent::Call(_)) if !is_over => self.on_event(node, name, at, call),
             Notice::Event(_) | Notice::Met { .. } if is_silenced => {}
             Notice::Event(event) if !is_over || matches!(event, ProgramEvent::Metric { .. }) => {
@@ -261,12 +262,23 @@ impl<S: Stage> Director<'_, S> {
                 && record.has_condition
                 && matches!(self.plan.scenario.stop, Stop::Complete { .. });
             if let Some((later, _)) = waiting.find(|(later, _)| !is_ready && later.after.contains(&group)) {
-                self.fail(Some(node), &format!("ended without becoming ready, so {} cannot start; say what makes it ready, like `ready: exit`", later.name));
+                self.fail(
+                    Some(node),
+                    &format!(
+                        "ended without becoming ready, so {} cannot start; say what \
+                    makes it ready, like `ready: exit`",
+                        later.name
+                    ),
+                );
             } else if self.holds_up_ready(node)
                 && !self.anchors.contains_key(&Anchor::Ready)
                 && self.depends_on(Anchor::Ready)
             {
-                self.fail(Some(node), "ended without becoming ready, so the moment `ready` cannot come; say what makes it ready, like `ready: start`");
+                self.fail(
+                    Some(node),
+                    "ended without becoming ready, so the moment `ready` cannot come; say \
+                    what makes it ready, like `ready: start`",
+                );
             } else if must_complete && !is_complete && !self.plan.group_of(node).may_fail {
                 self.fail(Some(node), "ended without meeting its `complete` condition");
             }

@@ -18,7 +18,8 @@ use crate::{Director, Snapshot, Stage};
 const PATIENCE: Duration = Duration::from_secs(60);
 
 impl<S: Stage> Director<'_, S> {
-    /// The moment at the bottom of why `anchor` has not come: `ready`, `publish`, or a step that has its turn.
+    /// The moment at the bottom of why `anchor` has not come: `ready`, `publish`,
+    /// or a step that has its turn.
     fn root_of(&self, mut anchor: Anchor) -> Option<Anchor> {
         while let Anchor::Step(number) = anchor
             && let Some(earlier) =
@@ -252,7 +253,8 @@ impl<S: Stage> Director<'_, S> {
             tasks.filter_map(|task| Some((task.series, task.awaited_command()?))).collect();
         for (node, exec) in commands.into_values() {
             let message = format!(
-                "`{}` was still running in {} when the run stopped, so its status is unknown; if it may be, give its `exec` `expect: any`",
+                "`{}` was still running in {} when the run stopped, so its status is unknown; if it may be, \
+                 give its `exec` `expect: any`",
                 exec.command,
                 self.plan.node(node).name
             );

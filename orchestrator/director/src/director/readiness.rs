@@ -89,7 +89,8 @@ impl<S: Stage> Director<'_, S> {
                 format!("is not ready, since it is {}", self.state_of(node))
             }
             Condition::Event => format!(
-                "has not printed {{\"event\":\"ready\"}}; if it never will, give {} a `ready` condition, like {{ port: N }} or start",
+                "has not printed {{\"event\":\"ready\"}}; if it never will, give {} a `ready` condition, \
+                 like {{ port: N }} or start",
                 group.name
             ),
             condition => format!("is not ready, and waits for {condition}"),

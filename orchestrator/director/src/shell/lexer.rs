@@ -1,6 +1,7 @@
 //! Takes a shell line apart into words and operators, by POSIX's rules for quoting.
 //!
-//! It never fails. A quote that is left open runs to the end, and the shell will complain of it when it gets the line.
+//! It never fails. A quote that is left open runs to the end,
+//! and the shell will complain of it when it gets the line.
 
 const OPERATORS: [&str; 16] =
     ["&&", "||", ">>", "<<", ">&", "<&", ">|", "<>", ";", "&", "|", "(", ")", "<", ">", "\n"];
@@ -28,7 +29,8 @@ pub(super) enum Part<'a> {
         name: &'a str,
         is_quoted: bool,
     },
-    /// What only a shell can work out, like `$(date)` or `${name:-default}`, with the text inside its brackets.
+    /// What only a shell can work out, like `$(date)` or `${name:-default}`,
+    /// with the text inside its brackets.
     Computed(&'a str),
 }
 

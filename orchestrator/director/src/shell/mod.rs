@@ -1,7 +1,8 @@
 //! What a shell line means, as far as that can be told without running it.
 //!
-//! `/bin/sh` runs the line. But testbed wants to know beforehand whether its program exists, whether it needs a shell at
-//! all, and which files it names. Every such question is answered here, and where only a shell could tell, the answer says so.
+//! `/bin/sh` runs the line. But testbed wants to know beforehand whether its program exists, whether it needs
+//! a shell at all, and which files it names.
+//! Every such question is answered here, and where only a shell could tell, the answer says so.
 
 mod lexer;
 #[cfg(test)]
@@ -52,7 +53,8 @@ impl<'a> ShellLine<'a> {
         }
     }
 
-    /// The words of the first command, without its redirections. A line that starts by defining a function has none.
+    /// The words of the first command, without its redirections.
+    /// A line that starts by defining a function has none.
     fn first_command(&self) -> Vec<&Word<'a>> {
         let (mut words, mut tokens) = (Vec::new(), self.tokens.iter());
         while let Some(token) = tokens.next() {
@@ -104,7 +106,8 @@ impl<'a> ShellLine<'a> {
         Some((path.strip_prefix("~/")?.to_owned(), &self.line[word.written.len()..]))
     }
 
-    /// The first command's program and arguments as the program will get them, with `None` for a word that only a shell can tell.
+    /// The first command's program and arguments as the program will get them,
+    /// with `None` for a word that only a shell can tell.
     pub fn words(&self, variables: &Variables) -> Vec<Option<String>> {
         let fields = |word: &Word<'_>| match word.fields(variables) {
             Some(fields) => fields.into_iter().map(Some).collect(),
@@ -113,12 +116,13 @@ impl<'a> ShellLine<'a> {
         self.invocation().into_iter().flat_map(fields).collect()
     }
 
-    /// Whether the line is sure to fail unless the first of its [`words`](Self::words) is a program that the node's `PATH`
-    /// or the scenario's folder has.
+    /// Whether the line is sure to fail unless the first of its [`words`](Self::words) is a program that the
+    /// node's `PATH` or the scenario's folder has.
     pub fn needs_its_program(&self, variables: &Variables) -> bool {
         let Some(Some(program)) = self.words(variables).into_iter().next() else { return false };
         let is_pattern = program.contains(['*', '?', '[']) || program.starts_with('~');
-        // Anywhere but at the start, a relative path counts from the node's folder, which is yet to be filled.
+        // Anywhere but at the start, a relative path counts from the node's folder,
+        // which is yet to be filled.
         let is_in_node =
             program.contains('/') && !program.starts_with('/') && !self.starts_with_relative_path();
         let sets_path = self.first_command().iter().any(|word| word.assigned_name() == Some("PATH"));
@@ -141,7 +145,8 @@ impl Word<'_> {
         self.written.split_once('=').map(|(name, _)| name).filter(|name| is_name(name))
     }
 
-    /// What the word becomes, if `variables` are enough to tell. A variable without quotes is split at its spaces.
+    /// What the word becomes, if `variables` are enough to tell.
+    /// A variable without quotes is split at its spaces.
     fn fields(&self, variables: &Variables) -> Option<Vec<String>> {
         let (mut fields, mut field) = (Vec::new(), None::<String>);
         for part in &self.parts {
@@ -176,9 +181,11 @@ impl Word<'_> {
     }
 }
 
-/// Each part of `text` that may be the path of a file to read, be `text` a shell line, one argument or a variable's value.
+/// Each part of `text` that may be the path of a file to read, be `text` a shell line, one argument or a
+/// variable's value.
 ///
-/// It errs on the side of too many: `--config=a.toml` gives `--config` too. What a shell would only write to is left out.
+/// It errs on the side of too many: `--config=a.toml` gives `--config` too.
+/// What a shell would only write to is left out.
 pub fn named_paths(text: &str, variables: &Variables) -> Vec<String> {
     let mut found = vec![fill(text, variables)];
     gather_paths(text, variables, DEEPEST, &mut found);

@@ -1,7 +1,7 @@
 //! When one end of a connection acknowledges, modelled on Linux.
 //!
-//! At first it does so at once. An end that has answered data with data is taken to be in a dialogue, and holds an
-//! acknowledgement back for its next segment to carry. That of a FIN is always held back.
+//! At first it does so at once. An end that has answered data with data is taken to be in a dialogue, and
+//! holds an acknowledgement back for its next segment to carry. That of a FIN is always held back.
 
 use std::time::Duration;
 

@@ -15,8 +15,8 @@ use crate::{Director, Observer, Outcome, Stage, TICK, header, load};
 /// How often the drops so far go into the log at first. A long run does that less often.
 const AUDIT_PERIOD: Duration = Duration::from_secs(1);
 
-/// `is_interrupted` is asked at every tick. It is no type parameter, since this loop would then be compiled in the
-/// caller's crate, which is not optimised.
+/// `is_interrupted` is asked at every tick. It is no type parameter, since this loop would then be compiled
+/// in the caller's crate, which is not optimised.
 pub fn simulate(
     plan: &Plan,
     folder: &Folder,

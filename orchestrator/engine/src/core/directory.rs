@@ -45,7 +45,8 @@ pub(super) enum Destination {
     Abandoned,
     /// An address beyond the emulated network.
     Outside,
-    /// The frame goes no further than the sender's cable, and does not count as traffic. It is a lookup, a report of the sender's groups, or a call to an empty LAN.
+    /// The frame goes no further than the sender's cable, and does not count as traffic. It is a lookup, a
+    /// report of the sender's groups, or a call to an empty LAN.
     Cable,
 }
 

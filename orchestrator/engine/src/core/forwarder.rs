@@ -25,8 +25,8 @@ use crate::packet::{
 /// Linux's default. A packet that starts with as much never expires, so that a path may be of any length.
 const AMPLE_TTL: u8 = 64;
 
-/// How long it takes to hear that an address is outside. An answer that came before `connect` is listening for one would
-/// be ignored until TCP tries again.
+/// How long it takes to hear that an address is outside. An answer that came before `connect` is listening
+/// for one would be ignored until TCP tries again.
 const REFUSAL: Duration = Duration::from_millis(1);
 
 /// An IP header alone.

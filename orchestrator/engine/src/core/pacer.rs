@@ -41,8 +41,9 @@ pub(super) struct Pacer {
     is_realtime: bool,
     may_spin: bool,
     spin_credit: Duration,
-    /// Packets have gone out since the last sleep, and the programs that they woke may be waiting for this very processor. To
-    /// spin on through a whole TCP window would keep its reader from reading, and Linux then never lets the window grow.
+    /// Packets have gone out since the last sleep, and the programs that they woke may be waiting for this
+    /// very processor. To spin on through a whole TCP window would keep its reader from reading,
+    /// and Linux then never lets the window grow.
     owes_a_pause: bool,
     /// Under load the thread wakes once in this time, and not for each packet and hop, which would leave the
     /// nodes no processor. Packets still enter at their true times, and leave up to this much late.

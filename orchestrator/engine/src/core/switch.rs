@@ -76,7 +76,8 @@ impl Switch {
         Ok(self.forwarder.statistics.clone())
     }
 
-    /// Runs until the sender of `jobs` is dropped. A guest has no `pacer`: there timers are exact and work takes no time.
+    /// Runs until the sender of `jobs` is dropped.
+    /// A guest has no `pacer`: there timers are exact and work takes no time.
     pub fn run(mut self, mut pacer: Option<Pacer>, jobs: &Receiver<Job>, doorbell: &EventFd) -> Result<()> {
         let mut expected = self.clock.now();
         loop {
@@ -132,7 +133,8 @@ impl Switch {
         pacer.wait(wait, doorbell, sources, || self.intake.has_arrival())
     }
 
-    /// Like [`Self::wait`], but in a guest. A frame is stamped as it is sent, so the core can stay asleep when a new frame cannot have any effect before the planned wake-up.
+    /// Like [`Self::wait`], but in a guest. A frame is stamped as it is sent, so the core can stay asleep
+    /// when a new frame cannot have any effect before the planned wake-up.
     fn send_and_wait(&mut self, time: Duration, doorbell: BorrowedFd<'_>) -> bool {
         let Self { forwarder, intake, outbox, least_reaction, .. } = self;
         let must_watch = time > *least_reaction.get_or_insert_with(|| forwarder.least_reaction());
@@ -168,7 +170,8 @@ impl Switch {
         taken < INTAKE
     }
 
-    /// Gives the outbox a batch of the packets that are due by `horizon`, and says whether that was all of them.
+    /// Gives the outbox a batch of the packets that are due by `horizon`,
+    /// and says whether that was all of them.
     fn take_due(&mut self, horizon: Time, pacer: Option<&mut Pacer>) -> bool {
         let Self { forwarder, outbox, ports, due, .. } = self;
         let mut frames = 0;

@@ -43,8 +43,8 @@ const NOBODY: Mac = [2, 0, 0, 0, 0, 1];
 /// Above the kernel's own tables.
 const FIRST_TABLE: u32 = 1000;
 
-const CAVEAT: &str = "netem lets a packet go at the start of its turn on a link, not at the end, so each link with a rate is \
-                      quicker than the model by one packet's sending time";
+const CAVEAT: &str = "netem lets a packet go at the start of its turn on a link, not at the end, so each \
+    link with a rate is quicker than the model by one packet's sending time";
 
 pub(super) const SUPPORT: Support = Support { name: "the netem engine", remedy: "use `--engine core`", has };
 
@@ -98,7 +98,8 @@ pub(super) struct Netem<'a> {
     ports: HashMap<u32, NodeId>,
     blocked: BTreeSet<(NodeId, NodeId)>,
     traffic: Traffic,
-    /// The packets that were sent to no node, and those that may have too few hops to reach theirs. No counter sees their end.
+    /// The packets that were sent to no node, and those that may have too few hops to reach theirs.
+    /// No counter sees their end.
     unroutable: u64,
     short_lived: u64,
     /// What ports that are gone had passed to their nodes.
@@ -116,10 +117,15 @@ impl<'a> Netem<'a> {
             // Frames for an address that the other end does not have go no further.
             hub.add_neighbour(sink, NOBODY).step("create a sink")?;
             tc::shape(hub, sink, &PipeSpec::default(), true).map_err(|error| {
-                let what = if error.kind() == std::io::ErrorKind::NotFound { "has no netem, htb or bfifo".to_owned() } else { format!("cannot shape links: {error}") };
+                let what = if error.kind() == std::io::ErrorKind::NotFound {
+                    "has no netem, htb or bfifo".to_owned()
+                } else {
+                    format!("cannot shape links: {error}")
+                };
                 HostError::new(format!("this kernel {what}")).remedy(
-                    "use `--engine core` or `--clock virtual`, which work on any kernel; or run `sudo modprobe -a sch_netem sch_htb`, \
-                     which on Ubuntu and Fedora may need the package of extra kernel modules",
+                    "use `--engine core` or `--clock virtual`, which work on any kernel; or run `sudo \
+                     modprobe -a sch_netem sch_htb`, which on Ubuntu and Fedora may need the package of \
+                     extra kernel modules",
                 )
             })?;
         }
@@ -152,8 +158,9 @@ impl<'a> Netem<'a> {
         })
     }
 
-    /// Balances the books: whatever a node or a pipe has passed on must have entered a pipe, a sink or a port. Packets move while the
-    /// counters are read, so the first side is from an `earlier` reading, and the result is never too high.
+    /// Balances the books: whatever a node or a pipe has passed on must have entered a pipe, a sink or a
+    /// port. Packets move while the counters are read, so the first side is from an `earlier` reading,
+    /// and the result is never too high.
     fn missing(
         &self,
         sent: u64,
@@ -171,7 +178,8 @@ impl<'a> Netem<'a> {
         (sent + passed_on).saturating_sub(entered + self.delivered_earlier)
     }
 
-    /// Of what comes down a node's link, the part that goes to its port while it is plugged in. The rest is for old addresses.
+    /// Of what comes down a node's link, the part that goes to its port while it is plugged in.
+    /// The rest is for old addresses.
     fn route_to_port(&self, node: NodeId) -> Prefix {
         Prefix::host(self.addresses.of(node, 0)).in_table(tables(node)[1])
     }

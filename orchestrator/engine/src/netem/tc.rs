@@ -125,8 +125,8 @@ pub(super) fn shape(netlink: &Netlink, device: u32, spec: &PipeSpec, is_new: boo
 
 /// Gives a device a plain queue, which counts what it is handed.
 ///
-/// That also has it carry packets at once. A device that came up before its peer would drop them all until the kernel's link
-/// watcher came round to it, and that does only a hundred a second.
+/// That also has it carry packets at once. A device that came up before its peer would drop them all until
+/// the kernel's link watcher came round to it, and that does only a hundred a second.
 pub(super) fn activate(netlink: &Netlink, device: u32) -> io::Result<()> {
     put(netlink, libc::RTM_NEWQDISC, [device, PLAIN, ROOT], "bfifo", &words([u32::MAX]), &[]).map(drop)
 }

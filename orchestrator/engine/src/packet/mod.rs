@@ -14,8 +14,8 @@ use testbed_model::plan::address::{GATEWAY_MAC, Mac};
 use self::checksum::{IN_TCP, checksum, pseudo_header, store};
 pub use self::ip::{Ip, Side, TCP, mark_congestion, rewrite};
 
-/// The size of the virtio header, which says where the checksum is that the sender left for the hardware. Passing that on to the
-/// receiver spares everyone from computing it.
+/// The size of the virtio header, which says where the checksum is that the sender left for the hardware.
+/// Passing that on to the receiver spares everyone from computing it.
 pub const VIRTIO_HEADER: usize = 10;
 const ETHERNET_HEADER: usize = 14;
 /// Where the IP packet starts.

@@ -15,7 +15,8 @@ pub enum Complaint {
     Unreachable,
 }
 
-/// What the router at `from` tells the sender of `packet`, unless that is an error itself or a later fragment.
+/// What the router at `from` tells the sender of `packet`,
+/// unless that is an error itself or a later fragment.
 pub fn icmp_error(complaint: Complaint, from: Ipv4Addr, packet: Ip<'_>) -> Option<Vec<u8>> {
     if packet.quoted().is_some() || (packet.body().is_later_fragment && !packet.is_v6()) {
         return None;

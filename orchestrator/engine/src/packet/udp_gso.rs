@@ -1,4 +1,5 @@
-//! UDP segmentation offload: datagrams of one flow and size, handed to a node's kernel as one frame that it takes apart again.
+//! UDP segmentation offload: datagrams of one flow and size,
+//! handed to a node's kernel as one frame that it takes apart again.
 
 use super::checksum::pseudo_header;
 use super::ip::{Ip, UDP, seal_header, word};
@@ -37,7 +38,8 @@ pub fn merge<'a>(mut frames: impl Iterator<Item = &'a [u8]>, merged: &mut Vec<u8
 
     let end = merged.len();
     merged[1] = SEGMENTED_UDP;
-    // With all of it called header, each datagram is copied out and takes its usual room in the socket's buffer.
+    // With all of it called header, each datagram is copied out and takes its usual room in the socket's
+    // buffer.
     let [header, each] = [end - VIRTIO_HEADER, first.len() - PAYLOAD].map(|size| (size as u16).to_ne_bytes());
     merged[2..6].copy_from_slice([header, each].as_flattened());
     merged[IP + 2..][..2].copy_from_slice(&((end - IP) as u16).to_be_bytes());

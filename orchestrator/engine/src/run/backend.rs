@@ -14,7 +14,8 @@ use tokio::sync::mpsc;
 
 use crate::Engine;
 
-/// A report from a node's machine on a port, or `None` when its channel has closed. An error is the backend's own.
+/// A report from a node's machine on a port, or `None` when its channel has closed.
+/// An error is the backend's own.
 pub type Received = Result<(NodeId, u32, Option<Report>)>;
 
 pub trait Backend {
@@ -46,8 +47,9 @@ pub struct LocalBackend<E: ?Sized> {
     /// Each closes when its reader has heard the last.
     channels: HashMap<NodeId, Weak<AsyncFd<Channel>>>,
     sandbox: Rc<Sandbox>,
-    /// The network namespaces that inits have left when the run ended, to be dropped after the sandbox. For each of an
-    /// interface's files that it removes, Linux 7.3 searches every node's `/sys` that is still mounted.
+    /// The network namespaces that inits have left when the run ended, to be dropped after the sandbox. For
+    /// each of an interface's files that it removes,
+    /// Linux 7.3 searches every node's `/sys` that is still mounted.
     kept_namespaces: Rc<RefCell<Vec<OwnedFd>>>,
     reports: mpsc::Sender<Received>,
 }
@@ -67,8 +69,8 @@ impl<E: Engine + ?Sized> LocalBackend<E> {
             let channel = Rc::new(self.sandbox.spawn_init()?.watch().step("watch a node")?);
             self.channels.insert(node, Rc::downgrade(&channel));
             let port = machine.port;
-let reports = self.reports.clone();
-let kept_namespaces = Rc::clone(&self.kept_namespaces);
+            let reports = self.reports.clone();
+            let kept_namespaces = Rc::clone(&self.kept_namespaces);
             tokio::task::spawn_local(async move {
                 loop {
                     let (report, namespaces): (Option<Report>, _) =

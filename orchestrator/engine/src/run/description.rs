@@ -24,7 +24,8 @@ use crate::sends_aggregates;
 /// Each node's usage is read once a second, or less often where that would be more than this.
 const USAGE_SAMPLES_PER_SECOND: u32 = 100;
 
-/// A route has the last word on this, and can name any algorithm, where the setting takes only those the host allows.
+/// A route has the last word on this, and can name any algorithm,
+/// where the setting takes only those the host allows.
 const CONGESTION_CONTROL: &str = "net/ipv4/tcp_congestion_control";
 
 /// Where the run's files are, on one of the machines that the nodes run on.

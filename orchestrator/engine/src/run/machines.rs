@@ -191,7 +191,8 @@ impl<'a> Machines<'a> {
         }
     }
 
-    /// Whether any machine has yet to close its channel. The last are the likeliest, since they are told last.
+    /// Whether any machine has yet to close its channel.
+    /// The last are the likeliest, since they are told last.
     pub fn is_any_alive(&self) -> bool {
         let is_alive = |(index, port): (usize, &Option<Port>)| {
             port.is_some() && self.backend.can_reach(NodeId(index as u32))

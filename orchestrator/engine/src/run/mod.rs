@@ -41,7 +41,8 @@ pub struct Setting<'a> {
     pub remote: Option<StartRemote<'a>>,
     /// Scenarios' folders, each with the path at which the programs are to find it.
     pub fixed_paths: &'a [(PathBuf, PathBuf)],
-    /// From this time on the timeline stands still, and only live commands are served. It needs the guest's kernel.
+    /// From this time on the timeline stands still, and only live commands are served.
+    /// It needs the guest's kernel.
     pub hold_at: Option<Time>,
     /// When the command began, for the set-up time.
     pub began: Instant,
@@ -50,7 +51,8 @@ pub struct Setting<'a> {
     pub on_up: &'a dyn Fn(&Path),
 }
 
-/// Runs `plan` to its end. `callers` receives the connections of those who wait for that, to be closed once the results are written.
+/// Runs `plan` to its end. `callers` receives the connections of those who wait for that,
+/// to be closed once the results are written.
 pub fn run<'a>(plan: &'a Plan, setting: &mut Setting<'a>, callers: &mut Vec<Channel>) -> Result<Outcome> {
     on_runtime(supervisor::supervise(plan, setting, callers))
 }

@@ -1,4 +1,5 @@
-//! Makes the empty ext4 that the kernel carries for the nodes' disk, so that no run needs `mke2fs` or depends on its version.
+//! Makes the empty ext4 that the kernel carries for the nodes' disk,
+//! so that no run needs `mke2fs` or depends on its version.
 
 use std::fs::{self, File};
 use std::io;

@@ -1,4 +1,5 @@
-//! Builds the guest kernel from a Linux source tree or archive. One source and one set of tools give the same bytes.
+//! Builds the guest kernel from a Linux source tree or archive.
+//! One source and one set of tools give the same bytes.
 
 mod blank_disk;
 mod source;
@@ -38,8 +39,8 @@ pub enum BuildStep<'a> {
     },
 }
 
-/// Without a `source`, a kernel that is there already is kept. A new one is then built from the distribution's source, or
-/// else from the archive that `download` returns.
+/// Without a `source`, a kernel that is there already is kept. A new one is then built from the
+/// distribution's source, or else from the archive that `download` returns.
 pub fn build(
     source: Option<&Path>,
     download: &dyn Fn() -> Result<PathBuf>,

@@ -1,8 +1,9 @@
 //! The nodes' disk, an ext4 of the guest's own. kernel/disk.c is the device.
 //!
-//! Inside the guest, the run's folder is on that disk. So the nodes' folders, the shared one and the layers over images are
-//! all on one file system, as they are on the real clock. What the host must see during the run is a link to the host's
-//! folder, and the rest is copied there at the end. So is the folder of each node that has a disk of its own.
+//! Inside the guest, the run's folder is on that disk. So the nodes' folders, the shared one and the layers
+//! over images are all on one file system, as they are on the real clock. What the host must see during the
+//! run is a link to the host's folder, and the rest is copied there at the end.
+//! So is the folder of each node that has a disk of its own.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;

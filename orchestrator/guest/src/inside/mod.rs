@@ -1,4 +1,5 @@
-//! `testbed` as the guest's first process: it runs the plan as on any host, and tells the real one how that goes.
+//! `testbed` as the guest's first process: it runs the plan as on any host,
+//! and tells the real one how that goes.
 #![allow(unsafe_code)]
 
 mod bridge;

@@ -1,18 +1,20 @@
-//! The guest kernel's settings and limits. A bare kernel's are those of a small computer that runs one program.
+//! The guest kernel's settings and limits.
+//! A bare kernel's are those of a small computer that runs one program.
 
 use std::fs;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, setrlimit};
 use testbed_host::{Result, Step};
 
-/// Each is a path under `/proc/sys`. All nodes share these, so each limit is the kernel's largest or far beyond a server's:
-/// the guest's memory, which grows with the nodes, is what bounds them.
+/// Each is a path under `/proc/sys`. All nodes share these, so each limit is the kernel's largest or far
+/// beyond a server's: the guest's memory, which grows with the nodes, is what bounds them.
 const SYSCTLS: [(&str, &str); 16] = [
     // Else the kernel would kill some node's program, and the run would go on as if that had crashed.
     ("vm/panic_on_oom", "1"),
     // Nothing may depend on how the guest's memory compares with a program's wishes.
     ("vm/overcommit_memory", "1"),
-    // A scenario cannot set these, so a program gets the socket buffers that it asks for, up to TCP's largest window.
+    // A scenario cannot set these, so a program gets the socket buffers that it asks for,
+    // up to TCP's largest window.
     ("net/core/rmem_max", "1073741823"),
     ("net/core/wmem_max", "1073741823"),
     ("vm/max_map_count", "1048576"),

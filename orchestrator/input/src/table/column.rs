@@ -115,7 +115,8 @@ impl Column {
         Self { scale, ..self }
     }
 
-    /// Like [`Self::or_unit`], for a unit that follows from the column's name, and that a title may contradict.
+    /// Like [`Self::or_unit`], for a unit that follows from the column's name,
+    /// and that a title may contradict.
     #[must_use]
     pub fn or_implied(self, unit: Option<Unit>) -> Self {
         match unit.filter(|_| self.is_unstated()).and_then(|unit| self.title_against(unit)) {
@@ -147,7 +148,8 @@ impl Column {
         )
     }
 
-    /// The cell in its dimension's base unit, unless it is blank. A unit in the cell comes before the column's.
+    /// The cell in its dimension's base unit, unless it is blank.
+    /// A unit in the cell comes before the column's.
     pub(super) fn amount(&self, table: &Table, row: &Row) -> Result<Option<f64>> {
         let (cell, Some(dimension)) = (self.cell(row), self.role.dimension()) else { return Ok(None) };
         if is_blank(cell) {
@@ -171,7 +173,8 @@ impl Column {
         as_in_a_scenario.map(Some).ok_or_else(|| {
             let (key, example) = (self.role.key, dimension.examples()[0]);
             let help = format!(
-                "write it like 10 or 10 {example}; if `{}` is not the {key}, name the columns with `columns` or --columns",
+                "write it like 10 or 10 {example}; if `{}` is not the {key}, name the columns with `columns` \
+                 or --columns",
                 self.header.text
             );
             row.place.problem(format!("`{cell}` is not a number with a unit of {key}")).help(help)

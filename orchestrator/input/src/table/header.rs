@@ -44,7 +44,8 @@ pub struct Header {
 }
 
 impl Header {
-    /// Takes apart each of a table's headers. Words that are run together are split into those that are `known`.
+    /// Takes apart each of a table's headers.
+    /// Words that are run together are split into those that are `known`.
     pub(super) fn parse_all(texts: &[String], known: &dyn Fn(&str) -> bool) -> Vec<Self> {
         let mut headers: Vec<_> = texts.iter().map(|text| Self::parse(text, known)).collect();
         // Beside `delay_max` or `delay_ms`, `delay_min` is not in minutes.
@@ -89,7 +90,8 @@ impl Header {
         Self { text: text.to_owned(), words: tokens.iter().map(singular).collect(), unit }
     }
 
-    /// Whether it has all the parts of `phrase`: a space lies between parts, and a bar between the words for one.
+    /// Whether it has all the parts of `phrase`: a space lies between parts,
+    /// and a bar between the words for one.
     pub fn says(&self, phrase: &str) -> bool {
         phrase.split(' ').all(|part| self.words.iter().any(|word| is_in(part, word)))
     }
@@ -163,7 +165,8 @@ fn join_units(tokens: &mut Vec<String>) {
     }
 }
 
-/// The last token that is a unit. A single letter, `min` or `bit` is one only at the end, and where there is no other.
+/// The last token that is a unit. A single letter, `min` or `bit` is one only at the end,
+/// and where there is no other.
 fn find_unit(tokens: &[String], known: &dyn Fn(&str) -> bool) -> Option<usize> {
     let is_weak = |token: &str| is_in("min bit", &token.to_lowercase()) || (token.len() == 1 && token != "%");
     let is_name = |token: &str| tokens.len() == 1 && known(&token.to_lowercase());

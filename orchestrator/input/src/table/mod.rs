@@ -1,7 +1,7 @@
 //! Rows of text: CSV as spreadsheets export it, and columns split by spaces.
 //!
-//! A [`Table`] has cells and numbers. A [`Sheet`] is a table with named columns: a reader lists the [`Role`]s that it
-//! knows, and the sheet finds the [`Column`] for each, or says why it cannot.
+//! A [`Table`] has cells and numbers. A [`Sheet`] is a table with named columns: a reader lists the [`Role`]s
+//! that it knows, and the sheet finds the [`Column`] for each, or says why it cannot.
 
 mod blank;
 mod choices;
@@ -95,7 +95,8 @@ pub struct Table {
 }
 
 enum Body {
-    /// The source's lines, split at this byte. They are split anew for each pass, as a file can have millions.
+    /// The source's lines, split at this byte.
+    /// They are split anew for each pass, as a file can have millions.
     Delimited(u8),
     Gathered(Vec<Row>),
 }

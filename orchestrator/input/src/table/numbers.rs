@@ -48,8 +48,8 @@ impl Table {
         })
     }
 
-    /// What `mark` is in `1,000` or `1.000`, if the file's other numbers and its delimiter tell. Semicolons are
-    /// the delimiter where the comma is the decimal mark.
+    /// What `mark` is in `1,000` or `1.000`, if the file's other numbers and its delimiter tell. Semicolons
+    /// are the delimiter where the comma is the decimal mark.
     fn is_decimal(&self, mark: char) -> Option<bool> {
         let has_semicolons = self.is_split_by(b';');
         match (mark == '.', self.has_decimal('.'), self.has_decimal(',')) {

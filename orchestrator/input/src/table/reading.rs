@@ -47,7 +47,8 @@ impl Names {
         let other = self.by_letters.entry(letters(name)).or_insert_with(|| name.to_owned());
         if other != name && !column.is_chosen {
             let help = format!(
-                "spell them alike; if they are two, `columns: {{ {}: '{}' }}` takes that column's names as written",
+                "spell them alike; if they are two, `columns: {{ {}: '{}' }}` takes that column's names as \
+                 written",
                 column.role.key, column.header.text
             );
             return Err(row
@@ -137,7 +138,8 @@ impl Sheet {
         let mut beyond = row.cells().skip(self.headers.len()).take_while(|cell| !cell.starts_with('#'));
         if beyond.any(|cell| cell.starts_with(|c: char| c.is_ascii_digit())) {
             let message = format!("this row has {} cells, for {} columns", row.width(), self.headers.len());
-            let help = "name every column, put quotes around a cell that has the delimiter in it, and write no commas between thousands";
+            let help = "name every column, put quotes around a cell that has the delimiter in it, and write \
+                no commas between thousands";
             return Err(row.place.problem(message).help(help));
         }
         new.into_iter().try_for_each(|column| names.admit(column, row)).map(|()| None)

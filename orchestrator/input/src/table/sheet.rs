@@ -272,7 +272,8 @@ impl Sheet {
                     && is_understood
                     && rest.iter().all(|(other, _)| self.are_twins(*first, *other)) =>
             {
-                // Of `src_id` and `src_name`, either will do if the same is then taken of `dst_name` and `dst_id`.
+                // Of `src_id` and `src_name`, either will do if the same is then taken of `dst_name` and
+                // `dst_id`.
                 let first_use = |fit: &Fit| {
                     self.headers.iter().position(|header| fit.companions.iter().all(|word| header.says(word)))
                 };
@@ -319,7 +320,8 @@ impl Sheet {
         let is_plain = example.chars().all(|c| c.is_alphanumeric() || c == '_');
         let example = if is_plain { example.to_owned() } else { format!("'{example}'") };
         format!(
-            "choose with `columns: {{ {key}: {example} }}` or --columns {key}={example}, where `none` stands for no column"
+            "choose with `columns: {{ {key}: {example} }}` or --columns {key}={example}, where `none` stands \
+             for no column"
         )
     }
 

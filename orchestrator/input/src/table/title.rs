@@ -1,4 +1,5 @@
-//! The lines above a table's header. They are prose, so they settle nothing, but they can put a custom in doubt.
+//! The lines above a table's header. They are prose, so they settle nothing,
+//! but they can put a custom in doubt.
 
 use super::phrase::is_in;
 use super::{Dimension, Row, Unit};
@@ -28,7 +29,8 @@ impl Title {
         words.map(|word| (word, mark_before(word))).collect()
     }
 
-    /// Whether the parts of `phrase` follow each other in it. A space lies between parts, and a bar between the words for one.
+    /// Whether the parts of `phrase` follow each other in it.
+    /// A space lies between parts, and a bar between the words for one.
     pub fn says(&self, phrase: &str) -> bool {
         let parts: Vec<_> = phrase.split(' ').collect();
         self.words()
@@ -36,7 +38,8 @@ impl Title {
             .any(|words| words.iter().zip(&parts).all(|((word, _), part)| is_in(part, &word.to_lowercase())))
     }
 
-    /// The units that it may be giving to the table's numbers: "times in min", "Delays (us)", "Minutes since the start".
+    /// The units that it may be giving to the table's numbers: "times in min", "Delays (us)", "Minutes since
+    /// the start".
     pub(super) fn units(&self, dimension: Dimension) -> Vec<Unit> {
         let (words, speaks_of_units) = (self.words(), self.says("unit|units"));
         let unit = |(index, &(word, mark)): (usize, &(&str, Option<char>))| {

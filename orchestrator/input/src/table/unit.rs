@@ -90,8 +90,8 @@ fn look_up(spellings: Spellings, word: &str) -> Option<f64> {
     find(word).or_else(|| find(word.strip_suffix('s').filter(|stem| stem.len() > 1)?)).map(|&(size, _)| size)
 }
 
-/// Only the case of the B tells bits from bytes in the short forms. Shouted, `MBPS` is bits by custom, and `MB/S`
-/// could be either.
+/// Only the case of the B tells bits from bytes in the short forms.
+/// Shouted, `MBPS` is bits by custom, and `MB/S` could be either.
 fn rate(text: &str) -> Option<f64> {
     let lower = text.to_ascii_lowercase();
     let per_second = ["/s", "/sec", "/second", "ps"].into_iter().find(|ending| lower.ends_with(ending));

@@ -21,7 +21,8 @@ pub(super) struct Clock {
     date: Option<Column>,
 }
 
-/// Seconds, from `13:00:05` or `1:00 PM`. Two parts alone could be minutes and seconds, unless they are on a date.
+/// Seconds, from `13:00:05` or `1:00 PM`.
+/// Two parts alone could be minutes and seconds, unless they are on a date.
 fn time_of_day(cell: &str, is_on_a_date: bool) -> Option<f64> {
     let upper = cell.to_uppercase();
     let half = [("AM", 0.0), ("PM", 12.0)]

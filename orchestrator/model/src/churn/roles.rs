@@ -26,7 +26,8 @@ pub(super) static START: Role = Role {
 
 pub(super) static START_DATE: Role = Role {
     names: &[
-        "start|started|begin|began|join|joined|arrival|arrive|arrived|login|logon|connect|up|from|online|first date",
+        "start|started|begin|began|join|joined|arrival|arrive|arrived|login|logon|connect|up|from|online|first \
+         date",
     ],
     with: "session seen utc gmt local iso",
     ..Role::new("start_date", TIMES)
@@ -43,7 +44,8 @@ pub(super) static END: Role = Role {
 
 pub(super) static END_DATE: Role = Role {
     names: &[
-        "end|ended|stop|stopped|finish|finished|leave|left|departure|depart|departed|logout|logoff|disconnect|down|to|until|offline|last date",
+        "end|ended|stop|stopped|finish|finished|leave|left|departure|depart|departed|logout|logoff|disconnect|down|to|until|offline|last \
+         date",
     ],
     with: START_DATE.with,
     ..Role::new("end_date", TIMES)
@@ -81,7 +83,8 @@ pub(super) static EVENT: Role = Role {
 /// Whether the word for an event or a state means up or down.
 pub(super) fn is_up(word: &str) -> Option<bool> {
     const UP: &str = "up join joined start online on connect connected arrive login available 1 true yes";
-    const DOWN: &str = "down leave left stop offline off disconnect disconnected depart logout unavailable 0 false no crash fail end";
+    const DOWN: &str = "down leave left stop offline off disconnect disconnected depart logout unavailable 0 \
+        false no crash fail end";
     let has = |words: &str| words.split(' ').any(|known| known.eq_ignore_ascii_case(word));
     (has(UP) || has(DOWN)).then(|| has(UP))
 }

@@ -127,7 +127,8 @@ impl Builder {
         let (first, last) = self.observed.ok_or_else(|| Problem::new(format!("{name} has no sessions")))?;
         let origin = if first > EPOCH_LIKE { first } else { 0.0 };
         if last - origin > LONGEST_SPAN || origin > LONGEST_SPAN * 10.0 {
-            let help = "give times in seconds, or for a CSV name the unit in the header, like start_ms, or with `units`";
+            let help = "give times in seconds, or for a CSV name the unit in the header, like start_ms, or \
+                with `units`";
             return Err(Problem::new(format!(
                 "the times in {name} run to {last} seconds, which is centuries"
             ))

@@ -20,7 +20,8 @@ pub enum Fault {
     /// The fault stays in force until its `for` is over, or another fault ends it.
     Lasting(Choose<Effect>),
     Instant(Choose<Action>),
-    /// The step runs inside nodes, and ends when it has ended in them. If it is a check, a run that ends first has failed.
+    /// The step runs inside nodes, and ends when it has ended in them.
+    /// If it is a check, a run that ends first has failed.
     Task {
         choose: Choose<Action>,
         is_check: bool,

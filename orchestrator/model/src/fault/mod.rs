@@ -43,7 +43,8 @@ macro_rules! faults {
                     Scalar("time or range, or `NAME + ` either"),
                     "when: from the run's start, or from `ready`, the first `publish` or a named step",
                 ),
-                Key("name", NAME, "stands for the moment that the step has ended; with only `at`, for that moment"),
+                Key("name", NAME, "stands for the moment that the step has ended; with only `at`, for that \
+                    moment"),
                 Key("for", TIMES, "undo the fault after this long"),
                 Key("every", TIMES, "repeat, with fresh random picks and times"),
                 Key("until", MOMENT, "the last moment for a repetition"),
@@ -198,8 +199,8 @@ impl Entry {
             || self.choices.iter().all(|choice| matches!(choice.fault, Fault::Task { is_check: true, .. }))
     }
 
-    /// Whether the event log says what each repetition came to. That is so for faults, and for any other step that
-    /// leaves something to chance.
+    /// Whether the event log says what each repetition came to.
+    /// That is so for faults, and for any other step that leaves something to chance.
     pub fn is_drawn(&self) -> bool {
         fn has_pick(yaml: &Yaml) -> bool {
             let is_pick = |(key, value): &(Yaml, Yaml)| {

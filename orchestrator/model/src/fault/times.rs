@@ -26,8 +26,8 @@ impl Times {
         self.low < self.high
     }
 
-    /// A time in the range. It is a whole number of milliseconds above the lower end, so that it is easy to read,
-    /// unless the range is narrow enough to need finer steps.
+    /// A time in the range. It is a whole number of milliseconds above the lower end, so that it is easy to
+    /// read, unless the range is narrow enough to need finer steps.
     pub fn draw(self, rng: &mut impl Rng) -> Duration {
         let width = (self.high - self.low).as_nanos() as u64;
         let step = 10_u64.pow((width / LEAST_STEPS).max(1).ilog10()).min(COARSEST_STEP_NANOS);

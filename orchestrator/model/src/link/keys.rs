@@ -13,21 +13,36 @@ macro_rules! with_pipe_keys {
             name: $name,
             keys: &[
                 $($key,)*
-                Key("rate", Either(&[Scalar("rate or range"), Map(&DISTRIBUTION)]), "the speed, counted in IP bytes; unlimited by default"),
+                Key(
+                    "rate",
+                    Either(&[Scalar("rate or range"), Map(&DISTRIBUTION)]),
+                    "the speed, counted in IP bytes; unlimited by default",
+                ),
                 Key("trace", FILE, "a Mahimahi trace to follow in place of a rate"),
                 Key("delay", Scalar("time or range"), "the propagation time, one way"),
-                Key("jitter", Scalar("time or range"), "how far a packet's delay may lie from `delay`, uniformly; order is kept"),
+                Key("jitter", Scalar("time or range"), "how far a packet's delay may lie from `delay`, \
+                    uniformly; order is kept"),
                 Key("loss", Scalar("percentage or range"), "the chance that a packet is lost, each way"),
-                Key("queue", Scalar("time or size"), "the room for waiting packets; by default 100ms, and at least 15kB"),
-                Key("discipline", Word(&["drop-tail", "codel"]), "which packets the queue drops; `drop-tail` by default"),
+                Key(
+                    "queue",
+                    Scalar("time or size"),
+                    "the room for waiting packets; by default 100ms, and at least 15kB",
+                ),
+                Key(
+                    "discipline",
+                    Word(&["drop-tail", "codel"]),
+                    "which packets the queue drops; `drop-tail` by default",
+                ),
                 Key("ecn", FLAG, "have CoDel mark the packets that allow it, in place of dropping them"),
                 Key("burst_loss", Map(&BURST_LOSS), "loss that comes in bursts"),
                 Key("duplicate", SHARE, "the chance that a packet arrives twice"),
                 Key("corrupt", SHARE, "the chance that one bit of a packet is flipped"),
                 Key("reorder", SHARE, "the chance that a packet is held back while later ones pass"),
                 Key("reorder_by", TIME, "for how long; 10ms by default"),
-                Key("mtu", NUMBER, "the largest IP packet that fits, from 576 to 1500 bytes; 1500 by default"),
-                Key("closed", FLAG, "take no packets, so that routes go around; in one direction, it makes a link one-way"),
+                Key("mtu", NUMBER, "the largest IP packet that fits, from 576 to 1500 bytes; 1500 by \
+                    default"),
+                Key("closed", FLAG, "take no packets, so that routes go around; in one direction, it makes a \
+                    link one-way"),
                 Key("capture", FLAG, "write the packets that cross it to `capture.pcapng`"),
             ],
         }

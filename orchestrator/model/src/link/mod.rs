@@ -210,7 +210,8 @@ impl LinkSettings {
     pub fn check_jitter(&self, written: &Yaml) -> Result<()> {
         let most = |setting: Option<Spread<Duration>>| setting.map_or(Duration::ZERO, |spread| spread.high);
         if self.0.iter().any(|pipe| most(pipe.jitter) > most(pipe.delay)) {
-            let help = "each packet takes `delay` plus or minus `jitter`: for 0 to 10ms, write delay: 5ms, jitter: 5ms";
+            let help = "each packet takes `delay` plus or minus `jitter`: for 0 to 10ms, write delay: 5ms, \
+                jitter: 5ms";
             return Err(written
                 .get("jitter")
                 .unwrap_or(written)

@@ -1,4 +1,5 @@
-//! Who has which address. A private one is a function of an index, so the core needs no table to find its node.
+//! Who has which address. A private one is a function of an index,
+//! so the core needs no table to find its node.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -19,10 +20,11 @@ const FIRST_NODE: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 /// A node's further addresses are in 10.16.0.0/12, 10.32.0.0/12 and so on.
 const BLOCK: u32 = 1 << 20;
 const FIRST_ROUTER: Ipv4Addr = Ipv4Addr::new(10, 128, 0, 1);
-/// A node with `churn.new_address` has a /24 of its own, its pool. Among private addresses, the pools lie here.
+/// A node with `churn.new_address` has a /24 of its own, its pool.
+/// Among private addresses, the pools lie here.
 const POOLS: Subnet = (Ipv4Addr::new(10, 64, 0, 0), 10);
-/// A node takes the addresses with these last bytes in turn. They are all written with as many digits, in decimal and in
-/// hexadecimal, so that one can replace another in a file that programs are reading.
+/// A node takes the addresses with these last bytes in turn. They are all written with as many digits, in
+/// decimal and in hexadecimal, so that one can replace another in a file that programs are reading.
 const IN_POOL: Range<u32> = 100..250;
 const FIRST_PRIVATE: Ipv4Addr = Ipv4Addr::new(172, 16, 0, 1);
 /// Each private IPv6 address is this with an IPv4 address in its last four bytes.
@@ -135,7 +137,8 @@ pub struct Addresses {
     global: Vec<Ipv4Addr>,
     /// Each node has a /24 of its own.
     by_subnet: BTreeMap<u32, NodeId>,
-    /// The addresses that the scenario gives or that come from a pool, in place of the above, and their inverse.
+    /// The addresses that the scenario gives or that come from a pool, in place of the above,
+    /// and their inverse.
     fixed: BTreeMap<NodeId, Ipv4Addr>,
     by_fixed: BTreeMap<Ipv4Addr, NodeId>,
     /// By the first 24 bits of its addresses: the node that a pool belongs to.
@@ -303,7 +306,8 @@ impl Plan {
         both.into_iter().flatten()
     }
 
-    /// The first IPv4 address of a node, or of its own NAT. `boots` is how often the node has booted before, here and below.
+    /// The first IPv4 address of a node, or of its own NAT. `boots` is how often the node has booted before,
+    /// here and below.
     pub fn address_after(&self, node: NodeId, boots: u32) -> Ipv4Addr {
         let turn = if self.group_of(node).changes_address() { boots % IN_POOL.len() as u32 } else { 0 };
         Ipv4Addr::from_bits(self.addresses.of(node, 0).to_bits() + turn)
@@ -388,7 +392,8 @@ mod tests {
         for kind in ["private", "public"] {
             let churn = "{ model: flash, over: 1s, new_address: true }";
             let text = format!(
-                "network: {{ ip: dual, addresses: {kind} }}\nnodes: {{ a: {{}}, n: {{ count: 300, churn: {churn} }} }}"
+                "network: {{ ip: dual, addresses: {kind} }}\nnodes: {{ a: {{}}, n: {{ count: 300, churn: \
+                 {churn} }} }}"
             );
             let plan = Plan::new(Scenario::from_text("test", &text, &Overrides::default()).unwrap()).unwrap();
             let (mut addresses, mut seen) = (plan.addresses.clone(), BTreeSet::new());
@@ -411,7 +416,8 @@ mod tests {
         let two = "routers: [a, b], links: [{ between: [a, b] }], attach: [a, b],";
         for (network, count, prefixes) in [(two, 600, 4), ("", 600, 600), ("", 9000, 8192)] {
             let text = format!(
-                "network: {{ {network} ip: dual, addresses: public }}\nnodes: {{ n: {{ count: {count}, addresses: 2 }} }}"
+                "network: {{ {network} ip: dual, addresses: public }}\nnodes: {{ n: {{ count: {count}, \
+                 addresses: 2 }} }}"
             );
             let plan = Plan::new(Scenario::from_text("test", &text, &Overrides::default()).unwrap()).unwrap();
             let mut seen = BTreeSet::new();

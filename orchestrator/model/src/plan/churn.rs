@@ -105,7 +105,8 @@ fn steps(node: NodeId, sessions: &[Session], window: Session, churn: &Churn) -> 
         let at = moment(offset.saturating_add(churn.begin));
         match (outage, left) {
             (Some(_), _) => left = Some(at.offset),
-            // A new address takes a new machine. The old one outlasts `kill` and `stop`, so it goes late in the absence.
+            // A new address takes a new machine. The old one outlasts `kill` and `stop`,
+            // so it goes late in the absence.
             (None, Some(left)) if churn.new_address && !churn.leave.takes_machine() => {
                 let preparing = Step::preparing(vec![node], at, left + (at.offset - left) / 2);
                 steps.extend([Step::new(preparing.at, Action::Churn(node, Some(Outage::Crash))), preparing]);

@@ -29,12 +29,16 @@ impl Plan {
         self.own_disks = asking.chain(self.schedule.iter().flat_map(disk_victims)).collect();
     }
 
-    /// Refuses steps that need a disk which their victim lacks, as injected ones may, or a calendar before 1970.
+    /// Refuses steps that need a disk which their victim lacks, as injected ones may,
+    /// or a calendar before 1970.
     pub(crate) fn check_hardware(&self, steps: &[Step]) -> Result<()> {
         if let Some(node) = steps.iter().flat_map(disk_victims).find(|node| !self.own_disks.contains(node)) {
             let (name, group) = (&self.node(node).name, &self.group_of(node).name);
-            return Err(Problem::new(format!("{name} shares its disk with other nodes, since no fault of the scenario needs it to have its own"))
-                .help(format!("give the group {group} `own_disk: true`, and start the run again")));
+            return Err(Problem::new(format!(
+                "{name} shares its disk with other nodes, since no fault of the \
+                scenario needs it to have its own"
+            ))
+            .help(format!("give the group {group} `own_disk: true`, and start the run again")));
         }
         let of_faults = steps.iter().flat_map(|step| match &step.action {
             Action::Begin(_, Effect::Skew(victims)) => &victims[..],

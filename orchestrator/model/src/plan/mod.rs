@@ -163,7 +163,8 @@ impl Plan {
         peak
     }
 
-    /// The size of the guest's memory. It follows from the plan and never from the host, since the kernel sizes its tables by it. Only what is used costs anything.
+    /// The size of the guest's memory. It follows from the plan and never from the host, since the kernel
+    /// sizes its tables by it. Only what is used costs anything.
     pub fn guest_memory(&self) -> Bytes {
         const MEBIBYTE: u64 = 1 << 20;
         /// A few nodes are usually large programs, and thousands small ones.
@@ -176,8 +177,8 @@ impl Plan {
         self.scenario.guest.memory.unwrap_or(Bytes(usual))
     }
 
-    /// The nodes whose machines are built before the run's clock starts: those that are online then, and those
-    /// that join too soon after for it to be done in time.
+    /// The nodes whose machines are built before the run's clock starts: those that are online then, and
+    /// those that join too soon after for it to be done in time.
     pub fn first_machines(&self) -> BTreeSet<NodeId> {
         let at_once =
             self.schedule.iter().filter(|step| step.at.anchor == Anchor::Start && step.at.offset.is_zero());
@@ -199,7 +200,10 @@ impl Plan {
             });
             let problem =
                 self.group_of(stranded).place.problem(format!("there is no route between {a} and {b}"));
-            return Err(problem.help("link their routers, or attach them elsewhere with `at`; to cut nodes off for a time, use a partition"));
+            return Err(problem.help(
+                "link their routers, or attach them elsewhere with `at`; to cut nodes \
+                off for a time, use a partition",
+            ));
         }
         let routers = self.topology.routers.len();
         if routers * routers.min(self.nodes.len()) > MAX_ROUTE_ENTRIES {

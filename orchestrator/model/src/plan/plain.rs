@@ -1,7 +1,8 @@
-//! A repetition of a timeline entry, written back as plain entries: those with fixed times, named victims and no ranges.
+//! A repetition of a timeline entry, written back as plain entries: those with fixed times, named victims and
+//! no ranges.
 //!
-//! Each starts from the text that the user wrote, and replaces only what was drawn. So a fault keeps all its other keys
-//! without this module knowing them.
+//! Each starts from the text that the user wrote, and replaces only what was drawn. So a fault keeps all its
+//! other keys without this module knowing them.
 
 use std::time::Duration;
 
@@ -138,7 +139,8 @@ impl Plan {
             let ends = [self.graph.tail(pipe), self.graph.head(pipe)];
             fault.remove("pick");
             if let Vertex::Node(node) = ends[0] {
-                // A `pick` falls on the nodes' own links where there are no others, and those call their directions otherwise.
+                // A `pick` falls on the nodes' own links where there are no others,
+                // and those call their directions otherwise.
                 if let Some(set) = fault.get_mut("set") {
                     for (picked, own) in [("forward", "up"), ("reverse", "down")] {
                         if let Some(settings) = set.remove(picked) {

@@ -1,7 +1,7 @@
 //! The timeline, unrolled into steps with their victims chosen.
 //!
-//! Two things only the run can settle: which nodes are eligible for a pick, and how often an entry repeats before
-//! a moment that has no fixed time. The steps of such an entry are provisional.
+//! Two things only the run can settle: which nodes are eligible for a pick, and how often an entry repeats
+//! before a moment that has no fixed time. The steps of such an entry are provisional.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -30,9 +30,11 @@ pub struct Step {
     pub awaited: bool,
     /// For the step that an entry's repetition begins with.
     pub source: Option<Source>,
-    /// What the nodes must be asked before its victims can be chosen. The rest of its repetition is scheduled after that.
+    /// What the nodes must be asked before its victims can be chosen.
+    /// The rest of its repetition is scheduled after that.
     pub questions: Vec<Question>,
-    /// The step is never taken. It stands for one choice of an `any`, drawn or not, so that checks of the plan see them all.
+    /// The step is never taken. It stands for one choice of an `any`, drawn or not,
+    /// so that checks of the plan see them all.
     pub is_hypothetical: bool,
 }
 
@@ -145,7 +147,8 @@ impl Plan {
                 Some(_) if is_last && close.is_none() => Sequel::Nothing,
                 Some(_) => Sequel::Scheduled,
             };
-            // An entry's choices share its random numbers, so either the plan picks the victims of all, or the run does.
+            // An entry's choices share its random numbers, so either the plan picks the victims of all,
+            // or the run does.
             source.is_provisional =
                 draws.has_asked_who_is_eligible || last.is_none() || entry.choices.len() > 1;
             match source.is_provisional {
@@ -190,8 +193,8 @@ impl Plan {
         Ok((draws.choose(self, choice, id, Outlook::Widest)?, draws.questions))
     }
 
-    /// Draws all of a repetition but its victims. Each repetition has random numbers of its own for this, so giving an
-    /// entry a range does not change its victims.
+    /// Draws all of a repetition but its victims. Each repetition has random numbers of its own for this, so
+    /// giving an entry a range does not change its victims.
     fn draw_repetition(&self, entry: &Rc<Entry>, id: FaultId) -> Source {
         let mut rng = stream(self.scenario.seed, &format!("timeline {} repetition {}", id.0, id.1));
         let gap = entry.every.map(|every| every.draw(&mut rng)).unwrap_or_default();

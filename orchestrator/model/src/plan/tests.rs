@@ -78,7 +78,8 @@ nodes: { a: {} }",
 #[test]
 fn a_repeated_crash_takes_new_victims_each_time() {
     let plan = plan(
-        "nodes: { a: { count: 20 } }\ntimeline: [{ at: 1s, every: 1s, until: 5s, crash: { from: a, pick: 20% } }]",
+        "nodes: { a: { count: 20 } }\ntimeline: [{ at: 1s, every: 1s, until: 5s, crash: { from: a, pick: 20% \
+         } }]",
     );
     let victims = |step: &Step| {
         if let Action::Begin(_, Effect::Outage(_, nodes)) = &step.action { nodes.clone() } else { Vec::new() }

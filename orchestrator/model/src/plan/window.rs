@@ -1,6 +1,7 @@
 //! How much TCP must be allowed to buffer to fill the plan's paths.
 //!
-//! Left to the host's settings, one flow's rate on a long path would tell of the host and not of the scenario.
+//! Left to the host's settings, one flow's rate on a long path would tell of the host and not of the
+//! scenario.
 
 use std::time::Duration;
 
@@ -73,7 +74,8 @@ impl Plan {
         (changed, 2 * added)
     }
 
-    /// At least the delay between any two nodes: no route is longer than the way through the first node's router.
+    /// At least the delay between any two nodes:
+    /// no route is longer than the way through the first node's router.
     fn longest_path(&self) -> Duration {
         let (graph, mut routers) = (&self.graph, DiGraph::<(), Duration>::new());
         for _ in graph.routers() {

@@ -78,7 +78,8 @@ fn existing(yaml: &Yaml) -> Result<PathBuf> {
 /// A folder or file that is mounted inside the nodes' image.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Volume {
-    /// Where it is on the host. Without one, it is what the node has at `target` before any volume covers that.
+    /// Where it is on the host. Without one,
+    /// it is what the node has at `target` before any volume covers that.
     pub source: Option<PathBuf>,
     pub target: PathBuf,
     pub is_writable: bool,

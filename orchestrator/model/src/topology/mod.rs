@@ -77,7 +77,8 @@ pub struct Link {
     pub ends: [RouterId; 2],
     /// What the link itself says. Next come its class, then the network's defaults.
     pub settings: Option<Box<LinkSettings>>,
-    /// The link's delay each way, in place of `settings` that would hold nothing else: a matrix has millions of links.
+    /// The link's delay each way, in place of `settings` that would hold nothing else:
+    /// a matrix has millions of links.
     pub measured: Option<[Duration; 2]>,
     pub class: Option<&'static str>,
     /// The delay that its length gives, for when nothing else gives one.
@@ -132,7 +133,8 @@ fn in_fibre(kilometres: f64) -> f64 {
     kilometres / 200_000.0
 }
 
-/// The time that light in fibre takes along the great circle between two places, each a longitude and a latitude.
+/// The time that light in fibre takes along the great circle between two places,
+/// each a longitude and a latitude.
 fn great_circle(a: [f64; 2], b: [f64; 2]) -> Duration {
     const EARTH_RADIUS_KM: f64 = 6371.0;
     let [[a_east, a_north], [b_east, b_north]] = [a, b].map(|place| place.map(f64::to_radians));

@@ -21,7 +21,8 @@ pub struct Progress {
     pub expected: usize,
     pub unfinished: usize,
     pub finished: usize,
-    /// The time that it took, as the audience's rule counts it. Absent if it lacks something that was expected.
+    /// The time that it took, as the audience's rule counts it.
+    /// Absent if it lacks something that was expected.
     pub completion_s: Option<f64>,
     /// The time online that it took for what it finished, and that it had for what it did not.
     pub completion_online_s: Option<f64>,
@@ -112,7 +113,8 @@ impl Ledger {
         self.all_tasks().filter(|task| self.expects(self.header.measure.audience, task))
     }
 
-    /// Whether there is a point in waiting for a task. Where only time online counts, nobody waits for a node that is away.
+    /// Whether there is a point in waiting for a task.
+    /// Where only time online counts, nobody waits for a node that is away.
     pub(super) fn is_awaited(&self, task: &Task) -> bool {
         !self.counts_time_online() || task.done.is_some() || self.nodes[task.node].is_online()
     }
@@ -123,7 +125,8 @@ impl Ledger {
         awaited().next().is_some() && awaited().all(|task| task.done.is_some())
     }
 
-    /// How long the task's node was online between its opening and its being done, or else the end of the run.
+    /// How long the task's node was online between its opening and its being done,
+    /// or else the end of the run.
     pub(super) fn time_online(&self, task: &Task) -> f64 {
         let (node, until) = (&self.nodes[task.node], task.done.unwrap_or(self.now));
         task.opened.map_or(0.0, |opened| tidy(node.online_time(until) - node.online_time(opened.min(until))))

@@ -1,8 +1,9 @@
 //! The distribution of any number of samples, in memory that does not grow with their number.
 //!
-//! Each distinct value is counted by itself until there are more than [`MOST_EXACT`] of them. From then on, values that
-//! differ by less than 0.1% share a bin, of which there are 1,024 for each power of two in use. A bin stands for the
-//! largest value in it, so a percentile is always a value that was reported, and is never too low.
+//! Each distinct value is counted by itself until there are more than [`MOST_EXACT`] of them. From then on,
+//! values that differ by less than 0.1% share a bin, of which there are 1,024 for each power of two in use. A
+//! bin stands for the largest value in it, so a percentile is always a value that was reported,
+//! and is never too low.
 
 use std::collections::BTreeMap;
 
@@ -73,7 +74,8 @@ impl Distribution {
     }
 
     fn add_bin(&mut self, Bin { count, largest }: Bin) {
-        // The bits of a positive float are in the order of its value. Rounding them up leaves zero a bin of its own.
+        // The bits of a positive float are in the order of its value.
+        // Rounding them up leaves zero a bin of its own.
         let size =
             largest.abs().to_bits().div_ceil(if self.is_binned { 1 << IGNORED_BITS } else { 1 }) as i64;
         let bin =
@@ -102,8 +104,8 @@ impl Distribution {
         })
     }
 
-    /// The corners of the CDF: values in rising order, each with the percentage of samples that are at most that.
-    /// The first is the least value, at 0%.
+    /// The corners of the CDF: values in rising order, each with the percentage of samples that are at most
+    /// that. The first is the least value, at 0%.
     pub fn cdf(&self) -> impl Iterator<Item = (f64, f64)> {
         let corners = self.ranks().map(|(value, rank)| (value, rank as f64 * 100.0 / self.count as f64));
         self.min.map(|min| (min, 0.0)).into_iter().chain(corners)

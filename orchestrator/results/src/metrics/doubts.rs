@@ -36,7 +36,8 @@ pub(super) fn doubts(ledger: &Ledger, tasks: &[Task]) -> Vec<String> {
     doubts.into_iter().flatten().collect()
 }
 
-/// Points to `audience: online` if every node that is missing came late or was away, and had less time than another needed.
+/// Points to `audience: online` if every node that is missing came late or was away,
+/// and had less time than another needed.
 fn latecomers(ledger: &Ledger, tasks: &[Task]) -> Option<String> {
     let mut missing = tasks.iter().filter(|task| task.done.is_none());
     let nodes: BTreeSet<_> = missing.clone().map(|task| task.node).collect();
@@ -52,7 +53,9 @@ fn latecomers(ledger: &Ledger, tasks: &[Task]) -> Option<String> {
     };
     missing.all(is_latecomer).then(|| {
         format!(
-            "the {} that did not finish had less time online than the {} that another needed; to allow for that, set `measure: {{ audience: online }}`, or run `testbed report --audience online` on these results",
+            "the {} that did not finish had less time online than the {} that another needed; to allow for \
+             that, set `measure: {{ audience: online }}`, or run `testbed report --audience online` on \
+             these results",
             counted(nodes.len(), "node"),
             duration(needed)
         )
@@ -73,7 +76,8 @@ fn early_deliveries(ledger: &Ledger) -> Option<String> {
     let (lead, node, id) =
         before_publication(ledger).max_by(|a, b| a.0.total_cmp(&b.0).then(b.1.cmp(&a.1)))?;
     Some(format!(
-        "completion times are too short{}: {} delivered `{id}` {} before it was published, and {} like that counted as 0 s; print `publish`, and flush it, before sending",
+        "completion times are too short{}: {} delivered `{id}` {} before it was published, and {} like that \
+         counted as 0 s; print `publish`, and flush it, before sending",
         if lead > LEAD_S { ", and there is no overhead" } else { "" },
         ledger.header.nodes[node].name,
         duration(lead),
@@ -86,7 +90,8 @@ fn early_completions(ledger: &Ledger) -> Option<String> {
     let early = leads.filter(|&(lead, _)| lead > ledger.header.tolerance.lateness_s);
     let (lead, node) = early.max_by(|a, b| a.0.total_cmp(&b.0))?;
     Some(format!(
-        "completion times are too short: {} completed {} before the moment in `measure.since`, which counted as 0 s",
+        "completion times are too short: {} completed {} before the moment in `measure.since`, which counted \
+         as 0 s",
         ledger.header.nodes[node].name,
         duration(lead),
     ))

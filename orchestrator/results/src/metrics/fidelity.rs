@@ -143,21 +143,22 @@ impl Fidelity {
         Self { reasons, ..fidelity }
     }
 
-    /// Waits that are a small part of a node's life can all come just when items spread, and add up along a path.
-    /// The figure is only an upper bound, so it gives a warning and no verdict.
+    /// Waits that are a small part of a node's life can all come just when items spread, and add up along a
+    /// path. The figure is only an upper bound, so it gives a warning and no verdict.
     pub fn doubt_about(&self, completion_s: &Quantiles) -> Option<String> {
         let (wait_s, median_s) = (self.delivery_wait_ms? / 1e3, completion_s.p50?);
         (wait_s > self.tolerance.lateness_s.max(median_s * self.tolerance.transit_share)).then(|| {
             format!(
-                "completion times may be too long: nodes waited up to {:.0} ms for a processor around each delivery; see whether they hold with fewer nodes or more cores",
+                "completion times may be too long: nodes waited up to {:.0} ms for a processor around each \
+                 delivery; see whether they hold with fewer nodes or more cores",
                 wait_s * 1e3
             )
         })
     }
 }
 
-/// One short stall is enough to end a flow's slow start, which can cost it most of its rate for many seconds. Among very many
-/// flows that left it, such a one is within the share that may be late.
+/// One short stall is enough to end a flow's slow start, which can cost it most of its rate for many seconds.
+/// Among very many flows that left it, such a one is within the share that may be late.
 fn slow_start_cut_short(ledger: &Ledger) -> Option<String> {
     let timing = ledger.audit.timing.as_ref().filter(|timing| timing.like_queued >= HYSTART_SAMPLES)?;
     let exits: u64 = ledger.nodes.iter().map(|node| node.usage.slow_start_exits).sum();
@@ -170,7 +171,8 @@ fn slow_start_cut_short(ledger: &Ledger) -> Option<String> {
     })
 }
 
-/// A reason and its remedy, if a flow needs more memory than the host allows TCP, and the nodes sent enough for it to matter.
+/// A reason and its remedy, if a flow needs more memory than the host allows TCP,
+/// and the nodes sent enough for it to matter.
 fn tcp_shortage(ledger: &Ledger) -> Option<(String, &'static str)> {
     let (has, buffers) = (ledger.header.host.as_ref()?.tcp_memory_bytes?, ledger.header.tcp_buffers?);
     // The limits leave room for twice what a flow holds at both its ends.
@@ -184,14 +186,18 @@ fn tcp_shortage(ledger: &Ledger) -> Option<(String, &'static str)> {
     })
 }
 
-/// A complaint and its remedy, if a node's output had to wait for its log. An event is timed as its line is read.
+/// A complaint and its remedy, if a node's output had to wait for its log.
+/// An event is timed as its line is read.
 fn slow_disk(ledger: &Ledger) -> Option<(String, &'static str)> {
     let waits = ledger.nodes.iter().map(|node| node.usage.log_wait_s).zip(&ledger.header.nodes);
     let (wait_s, node) = waits.max_by(|a, b| a.0.total_cmp(&b.0))?;
     (wait_s > ledger.header.tolerance.stall_s).then(|| {
         let (name, ms) = (&node.name, wait_s * 1e3);
         (
-            format!("a write to the log of {name} took {ms:.0} ms, so its next events may be timed that much too late"),
+            format!(
+                "a write to the log of {name} took {ms:.0} ms, so its next events may be timed that much \
+                too late"
+            ),
             "put the results on a quicker disk, or in /dev/shm",
         )
     })

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-/// A percentile that falls among the unfinished has no value, and neither has the mean while the maximum has none.
+/// A percentile that falls among the unfinished has no value,
+/// and neither has the mean while the maximum has none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Quantiles {
     pub p50: Option<f64>,
@@ -32,8 +33,8 @@ pub enum Observation {
 
 /// The Kaplan–Meier estimate of how long something takes.
 ///
-/// Each observation starts with a weight of one. One that was cut short hands its weight, in equal parts, to all that
-/// lasted longer. If none was cut short, that leaves the ordinary distribution.
+/// Each observation starts with a weight of one. One that was cut short hands its weight, in equal parts, to
+/// all that lasted longer. If none was cut short, that leaves the ordinary distribution.
 pub struct Completion {
     /// The time and the weight of each that finished, the quickest first.
     finished: Vec<(f64, f64)>,
@@ -117,7 +118,8 @@ mod tests {
     use super::Observation::*;
     use super::*;
 
-    /// The product over all times of the share of those at risk that did not finish then, as Kaplan and Meier define it.
+    /// The product over all times of the share of those at risk that did not finish then,
+    /// as Kaplan and Meier define it.
     fn product_limit(all: &[(u64, bool)], until: u64) -> f64 {
         let going_on = |time| {
             let at_risk = all.iter().filter(|&&(own, _)| own >= time).count().max(1);

@@ -4,8 +4,8 @@ use super::{Ledger, Quantiles, Task};
 
 /// For each of `moments`, which are in order: when the last of the tasks that had opened before it was done.
 ///
-/// That is infinite if one of them never was, and minus infinity if there are none. A run can have millions of tasks
-/// and thousands of moments, so each task is looked at once.
+/// That is infinite if one of them never was, and minus infinity if there are none. A run can have millions
+/// of tasks and thousands of moments, so each task is looked at once.
 fn last_done(tasks: impl Iterator<Item = Task>, moments: &[f64]) -> Vec<f64> {
     let mut last = vec![f64::NEG_INFINITY; moments.len()];
     for Task { opened, done, .. } in tasks {

@@ -1,4 +1,5 @@
-//! The timeline's named steps and its waits: what the event log has of each, and what the summary makes of that.
+//! The timeline's named steps and its waits: what the event log has of each,
+//! and what the summary makes of that.
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -31,7 +32,8 @@ pub struct StepRecord {
 pub struct Polling {
     /// Over all its nodes.
     pub attempts: u64,
-    /// How much earlier it may have come true: the step's end, less the start of the last attempt that failed.
+    /// How much earlier it may have come true: the step's end,
+    /// less the start of the last attempt that failed.
     pub resolution_s: f64,
 }
 

@@ -65,7 +65,8 @@ fn each_audience_treats_those_who_come_and_go_its_own_way() {
 #[test]
 fn the_audience_online_stops_the_clock_of_a_node_that_is_away_and_estimates_the_rest() {
     // b takes 2 s. c is away for 5 s of its 9, and d leaves for good after 3 s, so c stands for both.
-    let script = "1 publish a, 2 leave c, 3 deliver b, 4 leave d, 7 join c, 10 deliver c, 11 fault heal, 12 end elapsed";
+    let script = "1 publish a, 2 leave c, 3 deliver b, 4 leave d, 7 join c, 10 deliver c, 11 fault heal, 12 \
+        end elapsed";
     let online = summary(Audience::Online, script, &["audience.cut_short == 1", "audience.finished == 2"]);
     let Quantiles { p50, max, mean, count, unfinished, .. } = online.completion_s;
     assert_eq!((p50, max, mean, count, unfinished), (Some(4.0), Some(4.0), Some(3.333333), 3, 1));
@@ -106,8 +107,10 @@ fn a_heal_or_a_return_waits_only_for_what_was_published_before_it() {
     let recovery = summary(Audience::Survivors, script, &[]).recovery_s;
     assert_eq!((recovery.count, recovery.p50, recovery.unfinished), (3, Some(0.0), 1));
 
-    // Of d's three returns, the first is too brief, the second brings the item, and the third has nothing to catch up on.
-    let script = "0.5 leave d, 1 publish a, 2 join d, 3 leave d, 4 join d, 4.5 deliver d, 5 leave d, 6 join d, 9 end elapsed";
+    // Of d's three returns, the first is too brief, the second brings the item,
+    // and the third has nothing to catch up on.
+    let script = "0.5 leave d, 1 publish a, 2 join d, 3 leave d, 4 join d, 4.5 deliver d, 5 leave d, 6 join \
+        d, 9 end elapsed";
     let catch_up = summary(Audience::Survivors, script, &[]).catch_up_s;
     assert_eq!((catch_up.count, catch_up.p50, catch_up.unfinished), (2, Some(0.5), 1));
 }
@@ -146,7 +149,8 @@ fn the_time_to_summarise_does_not_grow_with_heals_or_returns_times_deliveries() 
 
 #[test]
 fn overhead_counts_the_bytes_between_publication_and_the_last_delivery() {
-    let script = "0.9 traffic 1000, 1 publish a, 2 deliver b, 2 deliver c, 3 deliver d, 3.01 traffic 1450, 9 traffic 9000, 9 end elapsed";
+    let script = "0.9 traffic 1000, 1 publish a, 2 deliver b, 2 deliver c, 3 deliver d, 3.01 traffic 1450, 9 \
+        traffic 9000, 9 end elapsed";
     let summary = summary(
         Audience::Survivors,
         script,

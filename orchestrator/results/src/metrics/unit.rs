@@ -1,4 +1,5 @@
-//! The unit of a figure, which its key gives: `completion_s.p50` is in seconds, and `metrics.lookup_ms.mean` in milliseconds.
+//! The unit of a figure, which its key gives: `completion_s.p50` is in seconds,
+//! and `metrics.lookup_ms.mean` in milliseconds.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {

@@ -98,7 +98,9 @@ pub fn junit(name: &str, seconds: f64, checks: &[Check]) -> String {
         format!("    <testcase classname=\"{}\" name=\"{}\">{body}</testcase>\n", xml(name), xml(&check.name))
     };
     format!(
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites>\n  <testsuite name=\"{}\" tests=\"{}\" failures=\"{}\" skipped=\"{}\" errors=\"0\" time=\"{seconds}\">\n{}  </testsuite>\n</testsuites>\n",
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites>\n  <testsuite name=\"{}\" tests=\"{}\" \
+         failures=\"{}\" skipped=\"{}\" errors=\"0\" time=\"{seconds}\">\n{}  \
+         </testsuite>\n</testsuites>\n",
         xml(name),
         checks.len(),
         count(Outcome::Failed),

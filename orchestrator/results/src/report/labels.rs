@@ -30,7 +30,8 @@ pub struct Label<'a> {
     pub radius: f64,
 }
 
-/// Where each label goes in a picture of `size`. Earlier ones choose first, and one that finds no room is left out.
+/// Where each label goes in a picture of `size`.
+/// Earlier ones choose first, and one that finds no room is left out.
 fn place(labels: &[Label<'_>], size: [f64; 2], font_size: f64) -> Vec<Option<Area>> {
     let dots: Vec<_> = labels.iter().map(|label| Area(label.point, [label.radius; 2])).collect();
     let mut placed = Vec::<Option<Area>>::new();

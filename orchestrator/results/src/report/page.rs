@@ -26,12 +26,15 @@ pub fn badge(outcome: Outcome, word: &str) -> Markup {
     html! { span class={ "badge " (["passed", "failed", "unsettled"][outcome as usize]) } { (word) } }
 }
 
-/// `pictures` is SVG of our own making, with its text escaped. The buttons that save it are driven by `page.js`.
+/// `pictures` is SVG of our own making, with its text escaped.
+/// The buttons that save it are driven by `page.js`.
 fn figure(pictures: &Markup, has_wide_layout: bool, csv: Option<String>) -> Markup {
     html! { figure {
         (pictures)
         button data-layout="narrow" title="For one column of a paper" { "Save as SVG" }
-        @if has_wide_layout { button data-layout="wide" title="For the width of a page" { "Save as wide SVG" } }
+        @if has_wide_layout {
+            button data-layout="wide" title="For the width of a page" { "Save as wide SVG" }
+        }
         @if let Some(csv) = csv { button data-csv=(csv) { "Save as CSV" } }
     } }
 }
@@ -40,7 +43,8 @@ pub fn picture(svg: String) -> Markup {
     figure(&PreEscaped(svg), false, None)
 }
 
-/// A picture whose parts of the class `wide` are for a wide screen or page, and whose `narrow` parts for a phone or a column.
+/// A picture whose parts of the class `wide` are for a wide screen or page,
+/// and whose `narrow` parts for a phone or a column.
 pub(super) fn picture_in_two_layouts(pictures: &Markup, csv: Option<String>) -> Markup {
     figure(pictures, true, csv)
 }
@@ -64,7 +68,10 @@ pub fn table(header: &[impl AsRef<str>], rows: &[Vec<String>]) -> Markup {
 pub fn checks(checks: &[Check], words: [&str; 3]) -> Markup {
     html! {
         .card { @for check in checks {
-            p { (badge(check.outcome, words[check.outcome as usize])) " " (check.name) @if !check.detail.is_empty() { br; small { (check.detail) } } }
+            p {
+                (badge(check.outcome, words[check.outcome as usize])) " " (check.name)
+                @if !check.detail.is_empty() { br; small { (check.detail) } }
+            }
             @if !check.log.is_empty() { pre { (check.log) } }
         } }
     }

@@ -5,7 +5,8 @@ use crate::metrics::Unit;
 /// Keys that only sort other keys, and add nothing to a title.
 const SECTIONS: [&str; 6] = ["metrics", "samples", "groups", "steps", "operations", "churn"];
 
-/// The keys whose own words would not do. Any other key stands for itself, without the ending that gives its unit.
+/// The keys whose own words would not do.
+/// Any other key stands for itself, without the ending that gives its unit.
 const WORDS: [(&str, &str); 22] = [
     ("completion_s", "completion time"),
     ("catch_up_s", "time to catch up"),
@@ -56,7 +57,8 @@ impl Title {
         }
     }
 
-    /// For the name of a param, a metric or anything else that the user has named, whose values are shown as they are.
+    /// For the name of a param, a metric or anything else that the user has named,
+    /// whose values are shown as they are.
     pub fn of_name(name: &str) -> Self {
         let (stem, unit) =
             Some(Unit::split(name)).filter(|(_, unit)| *unit != Unit::Share).unwrap_or((name, Unit::Plain));

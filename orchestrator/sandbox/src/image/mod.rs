@@ -130,7 +130,8 @@ impl<'a> Source<'a> {
         let mut copy = tempfile::tempfile_in(folder).step(CACHING)?;
         let archive = match &self.archive {
             None => self.save(&mut copy).map(|()| &copy)?,
-            // The archive's owner could change it as we read, and root would keep the result under another image's name.
+            // The archive's owner could change it as we read,
+            // and root would keep the result under another image's name.
             Some(archive) if has_owners => {
                 let is_same = io::copy(&mut &*archive, &mut copy).and_then(|_| hash(&copy)).step(CACHING)?
                     == self.identity;

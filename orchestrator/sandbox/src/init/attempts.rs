@@ -25,7 +25,8 @@ pub(super) struct Attempts {
 struct Running {
     pid: Pid,
     began: HostTime,
-    /// The command's output is kept out of the log, which it would flood, and where it could pass for the program's.
+    /// The command's output is kept out of the log, which it would flood,
+    /// and where it could pass for the program's.
     output: Option<PipeReader>,
     tail: Vec<u8>,
 }

@@ -8,7 +8,8 @@ use testbed_results::metrics::{Call, RESERVED_KINDS, Return};
 /// The most bytes of a key, a value or an error that go into the event log.
 const LONGEST: usize = 256;
 
-/// Long text becomes its beginning and a hash of the whole, so that equal values stay equal and others stay apart.
+/// Long text becomes its beginning and a hash of the whole,
+/// so that equal values stay equal and others stay apart.
 pub(super) fn shortened(text: String) -> String {
     if text.len() <= LONGEST {
         return text;

@@ -17,7 +17,8 @@ use super::{Init, signals, usage};
 use crate::shortage;
 
 impl Init<'_> {
-    /// Notes that the program is about to be ended. The time that it takes to end does not count as its usage.
+    /// Notes that the program is about to be ended.
+    /// The time that it takes to end does not count as its usage.
     fn begin_ending(&mut self) {
         self.asked = true;
         // A command that is told to stop may exit with status 0 and no output, which is no answer.

@@ -8,7 +8,8 @@ use crate::firmware::{PEERS, PROGRAMS};
 use crate::message::HOME;
 use crate::{Caller, Machine};
 
-/// These variables are in our own environment because testbed has put them there, so even a clean one keeps them.
+/// These variables are in our own environment because testbed has put them there,
+/// so even a clean one keeps them.
 const SET_BY_TESTBED: [&str; 2] = ["PYTHONUNBUFFERED", "PYTHONDONTWRITEBYTECODE"];
 /// Variables that would lead programs back to folders that all nodes share.
 const SHARED_PLACES: [&str; 8] = [
@@ -21,7 +22,8 @@ const SHARED_PLACES: [&str; 8] = [
     "TMP",
     "TEMP",
 ];
-/// Where tools keep what their user has installed, and the variable that tells them so when `HOME` is another folder.
+/// Where tools keep what their user has installed,
+/// and the variable that tells them so when `HOME` is another folder.
 const INSTALLED: [(&str, &str); 9] = [
     (".cargo", "CARGO_HOME"),
     (".rustup", "RUSTUP_HOME"),
@@ -58,7 +60,8 @@ fn add_clean_defaults(environment: &mut Environment, caller: &Caller) {
 }
 
 pub(super) fn of(machine: &Machine, caller: &Caller) -> Environment {
-    // Such a program must take nothing from places that the caller can change, and may be unable to read them.
+    // Such a program must take nothing from places that the caller can change,
+    // and may be unable to read them.
     let is_anothers = machine.user.is_some() || (machine.privileged && caller.is_apart_from_root());
     let wanted = &machine.callers_variables;
     let is_inherited = |name: &OsStr| match machine.root {

@@ -18,7 +18,8 @@ pub(super) enum Change {
 }
 
 fn wait(kind: libc::idtype_t, id: libc::id_t, flags: WaitPidFlag) -> nix::Result<Option<Change>> {
-    // SAFETY: the structure is plain numbers, and outlives the call. Its fields are those of SIGCHLD, or still zero.
+    // SAFETY: the structure is plain numbers, and outlives the call.
+    // Its fields are those of SIGCHLD, or still zero.
     let (how, pid, status) = unsafe {
         let mut info: libc::siginfo_t = std::mem::zeroed();
         Errno::result(libc::waitid(kind, id, &raw mut info, flags.bits()))?;
@@ -45,7 +46,8 @@ pub(super) fn acknowledge_stop(thread: Pid) {
     let _ = wait(libc::P_PID, thread.as_raw() as libc::id_t, WaitPidFlag::WSTOPPED | WaitPidFlag::WNOHANG);
 }
 
-/// Ends the init without freeing anything. Most of its memory is the keeper's, and each page would have to be copied first.
+/// Ends the init without freeing anything.
+/// Most of its memory is the keeper's, and each page would have to be copied first.
 pub(super) fn now(status: i32) -> ! {
     // SAFETY: the call takes only a number.
     unsafe { libc::_exit(status) }

@@ -1,6 +1,7 @@
 //! A node's own folder, and the files that it starts with.
 //!
-//! It belongs to the user whom the node's programs run as. Were root's the caller's, they could plant links there.
+//! It belongs to the user whom the node's programs run as.
+//! Were root's the caller's, they could plant links there.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, Write};

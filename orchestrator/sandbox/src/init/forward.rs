@@ -18,7 +18,8 @@ use crate::{Channel, Report};
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 
 impl Init<'_> {
-    /// Forwards a connection to `port`, and reports its end like a command's. `streams` carry what is sent, what is received, and error messages.
+    /// Forwards a connection to `port`, and reports its end like a command's. `streams` carry what is sent,
+    /// what is received, and error messages.
     pub(super) fn forward(&self, id: u64, port: u16, streams: [OwnedFd; 3]) -> Result<()> {
         let [input, output, mut complaints] = streams.map(File::from);
         let channel = Channel::from(self.channel.as_fd().try_clone_to_owned().step("forward a port")?);

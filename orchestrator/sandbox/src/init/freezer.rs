@@ -1,8 +1,8 @@
 //! Holds a node's processes still for a `pause`, in a way that they cannot see.
 //!
-//! SIGSTOP would show: a parent hears that its child has stopped, SIGCONT runs a handler, and it also wakes a child that
-//! the program itself had stopped. A control group's freezer needs root. So the init attaches to each thread as a debugger
-//! would, which it may do without root, and lets go of it at the end.
+//! SIGSTOP would show: a parent hears that its child has stopped, SIGCONT runs a handler, and it also wakes a
+//! child that the program itself had stopped. A control group's freezer needs root. So the init attaches to
+//! each thread as a debugger would, which it may do without root, and lets go of it at the end.
 #![allow(unsafe_code)]
 
 use std::collections::BTreeSet;
@@ -36,7 +36,8 @@ impl Freezer {
                 if !self.threads.insert(thread) {
                     continue;
                 }
-                // This fails for a thread that the last pause still holds. The interrupt tells whether it is ours.
+                // This fails for a thread that the last pause still holds.
+                // The interrupt tells whether it is ours.
                 let _ = trace(libc::PTRACE_SEIZE, thread, 0);
                 if trace(libc::PTRACE_INTERRUPT, thread, 0).is_err()
                     && state_of(thread).is_some_and(|state| "RSD".contains(state))
@@ -72,7 +73,8 @@ impl Freezer {
         }
     }
 
-    /// A thread can be let go only once it has stopped. That may be after the pause, as for one that waited in `vfork`.
+    /// A thread can be let go only once it has stopped.
+    /// That may be after the pause, as for one that waited in `vfork`.
     pub fn on_stopped(&self, thread: Pid) {
         if !self.threads.contains(&(thread.as_raw() as u32)) {
             release(thread.as_raw() as u32);
@@ -97,7 +99,8 @@ fn release(thread: u32) {
     let Ok(cause) = cause else { return };
     // A thread that stopped as it took a signal must be handed that signal back.
     let signal = if cause.si_code >> 8 == libc::PTRACE_EVENT_STOP { 0 } else { cause.si_signo };
-    // A signal that the thread ignores wakes it only because it is traced. If the program had stopped it, the error is its due.
+    // A signal that the thread ignores wakes it only because it is traced.
+    // If the program had stopped it, the error is its due.
     #[cfg(target_arch = "x86_64")]
     if signal != 0 || cause.si_signo == libc::SIGTRAP {
         resume_endless_wait(thread);
@@ -105,8 +108,9 @@ fn release(thread: u32) {
     let _ = trace(libc::PTRACE_DETACH, thread, signal);
 }
 
-/// Linux takes up most system calls again after a stop, but has a few fail with `EINTR`. This has it take those up too, if
-/// they have no timeout. One that has would start it anew and end late, where after `EINTR` a program works out what is left.
+/// Linux takes up most system calls again after a stop, but has a few fail with `EINTR`. This has it take
+/// those up too, if they have no timeout.
+/// One that has would start it anew and end late, where after `EINTR` a program works out what is left.
 #[cfg(target_arch = "x86_64")]
 fn resume_endless_wait(thread: u32) {
     /// The kernel's own result for a call that is to be made again, unless a signal's handler runs first.

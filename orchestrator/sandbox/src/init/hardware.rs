@@ -96,7 +96,8 @@ impl Init<'_> {
         Ok(())
     }
 
-    /// Does testbed's own `work` in the node's folder. No fault of the disk hinders it, and no power cut undoes it.
+    /// Does testbed's own `work` in the node's folder.
+    /// No fault of the disk hinders it, and no power cut undoes it.
     pub(super) fn provision(&self, work: impl FnOnce(&Self) -> Result<()>) -> Result<()> {
         let Some(disk) = &self.disk else { return work(self) };
         disk.hinder(DiskTrouble::default())?;
@@ -125,7 +126,8 @@ impl Init<'_> {
     fn warn_of_stray_files(&self, fault: &str) -> Result<()> {
         std::iter::from_fn(|| self.disk.as_ref()?.device.take_stray_file()).try_for_each(|path| {
             self.tell(Notice::Warning(format!(
-                "{fault} does not reach {}, which is outside the node's own disk; keep the data under test in the node's folder",
+                "{fault} does not reach {}, which is outside the node's own disk; keep the data under test \
+                 in the node's folder",
                 path.display()
             )))
         })

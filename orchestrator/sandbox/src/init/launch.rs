@@ -1,4 +1,5 @@
-//! Turns a command into a process without copying the init's memory, which is what `fork` would spend its time on.
+//! Turns a command into a process without copying the init's memory, which is what `fork` would spend its
+//! time on.
 //!
 //! `std::process::Command` forks as soon as the child has anything of its own to do.
 #![allow(unsafe_code)]
@@ -26,9 +27,9 @@ const STACK: usize = 64 * 1024;
 ///
 /// # Safety
 ///
-/// `prepare` runs in the child, but in the caller's memory, while the calling thread waits. It must not panic, and since the
-/// child can be killed at any moment, it should allocate only to report an error. Nor may it use the C library's `setuid`
-/// and its kin, which would take the caller's threads for its own.
+/// `prepare` runs in the child, but in the caller's memory, while the calling thread waits. It must not
+/// panic, and since the child can be killed at any moment, it should allocate only to report an error. Nor
+/// may it use the C library's `setuid` and its kin, which would take the caller's threads for its own.
 pub(super) unsafe fn launch(
     arguments: &[String],
     environment: &Environment,
@@ -40,7 +41,8 @@ pub(super) unsafe fn launch(
     let [arguments, variables] = [&arguments, &variables].map(|strings| pointers(strings));
     let mut failure = None;
     let mut child = || failure = prepare().and_then(|()| execute(&places, &arguments, &variables)).err();
-    // SAFETY: the caller vouches for `prepare`. `execute` only makes system calls, but may copy the list to its stack.
+    // SAFETY: the caller vouches for `prepare`.
+    // `execute` only makes system calls, but may copy the list to its stack.
     let pid = unsafe { vfork(&mut child, STACK + size_of_val(&arguments[..])) }?;
     match failure {
         Some(failure) => exit::collect(pid).map_or_else(|error| Err(error.into()), |()| Err(failure)),

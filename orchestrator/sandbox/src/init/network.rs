@@ -68,9 +68,14 @@ impl Cable {
         })?;
         this.route_back().step("connect it to the name server")?;
         for (name, value) in &machine.sysctls {
-            set(name, value).step(format_args!("set {} to `{value}`", name.replace('/', "."))).map_err(|error| {
-                error.remedy("check the name and the value; a setting that all namespaces share must be made on the host")
-            })?;
+            set(name, value).step(format_args!("set {} to `{value}`", name.replace('/', "."))).map_err(
+                |error| {
+                    error.remedy(
+                        "check the name and the value; a setting that all namespaces share must be made \
+                    on the host",
+                    )
+                },
+            )?;
         }
         Ok(this)
     }
@@ -90,7 +95,8 @@ impl Cable {
         super::offload::switch_off(sends_aggregates).step("switch its offloads off")?;
         self.node.silence_ipv6(ETH0).step("set up its interface")?;
         if is_routed {
-            // The hub's answer would come before `connect` can hear it, and the program would wait for a second.
+            // The hub's answer would come before `connect` can hear it,
+            // and the program would wait for a second.
             self.node.refuse_tcp_by_default_route().step("add a routing rule")?;
         }
         Ok(())
@@ -103,7 +109,8 @@ impl Cable {
             .or_else(|_| set(ping, &format!("{group} {group}")))
             .step("allow ping sockets")?;
         if self.has_link_local {
-            // Without this setting the node would ask for a router for ever. If there is no IPv6, adding an address says so.
+            // Without this setting the node would ask for a router for ever.
+            // If there is no IPv6, adding an address says so.
             let _ = set("net/ipv6/conf/eth0/accept_ra", "0");
         }
         if is_privileged {
@@ -186,8 +193,8 @@ impl Cable {
         })
     }
 
-    /// Does from now on what a machine's network manager does. Linux forgets an interface's routes when it goes down,
-    /// and its neighbours when it gets another MAC address.
+    /// Does from now on what a machine's network manager does. Linux forgets an interface's routes when it
+    /// goes down, and its neighbours when it gets another MAC address.
     pub fn maintain(self) -> io::Result<()> {
         let changes = Netlink::watch_links()?;
         let mut was_up = true;

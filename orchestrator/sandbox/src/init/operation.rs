@@ -36,7 +36,8 @@ pub(super) struct Operation {
     stderr: Capture,
 }
 
-/// What a command writes to one stream. It is kept from the log, where it could pass for the program's events.
+/// What a command writes to one stream.
+/// It is kept from the log, where it could pass for the program's events.
 struct Capture {
     /// `None` once every writer has closed it.
     pipe: Option<PipeReader>,
@@ -115,7 +116,8 @@ impl Operation {
     /// What a read printed, or why the command failed.
     fn outcome(&mut self, status: i32) -> std::result::Result<String, String> {
         self.read_output();
-        // Even with status 0, since a part of the command may have been killed before it could print the value.
+        // Even with status 0, since a part of the command may have been killed before it could print the
+        // value.
         if self.deadline.is_none() {
             return Err(format!("timed out after {}", duration(self.timeout.as_secs_f64())));
         } else if status == 0 {

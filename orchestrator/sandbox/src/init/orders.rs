@@ -90,7 +90,8 @@ impl Init<'_> {
         if !self.freezer.has_signalled() {
             return Ok(());
         }
-        let warning = "a `pause` had to use SIGSTOP, which programs can see: a debugger is attached, or this host does not allow ptrace";
+        let warning = "a `pause` had to use SIGSTOP, which programs can see: a debugger is attached, or this \
+            host does not allow ptrace";
         self.tell(Notice::Warning(warning.to_owned()))
     }
 

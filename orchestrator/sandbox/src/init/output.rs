@@ -50,7 +50,8 @@ pub(super) struct Output {
     pub log: Log,
     /// Each is made once.
     complaints: Vec<&'static str>,
-    /// The longest write to the log that output had to wait for. Output is timed as it is read, and so that much too late.
+    /// The longest write to the log that output had to wait for.
+    /// Output is timed as it is read, and so that much too late.
     pub longest_wait: Duration,
 }
 
@@ -81,7 +82,8 @@ impl Output {
         Ok([File::open("/dev/null")?.into(), stdout?.into(), stderr?.into()])
     }
 
-    /// Logs what has been written, and hands over each line with when it was read and what it tells the supervisor.
+    /// Logs what has been written, and hands over each line with when it was read and what it tells the
+    /// supervisor.
     pub fn read(
         &mut self,
         to_the_end: bool,

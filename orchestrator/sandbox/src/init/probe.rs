@@ -150,9 +150,13 @@ fn is_listening(port: u16) -> bool {
         // Listing walks a hash table that all namespaces share, which an empty one can skip.
         let counts = fs::read_to_string(format!("/proc/self/net/{counts}")).unwrap_or_default();
         let is_empty = counts.lines().any(|line| line.split(' ').take(3).eq([protocol, "inuse", "0"]));
-        let Some(table) = (!is_empty).then(|| File::open(format!("/proc/self/net/{table}")).ok()).flatten() else { return false };
+        if is_empty {
+            return false;
+        }
+        let Ok(table) = File::open(format!("/proc/self/net/{table}")) else { return false };
         BufReader::new(table).lines().map_while(Result::ok).any(|line| {
-            matches!(line.split_whitespace().collect::<Vec<_>>()[..], [_, local, _, found, ..] if found == state && local.ends_with(&suffix))
+            let columns: Vec<_> = line.split_whitespace().collect();
+            matches!(columns[..], [_, local, _, found, ..] if found == state && local.ends_with(&suffix))
         })
     })
 }

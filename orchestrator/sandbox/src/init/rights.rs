@@ -8,7 +8,8 @@ use crate::Account;
 
 /// Every program may ping and listen on port 80: its network is its own.
 const GRANTED: [Capability; 2] = [Capability::CAP_NET_RAW, Capability::CAP_NET_BIND_SERVICE];
-/// No namespace has a calendar of its own, so a node that set its clock would set the host's and every other node's.
+/// No namespace has a calendar of its own,
+/// so a node that set its clock would set the host's and every other node's.
 const NEVER_GRANTED: Capability = Capability::CAP_SYS_TIME;
 /// What a program that runs as root keeps beside those. None of them reaches another namespace.
 const KEPT_BY_ROOT: [Capability; 9] = {
@@ -35,7 +36,8 @@ pub(crate) struct Rights {
 }
 
 impl Rights {
-    /// For the keeper. Where no node will be privileged it withholds at once, and loses nothing by that itself.
+    /// For the keeper. Where no node will be privileged it withholds at once,
+    /// and loses nothing by that itself.
     pub fn for_all(may_be_privileged: bool) -> nix::Result<Self> {
         let mut all = caps::read(None, CapSet::Permitted).map_err(|_| Errno::EPERM)?;
         if all.remove(&NEVER_GRANTED) {

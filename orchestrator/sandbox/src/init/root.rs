@@ -42,7 +42,8 @@ pub(super) fn enter(
     layers: &Path,
     caller: &Caller,
 ) -> Result<()> {
-    // The scenario's folders are opened as the caller, so that no link there can lead to one that only root may see.
+    // The scenario's folders are opened as the caller,
+    // so that no link there can lead to one that only root may see.
     let open = |source: &Path| hold(source).step(format_args!("open {}", source.display()));
     let mut binds = vec![(folder.try_clone().step("open its folder")?, Path::new(IN_IMAGE[0]), true)];
     binds.push((open(PEERS.as_ref())?, IN_IMAGE[2].as_ref(), false));
@@ -111,7 +112,10 @@ fn lay_over(root: &Root, layer: &Path, port: u32, caller: &Caller) -> Result<std
     let flags = if root.account.is_some() { MsFlags::empty() } else { MsFlags::MS_NOSUID };
     let overlay = || mount(Some("overlay"), &merged, Some("overlay"), flags, Some(&*options));
     caller.as_root(overlay).step("mount its image").map_err(|error: HostError| {
-        error.remedy("this needs overlayfs, without root Linux 5.11, and --out on a local file system that is no overlay itself")
+        error.remedy(
+            "this needs overlayfs, without root Linux 5.11, and --out on a local file system that \
+            is no overlay itself",
+        )
     })?;
     Ok(merged)
 }

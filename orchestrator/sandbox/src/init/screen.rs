@@ -1,7 +1,7 @@
 //! A line of output as a person sees it on a terminal.
 //!
-//! Programs colour their lines, and a progress bar goes back with a carriage return and writes over itself. So
-//! `\r50%\r   \rdone` shows as `done`.
+//! Programs colour their lines, and a progress bar goes back with a carriage return and writes over itself.
+//! So `\r50%\r   \rdone` shows as `done`.
 
 use std::borrow::Cow;
 
@@ -31,7 +31,8 @@ impl<'a> Row<'a> {
         (self.cursor, self.is_rewritten) = (column, true);
     }
 
-    /// Carries out the control sequence `ESC [ parameter command`. Most, like colours, leave the text as it is.
+    /// Carries out the control sequence `ESC [ parameter command`.
+    /// Most, like colours, leave the text as it is.
     fn obey(&mut self, parameter: &[u8], command: u8) {
         let number: usize = str::from_utf8(parameter).ok().and_then(|text| text.parse().ok()).unwrap_or(0);
         match (command, number) {

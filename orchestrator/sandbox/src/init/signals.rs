@@ -28,7 +28,8 @@ pub(super) fn watch_children() -> nix::Result<SignalFd> {
 
 /// Signals every process of the node.
 pub(super) fn send_to_all(program: Option<Pid>, signals: &[Signal]) {
-    // For `EVERYONE` Linux looks at each process of the host, and most nodes have just their program, or nothing.
+    // For `EVERYONE` Linux looks at each process of the host, and most nodes have just their program,
+    // or nothing.
     if matches!(exit::peek(WaitPidFlag::WNOHANG), Err(Errno::ECHILD)) {
         return;
     }

@@ -49,7 +49,8 @@ impl Init<'_> {
         if !is_entry_point {
             return start();
         }
-        // Init systems in images insist on being process 1, so an entry point has a namespace within the node's.
+        // Init systems in images insist on being process 1,
+        // so an entry point has a namespace within the node's.
         let ours = File::open("/proc/self/ns/pid")?;
         unshare(CloneFlags::CLONE_NEWPID)?;
         let started = start();
@@ -57,7 +58,8 @@ impl Init<'_> {
         started
     }
 
-    /// `streams` are standard input, output and error. The outer error is the host's, and the inner one the command's.
+    /// `streams` are standard input, output and error.
+    /// The outer error is the host's, and the inner one the command's.
     pub(super) fn spawn(
         &self,
         arguments: &[String],

@@ -19,7 +19,8 @@ const RUN: &str = "/run";
 /// Each with the folder that takes its place.
 const SCRATCH: [(&str, &str); 3] =
     [("/tmp", "/run/.tmp"), ("/var/tmp", "/run/.var-tmp"), ("/dev/shm", "/run/.shm")];
-/// Where a node finds a scenario that lies right in one of those, or in a folder that its `user` may not enter.
+/// Where a node finds a scenario that lies right in one of those,
+/// or in a folder that its `user` may not enter.
 const SCENARIO: &str = "/run/scenario";
 /// Where a node with a `user` finds the shared folder, since the results may be out of that user's reach.
 pub const SHARED_FOR_USER: &str = "/run/shared";
@@ -69,8 +70,8 @@ impl Kept {
         }
     }
 
-    /// Adds the files that the node's command and variables name. A folder is more likely one to write to, and is kept
-    /// only from a list of places to search.
+    /// Adds the files that the node's command and variables name. A folder is more likely one to write to,
+    /// and is kept only from a list of places to search.
     fn add_named(&mut self, machine: &Machine) {
         let variables = machine.env.iter().map(|(name, value)| (value, name.ends_with("PATH")));
         for (text, is_search) in

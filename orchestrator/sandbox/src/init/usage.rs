@@ -51,8 +51,8 @@ pub(super) fn slow_start_exits() -> Option<u64> {
 }
 
 impl Meter {
-    /// `started` must be from before the fork, since a process's wait counts from there. `throttled_s` is how long the node's
-    /// CPU limit has held it back so far. Without a `period` nothing is measured.
+    /// `started` must be from before the fork, since a process's wait counts from there. `throttled_s` is how
+    /// long the node's CPU limit has held it back so far. Without a `period` nothing is measured.
     pub fn start(started: HostTime, period: Option<Duration>, throttled_s: f64) -> Self {
         Self {
             started,

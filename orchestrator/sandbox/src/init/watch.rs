@@ -151,7 +151,8 @@ impl Init<'_> {
             );
             let is_met = |probe: &mut Probe| probe.is_met_by([last_written(line), &plain], notice.as_ref());
             notices.extend(probes.extract_if(.., is_met).map(|probe| (at, probe.notice(at))));
-            // `ready` and `complete` events count only where they are the condition, which the probes have checked.
+            // `ready` and `complete` events count only where they are the condition,
+            // which the probes have checked.
             let notice = notice.filter(|notice| {
                 !matches!(notice, Notice::Event(ProgramEvent::Ready | ProgramEvent::Complete))
             });

@@ -1,8 +1,9 @@
 //! Notices when the host runs short of something during a run, so that no node takes the blame.
 //!
-//! A program that cannot fork, or cannot write, fails as if by a fault of its own. Some shortages leave proof, such as
-//! a control group's count of refusals, and spoil a run even if no node fails. Others leave none. They are taken for the
-//! cause only if a node has failed with the matching complaint, and the host does have such a limit.
+//! A program that cannot fork, or cannot write, fails as if by a fault of its own. Some shortages leave
+//! proof, such as a control group's count of refusals, and spoil a run even if no node fails. Others leave
+//! none. They are taken for the cause only if a node has failed with the matching complaint,
+//! and the host does have such a limit.
 
 mod processes;
 
@@ -43,8 +44,8 @@ pub fn limit_on(resource: Resource) -> Option<u64> {
     getrlimit(resource).ok().map(|(soft, _)| soft).filter(|&soft| soft != RLIM_INFINITY)
 }
 
-/// A remark for the log of a program that has ended, if it had less room for open files than its init gave it.
-/// The host is then not blamed for what the program says of them.
+/// A remark for the log of a program that has ended, if it had less room for open files than its init gave
+/// it. The host is then not blamed for what the program says of them.
 pub(crate) fn own_limit_on_files(program: Pid) -> Option<String> {
     let own = read_field(format!("/proc/{program}/limits"), "Max open files")?;
     (own < limit_on(Resource::RLIMIT_NOFILE)?).then(|| format!("{OWN_LIMIT} to {own}"))

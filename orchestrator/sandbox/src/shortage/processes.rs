@@ -1,4 +1,5 @@
-//! The limit on a user's processes, of whose refusals Linux keeps no count. So the processes are counted now and then.
+//! The limit on a user's processes, of whose refusals Linux keeps no count.
+//! So the processes are counted now and then.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;

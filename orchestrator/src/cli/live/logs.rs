@@ -18,7 +18,8 @@ use crate::cli::{SUCCESS, Status};
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Logs {
-    /// The nodes or groups whose output to print; several are merged by time, with the faults among them [default: all]
+    /// The nodes or groups whose output to print; several are merged by time,
+    /// with the faults among them [default: all]
     nodes: Vec<String>,
     /// Keep printing until the run ends
     #[arg(long, short)]
@@ -201,7 +202,8 @@ impl<'a> Transcript<'a> {
     }
 }
 
-/// What all nodes printed last before a run's end, with the faults among it. Empty if only one node had a part in that.
+/// What all nodes printed last before a run's end, with the faults among it.
+/// Empty if only one node had a part in that.
 pub(in crate::cli) fn last_moments(folder: &Folder) -> String {
     const LINES: usize = 12;
     const BYTES: u64 = 16 * 1024;

@@ -48,7 +48,8 @@ impl WaitForEnd {
                 }
                 if began.elapsed() > HINT_AFTER && !std::mem::replace(&mut has_hinted, true) {
                     warn(&format!(
-                        "{}; a node without a `ready` condition is ready when it prints {{\"event\":\"ready\"}}",
+                        "{}; a node without a `ready` condition is ready when it prints \
+                         {{\"event\":\"ready\"}}",
                         unready(&events.ledger)
                     ));
                 }

@@ -130,16 +130,22 @@ impl Which {
         }
         let is_over = |folder: &Folder| self.run.is_some() && !super::trail::is_in_use(folder);
         match (self.find_ended(), census.silent.first()) {
-            (Some(folder), silent) if silent.is_none() || is_over(&folder) => Ok(Found { folder, live: None }),
+            (Some(folder), silent) if silent.is_none() || is_over(&folder) => {
+                Ok(Found { folder, live: None })
+            }
             (_, Some(client)) => Err(client.silence().into()),
             _ if census.others.is_empty() => Err(Problem::new("no run of yours is live")
-                .help("start one with `testbed up FILE --detach`, or give --run the folder of one that has ended")
+                .help(
+                    "start one with `testbed up FILE --detach`, or give --run the folder of one that has \
+                    ended",
+                )
                 .into()),
             _ => Err(Problem::new("that run is not live").help(choose).into()),
         }
     }
 
-    /// Like [`Self::find`], but a run that happens to be live cannot hide the end of the one detached from here.
+    /// Like [`Self::find`], but a run that happens to be live cannot hide the end of the one detached from
+    /// here.
     pub fn find_awaited(&self) -> anyhow::Result<Found> {
         let found = self.find()?;
         let is_hidden = |run: &Detached| !run.is_reported && !is_same(&run.folder, &found.folder.path);

@@ -1,4 +1,5 @@
-//! Copies the nodes' logs to the coordinator as they grow, so that a machine that is lost takes little with it.
+//! Copies the nodes' logs to the coordinator as they grow,
+//! so that a machine that is lost takes little with it.
 
 use std::collections::BTreeMap;
 use std::fs::File;

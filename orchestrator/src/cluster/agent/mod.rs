@@ -1,4 +1,5 @@
-//! An agent: one machine's sandbox and core, worked by the coordinator's orders. It knows nothing of the scenario.
+//! An agent: one machine's sandbox and core, worked by the coordinator's orders.
+//! It knows nothing of the scenario.
 
 mod logs;
 mod uplink;
@@ -37,12 +38,14 @@ pub const AGENT_ARGUMENT: &str = "--slurm-agent";
 /// How often the coordinator hears of the traffic, which is as often as it samples that.
 const TICK: Duration = Duration::from_millis(10);
 
-/// The folder of one of the agents that Slurm has copied to `copy`. Machines may share the folder that both are in.
+/// The folder of one of the agents that Slurm has copied to `copy`.
+/// Machines may share the folder that both are in.
 pub(super) fn folder_of(copy: &Path, rank: u16) -> PathBuf {
     copy.with_extension(rank.to_string())
 }
 
-/// Slurm starts its copy of the program, and that starts again from its own folder, with the copy's path as an argument.
+/// Slurm starts its copy of the program, and that starts again from its own folder,
+/// with the copy's path as an argument.
 pub fn agent_main() -> ExitCode {
     let work = || {
         let (rank, argument) = (variable("SLURM_PROCID")?, std::env::args_os().nth(2));

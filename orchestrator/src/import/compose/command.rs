@@ -20,7 +20,8 @@ pub(super) fn read(name: &str, keys: &mut Unread<'_>, draft: &mut Draft) -> Resu
         let written = keys.take(key)?;
         if let Some(sign) = written.as_text().and_then(shell_operator) {
             let difference = format!(
-                "no shell reads its `{key}`, so `{sign}` and what follows are arguments, as in Compose 1; later versions drop them"
+                "no shell reads its `{key}`, so `{sign}` and what follows are arguments, as in Compose 1; \
+                 later versions drop them"
             );
             draft.note(name, difference);
         }

@@ -64,9 +64,9 @@ fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
     }
     let first = draft.nodes.keys().next().cloned().unwrap_or_default();
     draft.advice = format!(
-        "Links are instant until a group has one like `link: {{ delay: 20ms, rate: 10mbit }}`. To cut one off, and to end the run:\n\
-         timeline: [{{ at: 10s, for: 10s, partition: [[{first}], rest] }}]\n\
-         stop: {{ after: 30s }}"
+        "Links are instant until a group has one like `link: {{ delay: 20ms, rate: 10mbit }}`. To cut one \
+         off, and to end the run:\ntimeline: [{{ at: 10s, for: 10s, partition: [[{first}], rest] \
+         }}]\nstop: {{ after: 30s }}"
     );
     Ok(())
 }

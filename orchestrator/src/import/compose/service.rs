@@ -83,7 +83,11 @@ impl Project<'_> {
         let image = literal(&self.image(name, &mut keys, draft)?);
         match command::read(name, &mut keys, draft)? {
             Program::Nothing => {
-                draft.note(name, "its empty `entrypoint` leaves nothing to run, so it is an idle host: give it a `command`");
+                draft.note(
+                    name,
+                    "its empty `entrypoint` leaves nothing to run, so it is an idle host: give \
+                    it a `command`",
+                );
                 return Ok(group);
             }
             Program::Images => group.set("image", image),

@@ -29,7 +29,8 @@ pub(super) enum Syntax {
     Raw,
 }
 
-/// Where the brace closes that was opened just before `text`. If the braces do not pair up, the last one does.
+/// Where the brace closes that was opened just before `text`.
+/// If the braces do not pair up, the last one does.
 fn closing_brace(text: &str) -> Option<usize> {
     let mut depth = 0;
     let paired = text.char_indices().find_map(|(at, c)| {
@@ -161,7 +162,8 @@ impl Variables {
         Ok(expanded + rest)
     }
 
-    /// What lies between the braces: a name, and perhaps `-`, `+` or `?`, with a colon if empty counts as unset.
+    /// What lies between the braces: a name, and perhaps `-`, `+` or `?`,
+    /// with a colon if empty counts as unset.
     fn substitute(&mut self, inside: &str, place: &Place, depth: usize) -> Result<String> {
         let (name, modifier) = split_name(inside);
         let value = self.get(name).filter(|value| !(modifier.starts_with(':') && value.is_empty()));

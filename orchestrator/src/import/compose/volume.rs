@@ -1,4 +1,5 @@
-//! A service's volumes, secrets and configs. Those from the host are mounted, and the others are folders of each node's own.
+//! A service's volumes, secrets and configs.
+//! Those from the host are mounted, and the others are folders of each node's own.
 
 use std::path::{Path, PathBuf};
 
@@ -82,7 +83,8 @@ pub(super) fn mounts(
             }
             Origin::Named(volume) if is_shared(source) => {
                 let remedy = format!(
-                    "make a folder for it, and add `volumes: {{ {target}: {{ from: FOLDER, writable: true }} }}`"
+                    "make a folder for it, and add `volumes: {{ {target}: {{ from: FOLDER, writable: true }} \
+                     }}`"
                 );
                 draft.note(name, format!("the volume `{volume}` is not shared: {remedy}"));
             }
@@ -103,11 +105,16 @@ pub(super) fn mounts(
             let (source, target) = read_grant(name, grant, draft)?;
             let target = Path::new(folder).join(target).display().to_string();
             match declaration(kind, source, document)?.get("file") {
-                Some(file) => mounts.set(&target, bind(name, &on_host(file.text()?, file), &target, false, draft)),
+                Some(file) => {
+                    mounts.set(&target, bind(name, &on_host(file.text()?, file), &target, false, draft))
+                }
                 // A value that went into the scenario would also go into each run's results.
                 None => draft.note(
                     name,
-                    format!("{target} is not mounted, since it comes from no `file`: put it in one, and add `volumes: {{ {target}: FILE }}`"),
+                    format!(
+                        "{target} is not mounted, since it comes from no `file`: put it in one, and add \
+                        `volumes: {{ {target}: FILE }}`"
+                    ),
                 ),
             }
         }

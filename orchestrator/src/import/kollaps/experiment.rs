@@ -181,7 +181,13 @@ impl Experiment {
         }
         for Link { ends: [origin, dest], .. } in experiment.links.iter().filter(|link| link.ways[1].is_none())
         {
-            draft.note("", format!("nothing leads back from {dest} to {origin}, as in Kollaps, since that link has no `download`"));
+            draft.note(
+                "",
+                format!(
+                    "nothing leads back from {dest} to {origin}, as in Kollaps, since that \
+                link has no `download`"
+                ),
+            );
         }
         Ok(Self { events, ..experiment })
     }

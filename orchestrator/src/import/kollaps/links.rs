@@ -1,4 +1,5 @@
-//! The links as events leave them. Each way carries packets while it and the bridges at its ends are all there.
+//! The links as events leave them. Each way carries packets while it and the bridges at its ends are all
+//! there.
 
 use std::collections::BTreeSet;
 
@@ -42,7 +43,8 @@ impl<'a> Links<'a> {
         before.into_iter().enumerate().for_each(|(index, before)| self.add_step(at, index, before, draft));
     }
 
-    /// A link leaves and joins only from `origin` to `dest`. One that is new and has a `download` brings the way back too.
+    /// A link leaves and joins only from `origin` to `dest`.
+    /// One that is new and has a `download` brings the way back too.
     pub fn set_link(&mut self, at: f64, event: &Record, is_there: bool, draft: &mut Draft) -> Result<()> {
         let (index, own) = self.find(event)?;
         let before = self.pipes(index);

@@ -1,8 +1,8 @@
 //! The files that a host starts with.
 //!
-//! Shadow copies its template to `shadow.data`, and runs each process in `shadow.data/hosts/NAME`. Files often lead
-//! out of there, as Tor's `%include ../../../conf/torrc` does. Such a host gets the same layout inside its node's
-//! folder, with a copy of all that its files lead to.
+//! Shadow copies its template to `shadow.data`, and runs each process in `shadow.data/hosts/NAME`. Files
+//! often lead out of there, as Tor's `%include ../../../conf/torrc` does. Such a host gets the same layout
+//! inside its node's folder, with a copy of all that its files lead to.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -106,7 +106,8 @@ impl Folders {
         }
     }
 
-    /// Gives a host's group its `files`. Returns the folder that its processes must start in, unless it is the node's own.
+    /// Gives a host's group its `files`. Returns the folder that its processes must start in,
+    /// unless it is the node's own.
     pub fn furnish(
         &self,
         host: &str,
@@ -119,7 +120,8 @@ impl Folders {
         for path in arguments.iter().flat_map(|word| paths_in(word, &home)) {
             let other = path.strip_prefix(HOSTS).ok().and_then(|inside| inside.iter().next()?.to_str());
             if !path.starts_with(DATA) {
-                // The argument itself is made to lead to the project's folder, so only what a file there names counts.
+                // The argument itself is made to lead to the project's folder,
+                // so only what a file there names counts.
                 if self.project.join(&path).is_file() {
                     self.search(&path, &home, &mut found);
                 }
@@ -149,7 +151,13 @@ impl Folders {
             copies.filter_map(|path| Some((in_node(&path)?, draft.path(&self.source(&path)?).into())));
         group.set("files", files.collect::<Keys>());
         if is_nested {
-            draft.note(host, format!("works in {HOSTS}/NAME inside its node's folder, beside copies of what its files name with `../`"));
+            draft.note(
+                host,
+                format!(
+                    "works in {HOSTS}/NAME inside its node's folder, beside copies of what \
+                its files name with `../`"
+                ),
+            );
             found.empty_folders.extend(own.is_empty().then(|| home.clone()));
         }
         // `files` makes only the folders that have a file in them.

@@ -1,4 +1,5 @@
-//! A `shadow.yaml`: each host becomes a node. Its first process is the node's program, and the timeline runs the others.
+//! A `shadow.yaml`: each host becomes a node.
+//! Its first process is the node's program, and the timeline runs the others.
 
 mod folder;
 mod network;
@@ -58,7 +59,8 @@ fn path(yaml: &Yaml) -> Result<PathBuf> {
 
 fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
     if is_shadow_1(source) {
-        let help = "convert it to a shadow.yaml first; its graph alone can be a scenario's `network: { import: { file: F } }`";
+        let help = "convert it to a shadow.yaml first; its graph alone can be a scenario's `network: { \
+            import: { file: F } }`";
         return Err(source
             .at(0..0)
             .problem("this is Shadow 1's XML, whose programs are plug-ins")
@@ -72,7 +74,11 @@ fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
     if draft.has_virtual_clock {
         draft.settings.set("clock", "virtual");
     } else {
-        draft.note("", "this host has no guest kernel, so the run takes real time and has today's date: see `testbed kernel build`, then add `clock: virtual`");
+        draft.note(
+            "",
+            "this host has no guest kernel, so the run takes real time and has today's date: see \
+            `testbed kernel build`, then add `clock: virtual`",
+        );
     }
     draft.settings.set("guest", json!({ "date": DATE }));
     let hosts = top.need("hosts")?.entries()?;

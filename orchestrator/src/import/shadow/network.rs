@@ -16,7 +16,8 @@ use crate::import::keys::Unread;
 /// What Shadow calls `1_gbit_switch`.
 const SWITCH: &str = r#"graph [ node [ id 0 host_bandwidth_up "1 Gbit" host_bandwidth_down "1 Gbit" ]
     edge [ source 0 target 0 latency "1 ms" ] ]"#;
-/// Shadow's queue in front of a host has no limit. CoDel keeps one far shorter than this, unless it is flooded.
+/// Shadow's queue in front of a host has no limit.
+/// CoDel keeps one far shorter than this, unless it is flooded.
 const QUEUE: &str = "1s";
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(11, 0, 0, 1);
 
@@ -65,7 +66,8 @@ impl Network {
         draft.settings.set("network", network);
         draft.note(
             "",
-            "TCP is Linux's own, CoDel aims for 5 ms and not 10, and a host that sends faster than its bandwidth loses packets where Shadow makes it wait",
+            "TCP is Linux's own, CoDel aims for 5 ms and not 10, and a host that sends faster than its \
+             bandwidth loses packets where Shadow makes it wait",
         );
         for keys in [source, keys] {
             keys.report("", &[], draft);

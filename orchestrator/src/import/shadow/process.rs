@@ -66,7 +66,8 @@ impl Process {
             Ending::Success => {}
             Ending::Running => draft.note(
                 host,
-                "`expected_final_state: running` has no equivalent: a program that fails ends the run, and one that succeeds does not",
+                "`expected_final_state: running` has no equivalent: a program that fails ends the run, and \
+                 one that succeeds does not",
             ),
             Ending::Other => draft
                 .note(host, "its `expected_final_state` has no equivalent: the process may end in any way"),
@@ -105,7 +106,8 @@ impl Process {
         timeout.chain(env).chain(folder).chain(variables).chain(words).collect()
     }
 
-    /// As the node's own program. A fault and `env` apply to a whole node, so they serve only if it `is_alone`.
+    /// As the node's own program. A fault and `env` apply to a whole node,
+    /// so they serve only if it `is_alone`.
     pub fn run(mut self, host: &str, is_alone: bool, group: &mut Keys, draft: &mut Draft) {
         let (start, ending, mut is_stopped) = (self.start, self.ending, false);
         if is_alone {

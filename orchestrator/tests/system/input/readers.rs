@@ -7,7 +7,13 @@ use crate::support::Lab;
 /// The path between nodes at two routers of a network in a file.
 fn path(lab: &Lab, network: &str, [from, to]: [&str; 2]) -> Value {
     lab.write("network", network);
-    lab.write("s.yaml", format!("network: {{ import: {{ file: network }} }}\nnodes: {{ a: {{ at: '{from}' }}, b: {{ at: '{to}' }} }}"));
+    lab.write(
+        "s.yaml",
+        format!(
+            "network: {{ import: {{ file: network }} }}\nnodes: {{ a: {{ at: '{from}' \
+        }}, b: {{ at: '{to}' }} }}"
+        ),
+    );
     lab.testbed(&["path", "s.yaml", "a", "b", "--json"]).json()
 }
 
@@ -49,7 +55,8 @@ fn shadow_has_loss_at_vertices_and_long_units() {
 #[test]
 fn a_plane_and_as_relationships_are_graphs() {
     let lab = Lab::new();
-    let plane = "graph [ node [ id 0 lon 20 lat 110 ] node [ id 1 lon 170 lat 310 ] edge [ source 0 target 1 dist 250 ] ]";
+    let plane = "graph [ node [ id 0 lon 20 lat 110 ] node [ id 1 lon 170 lat 310 ] edge [ source 0 target 1 \
+        dist 250 ] ]";
     assert_eq!(path(&lab, plane, ["0", "1"])["delay_ms"], 1.25);
     lab.write("network", plane.replace("dist 250", ""));
     lab.testbed(&["check", "s.yaml"]).expect(2, &["not on Earth"]);

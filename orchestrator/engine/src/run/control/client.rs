@@ -97,7 +97,8 @@ impl Client {
         }
     }
 
-    /// The next reply, or `None` once the run has ended. Without a `limit`, it waits for as long as the run goes on.
+    /// The next reply, or `None` once the run has ended.
+    /// Without a `limit`, it waits for as long as the run goes on.
     pub fn reply(&mut self, limit: Option<Duration>) -> Result<Option<Reply>> {
         let began = Instant::now();
         while !self.has_word(Duration::from_millis(250)) {

@@ -112,7 +112,8 @@ impl Format {
         let head = Head { source, hints, lines };
         ALL.iter().copied().find(|format| (format.recognises)(&head)).ok_or_else(|| {
             let help = format!(
-                "the formats are {}; CSV needs columns like host,start,end or time,host,event, which `columns` or --columns can name",
+                "the formats are {}; CSV needs columns like host,start,end or time,host,event, which \
+                 `columns` or --columns can name",
                 Self::NAMES.join(", ")
             );
             Problem::new(format!("{} is not a trace in any known format", source.name)).help(help)

@@ -20,8 +20,8 @@ fn every_format_is_told_by_its_content_and_gives_the_same_sessions() {
         (splay::FORMAT, "0 10 20.5 60\n5 30"),
         (
             fta::FORMAT,
-            "0 0 a 1 x 1 1000000000 1000000010 NULL\n1 0 a 1 x 0 1000000010 1000000020.5 3\n\
-                           2 0 a 1 x 1 1000000020.5 1000000060 NULL\n0 0 b 1 y 1 1000000005 1000000030 NULL\n",
+            "0 0 a 1 x 1 1000000000 1000000010 NULL\n1 0 a 1 x 0 1000000010 1000000020.5 3\n2 0 a 1 x 1 \
+             1000000020.5 1000000060 NULL\n0 0 b 1 y 1 1000000005 1000000030 NULL\n",
         ),
         (csv::FORMAT, "host,start,end\na,0,10\nb,5,30\na,20.5,60\n"),
         (csv::FORMAT, "a,0,10\nb,5,30\na,20.5,60\n"),
@@ -32,8 +32,9 @@ fn every_format_is_told_by_its_content_and_gives_the_same_sessions() {
         ),
         (
             csv::FORMAT,
-            "host,up,down\na,2024-01-01 00:00:00,2024-01-01T00:00:10Z\nb,2024-01-01T01:00:05+01:00,2024-01-01 00:00:30\n\
-                           a,2024-01-01 00:00:20.5,2024-01-01 00:01\n",
+            "host,up,down\na,2024-01-01 \
+             00:00:00,2024-01-01T00:00:10Z\nb,2024-01-01T01:00:05+01:00,2024-01-01 \
+             00:00:30\na,2024-01-01 00:00:20.5,2024-01-01 00:01\n",
         ),
     ];
     for (format, text) in forms {

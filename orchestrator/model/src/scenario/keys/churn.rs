@@ -28,7 +28,8 @@ pub static CHURN: Section = Section {
         Key(
             "columns",
             Named(&Scalar("header, number or `none`")),
-            "CSV: the column for `host`, `start`, `end`, `duration`, `time`, `event`, `date`, `start_date` or `end_date`; by default told from the header",
+            "CSV: the column for `host`, `start`, `end`, `duration`, `time`, `event`, `date`, `start_date` \
+             or `end_date`; by default told from the header",
         ),
         Key("units", Named(&Scalar("unit")), "CSV: the unit of a column of times, whatever its header says"),
         Key("invert", FLAG, "Failure Trace Archive: read event type 0 as up"),

@@ -44,7 +44,8 @@ pub static GROUP: Section = Section {
         Key(
             "fill",
             Word(&["all", "testbed"]),
-            "which variables are filled into lists of arguments and into `files`: `all` by default, or only the `TESTBED_` ones",
+            "which variables are filled into lists of arguments and into `files`: `all` by default, or only \
+             the `TESTBED_` ones",
         ),
         Key("after", List(&NAME), "groups that must be ready before this one starts"),
         Key(
@@ -123,12 +124,14 @@ pub static GROUP: Section = Section {
         Key(
             "own_disk",
             FLAG,
-            "give each node a disk of its own, so that `power_cut` and `disk` can be injected; the timeline's victims get one anyway",
+            "give each node a disk of its own, so that `power_cut` and `disk` can be injected; the \
+             timeline's victims get one anyway",
         ),
         Key(
             "storage",
             Word(&["host", "private"]),
-            "whose `HOME`, `/tmp`, `/var/tmp`, `/run` and `/dev/shm` a node has; `private` by default from version 2 on",
+            "whose `HOME`, `/tmp`, `/var/tmp`, `/run` and `/dev/shm` a node has; `private` by default from \
+             version 2 on",
         ),
         Key(
             "terminal",
@@ -162,7 +165,8 @@ pub static VOLUME: Section = Section {
         Key(
             "own",
             FLAG,
-            "in place of `from`: keep the image's folder in sight inside another volume; each node has its own copy",
+            "in place of `from`: keep the image's folder in sight inside another volume; each node has its \
+             own copy",
         ),
     ],
 };

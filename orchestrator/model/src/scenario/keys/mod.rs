@@ -33,7 +33,8 @@ pub static SCENARIO: Section = Section {
         Key(
             "environment",
             Word(&["inherit", "clean"]),
-            "whether programs get all of the caller's variables, or only `PATH` and those in `pass_env`; `clean` by default in version 3",
+            "whether programs get all of the caller's variables, or only `PATH` and those in `pass_env`; \
+             `clean` by default in version 3",
         ),
         Key("pass_env", List(&NAME), "the caller's variables that programs get in a `clean` environment"),
         Key("network", Map(&NETWORK), "the routers and links; by default one router"),
@@ -45,7 +46,8 @@ pub static SCENARIO: Section = Section {
         Key(
             "strict",
             FLAG,
-            "also fail if an `exec` fails, a limit kills a process, a group never starts, a node never meets its `ready` or a server ends unasked; by default from version 2 on",
+            "also fail if an `exec` fails, a limit kills a process, a group never starts, a node never meets \
+             its `ready` or a server ends unasked; by default from version 2 on",
         ),
         Key("expect", List(&TEXT), "rules that the summary must satisfy"),
     ],
@@ -58,7 +60,8 @@ pub static MEASURE: Section = Section {
         Key(
             "audience",
             Word(&["survivors", "stable", "all", "online"]),
-            "which of them count when nodes come and go; `survivors` by default. With `online`, only time online counts",
+            "which of them count when nodes come and go; `survivors` by default. With `online`, only time \
+             online counts",
         ),
         Key(
             "since",

@@ -17,7 +17,8 @@ pub static NETWORK: Section = Section {
         Key(
             "routing",
             Word(&["shortest", "direct"]),
-            "by least delay, or by fewest hops; `direct` for a latency matrix or a ModelNet file, and otherwise `shortest`",
+            "by least delay, or by fewest hops; `direct` for a latency matrix or a ModelNet file, and \
+             otherwise `shortest`",
         ),
         Key("attach", List(&NAME), "the routers that nodes without `at` take in turn"),
         Key("defaults", Map(&PIPE), "settings for links between routers that do not give their own"),
@@ -27,7 +28,8 @@ pub static NETWORK: Section = Section {
         Key(
             "addresses",
             Word(&["private", "public"]),
-            "`public` gives nodes globally routable addresses, with a prefix for each domain; `private` by default",
+            "`public` gives nodes globally routable addresses, with a prefix for each domain; `private` by \
+             default",
         ),
         Key("capture_limit", Scalar("size"), "the most that `capture.pcapng` may hold; 1GB by default"),
     ],
@@ -87,12 +89,14 @@ pub static IMPORT: Section = Section {
         Key(
             "times",
             Word(&["round-trip", "round_trip", "rtt", "one-way", "one_way"]),
-            "what the delays are; by default what their header says, or else round trips in a matrix and one way in a list of edges",
+            "what the delays are; by default what their header says, or else round trips in a matrix and one \
+             way in a list of edges",
         ),
         Key(
             "columns",
             Named(&Scalar("header, number or `none`")),
-            "the column or attribute for `source`, `target`, `delay`, `jitter`, `rate`, `loss`, `queue`, `distance`, `source_latitude` and the like; by default told from the header",
+            "the column or attribute for `source`, `target`, `delay`, `jitter`, `rate`, `loss`, `queue`, \
+             `distance`, `source_latitude` and the like; by default told from the header",
         ),
         Key(
             "units",

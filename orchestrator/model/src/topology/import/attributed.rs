@@ -133,7 +133,8 @@ impl<'a> AttributedGraph<'a> {
         })
     }
 
-    /// Shadow 1 takes the edge between two vertices if the graph is complete, loops and all, or if it says so.
+    /// Shadow 1 takes the edge between two vertices if the graph is complete, loops and all,
+    /// or if it says so.
     fn prefers_direct_paths(&self) -> bool {
         let pairs: HashSet<_> = self.ends.iter().map(|([a, b], _)| (a.min(b), a.max(b))).collect();
         let is_true = |flag: &str| ["true", "yes", "1"].iter().any(|word| flag.eq_ignore_ascii_case(word));

@@ -40,7 +40,8 @@ pub(super) fn headless(source: &Arc<Source>, hints: &Hints) -> Sheet {
     Sheet::headless(Table::any(source), &ROLES, &hints.choices, &[&SOURCE, &TARGET, &DELAY])
 }
 
-/// Whether the rows are measurements between sites with nothing more to them: pings, or averages for most pairs.
+/// Whether the rows are measurements between sites with nothing more to them: pings,
+/// or averages for most pairs.
 pub(super) fn is_matrix(sheet: &Sheet) -> bool {
     let Ok(delay) = sheet.need(&DELAY) else { return false };
     let is_average = delay.header.says(AVERAGE);

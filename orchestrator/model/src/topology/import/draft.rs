@@ -291,7 +291,8 @@ impl Draft {
         );
         let guess = || {
             format!(
-                "{}: {} with neither a delay nor a length, so they get {LAST_RESORT:?}; choose with `defaults`",
+                "{}: {} with neither a delay nor a length, so they get {LAST_RESORT:?}; choose with \
+                 `defaults`",
                 self.source.name,
                 counted(unknown, "link")
             )

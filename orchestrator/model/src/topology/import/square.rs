@@ -36,7 +36,8 @@ fn figure(table: &Table, row: &Row, column: usize) -> Result<Option<f64>> {
 /// Takes out the rows and the columns that are labelled as totals, and returns their labels.
 fn remove_totals(rows: &mut Vec<Row>) -> Vec<String> {
     let [header, next, ..] = &rows[..] else { return Vec::new() };
-    // A header may lack the corner cell. The corner itself is a caption, like `Average`, and labels no column.
+    // A header may lack the corner cell. The corner itself is a caption, like `Average`,
+    // and labels no column.
     let shift = usize::from(next.written > header.written);
     let labelled: Vec<_> = (1..header.width()).filter(|&column| is_total(header.cell(column))).collect();
     let mut labels: Vec<_> = labelled.iter().map(|&column| header.cell(column).to_owned()).collect();
@@ -77,7 +78,8 @@ impl Square {
         } else if columns != sites {
             let message =
                 format!("read as a latency matrix, this file has {sites} rows and {columns} columns");
-            let help = "it may have been cut short, or need its `format` named; for a list of links, name its `columns`, like { source: 1, target: 2, delay: 3 }";
+            let help = "it may have been cut short, or need its `format` named; for a list of links, name \
+                its `columns`, like { source: 1, target: 2, delay: 3 }";
             return Err(rows[sites - 1].place.problem(message).help(help));
         }
         Ok(Self { table, titles, header, rows, margin, totals })
@@ -179,7 +181,10 @@ impl Square {
         if self.header.is_none() && !draft.is_format_named && self.far_from_themselves() * 2 > side.len() {
             let problem =
                 place.problem("this file is square like a latency matrix, but its diagonal is not the least");
-            return Err(problem.help("say `format: matrix`, or for a list of links name its `columns`, like { source: 1, target: 2, delay: 3 }"));
+            return Err(problem.help(
+                "say `format: matrix`, or for a list of links name its `columns`, like { \
+                source: 1, target: 2, delay: 3 }",
+            ));
         }
         Ok(figures)
     }

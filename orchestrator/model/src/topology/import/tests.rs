@@ -12,11 +12,14 @@ const LINES: [(&str, &str); 12] = [
     ("inet", "3 2\n0 0 0\n1 1 1\n2 2 2\n0 1 600\n1 2 1500\n"),
     (
         "gtitm",
-        "GRAPH (#nodes #edges id):\n3 4 x\n\nVERTICES (index name u v):\n0 T:0.0 1 1\n1 S:0.0/0.0 2 2\n2 S:0.0/0.1 3 3\n\nEDGES (from to length):\n0 1 2 1\n1 2 5 1\n",
+        "GRAPH (#nodes #edges id):\n3 4 x\n\nVERTICES (index name u v):\n0 T:0.0 1 1\n1 S:0.0/0.0 2 2\n2 \
+         S:0.0/0.1 3 3\n\nEDGES (from to length):\n0 1 2 1\n1 2 5 1\n",
     ),
     (
         "brite",
-        "Topology: ( 3 Nodes, 2 Edges )\nModel (1 - RTWaxman): 3\n\nNodes: ( 3 )\n7 0 0 1 1 -1 RT\n8 1 1 2 2 -1 RT\n9 2 2 1 1 -1 RT\n\nEdges: ( 2 )\n0 7 8 9.0 2.0 10 -1 -1 E U\n1 8 9 1500 -1 10 -1 -1 E U\n",
+        "Topology: ( 3 Nodes, 2 Edges )\nModel (1 - RTWaxman): 3\n\nNodes: ( 3 )\n7 0 0 1 1 -1 RT\n8 1 1 2 2 \
+         -1 RT\n9 2 2 1 1 -1 RT\n\nEdges: ( 2 )\n0 7 8 9.0 2.0 10 -1 -1 E U\n1 8 9 1500 -1 10 -1 -1 E \
+         U\n",
     ),
     ("rocketfuel", "A,+X1 B,+X2 2\nB,+X2 A,+X1 2\nB,+X2 C,+X3 5\n"),
     (
@@ -36,7 +39,9 @@ const LINES: [(&str, &str); 12] = [
     ),
     (
         "gml",
-        "Creator \"x\"\ngraph [ node [ id 0 label \"A ] # B\" ] node [ id 1 ] node [ id 2 ]\n# a comment\nedge [ source 0 target 1 latency \"2000 us\" ] edge [ source 1 target 2 latency \"5 ms\" ] ]",
+        "Creator \"x\"\ngraph [ node [ id 0 label \"A ] # B\" ] node [ id 1 ] node [ id 2 ]\n# a \
+         comment\nedge [ source 0 target 1 latency \"2000 us\" ] edge [ source 1 target 2 latency \"5 \
+         ms\" ] ]",
     ),
     ("edges", "Our links\n\nSource;Target;Delay (ms);Rate (Mbps)\na;b;2,0;10\nb;c;5;\n"),
     ("edges", "a,b,2ms\nb,c,5ms\n"),

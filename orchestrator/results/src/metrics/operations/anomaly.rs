@@ -71,7 +71,8 @@ pub struct Evidence {
     pub returned_s: Option<f64>,
     /// This is the operation whose answer cannot be explained.
     pub unexplained: bool,
-    /// Where the check put its call and its return among those of the others. The picture needs that, since times can be equal.
+    /// Where the check put its call and its return among those of the others.
+    /// The picture needs that, since times can be equal.
     #[serde(skip)]
     pub order: (usize, Option<usize>),
 }
@@ -140,7 +141,8 @@ fn evidence(history: &History, header: &Header, access: &Access) -> Evidence {
     }
 }
 
-/// Anything but a single word is quoted, with its line ends spelt out, since stray output is the likeliest mistake.
+/// Anything but a single word is quoted, with its line ends spelt out,
+/// since stray output is the likeliest mistake.
 pub(super) fn shown(history: &History, text: Text) -> String {
     let whole = history.text(text);
     let mut start: String = whole.chars().take(LONGEST_SHOWN).collect();

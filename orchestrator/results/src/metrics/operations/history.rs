@@ -210,7 +210,8 @@ impl History {
         kinds
     }
 
-    /// How long the successful operations of one kind took, in seconds. `None` if the run had none of that kind.
+    /// How long the successful operations of one kind took, in seconds.
+    /// `None` if the run had none of that kind.
     pub fn durations(&self, kind: &str) -> Option<Distribution> {
         let (_, operations) = self.by_kind().into_iter().find(|&(name, _)| name == kind)?;
         Some(operations.into_iter().filter_map(Operation::took_s).collect())
@@ -218,8 +219,8 @@ impl History {
 
     /// Returns the `operations` that are known to have succeeded or failed. All must be of one kind.
     ///
-    /// One that never returned has failed if it had by then taken longer than any that succeeded. Otherwise its node or the
-    /// run ended too soon to tell.
+    /// One that never returned has failed if it had by then taken longer than any that succeeded. Otherwise
+    /// its node or the run ended too soon to tell.
     pub fn settled<'a>(&self, operations: &[&'a Operation]) -> Vec<&'a Operation> {
         let slowest = operations.iter().filter_map(|operation| operation.took_s()).reduce(f64::max);
         let is_settled = |operation: &&Operation| match operation.outcome {

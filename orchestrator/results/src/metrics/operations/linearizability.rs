@@ -1,4 +1,5 @@
-//! Whether each key's operations can be put in one order that agrees with their times and explains all their answers.
+//! Whether each key's operations can be put in one order that agrees with their times and explains all their
+//! answers.
 
 use std::collections::HashMap;
 
@@ -8,11 +9,12 @@ use super::register::{Access, NEVER, Register};
 use super::search::{Outcome, search};
 use super::zones;
 
-/// The searches of one run share so many steps, and so many more for each operation. The bound is in steps and not in
-/// seconds, so that one folder gives one summary on every machine.
+/// The searches of one run share so many steps, and so many more for each operation. The bound is in steps
+/// and not in seconds, so that one folder gives one summary on every machine.
 const STEPS: usize = 20_000_000;
 const STEPS_PER_OPERATION: usize = 100;
-/// How many states a search may hold. An order that exists is mostly found with few, so every key is tried with few first.
+/// How many states a search may hold. An order that exists is mostly found with few,
+/// so every key is tried with few first.
 const WIDTHS: [usize; 4] = [32, 512, 8192, 131_072];
 /// The most operations that are shown beside one that a search could not explain.
 const CONTEXT: usize = 7;
@@ -65,8 +67,8 @@ fn find_unwritten(accesses: &[Access]) -> Option<Finding> {
     })
 }
 
-/// Shows an operation with those that bear on it most: the last write and the last read before it, the last write of the
-/// value that it found, and those that overlap it.
+/// Shows an operation with those that bear on it most: the last write and the last read before it, the last
+/// write of the value that it found, and those that overlap it.
 fn with_surroundings(accesses: &[Access], culprit: Access) -> Finding {
     let until_then = || accesses.iter().rev().filter(|access| !culprit.precedes(access));
     let last_before = |is_write: bool| {

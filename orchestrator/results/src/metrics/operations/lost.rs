@@ -31,8 +31,8 @@ pub(super) fn fate(register: &Register, history: &History) -> Option<Fate> {
     Some(Fate::Lost(Finding { flaw, culprit: read, context }))
 }
 
-/// A read says nothing of what was lost after it. So where testbed made the writes, only the read that it made after `until`
-/// will do. A program's own read will do unless a later one failed.
+/// A read says nothing of what was lost after it. So where testbed made the writes, only the read that it
+/// made after `until` will do. A program's own read will do unless a later one failed.
 fn last_read<'a>(register: &'a Register, history: &History) -> Option<&'a Access> {
     let operation = |access: &Access| &history.operations[access.operation];
     let mut reads = register.accesses.iter().filter(|access| matches!(access.effect, Effect::Read(_)));

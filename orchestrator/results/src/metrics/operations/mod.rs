@@ -1,7 +1,7 @@
 //! Operations: how many succeeded, how long they took, and whether their answers were right.
 //!
-//! The [`History`] pairs each `call` with its `return`. For the checks it is split into one register for each key, since
-//! a history is linearizable exactly if that of each key is.
+//! The [`History`] pairs each `call` with its `return`. For the checks it is split into one register for each
+//! key, since a history is linearizable exactly if that of each key is.
 
 mod anomaly;
 mod history;

@@ -41,7 +41,8 @@ impl Effect {
 
 /// A place in the order of one key's calls and returns. The first is 1.
 pub(super) type Position = usize;
-/// Where an operation returns if its outcome is not known. It may take effect at any time after its call, or not at all.
+/// Where an operation returns if its outcome is not known.
+/// It may take effect at any time after its call, or not at all.
 pub(super) const NEVER: Position = Position::MAX;
 
 #[derive(Clone, Copy, Debug)]
@@ -146,7 +147,8 @@ impl Returns {
         self.in_order.partition_point(|&(at, _)| at < stamp)
     }
 
-    /// A call comes after another node's return only if it is later by more than `margin`. A node's own order is certain.
+    /// A call comes after another node's return only if it is later by more than `margin`.
+    /// A node's own order is certain.
     fn place_call(&self, operation: &Operation, margin: f64) -> Position {
         let mut certain = self.in_order.partition_point(|(at, _)| at.t < operation.called.t - margin);
         if self.in_order.get(certain).is_some_and(|&(_, node)| node == operation.node) {

@@ -1,11 +1,13 @@
-//! Searches for a valid order of one key's operations, where values repeat or there is a `cas`. The problem is NP-complete.
+//! Searches for a valid order of one key's operations, where values repeat or there is a `cas`. The problem
+//! is NP-complete.
 //!
-//! The search goes through the calls and returns in order, and keeps every state that the key can be in. An operation is
-//! placed only when some return needs it to be, as in Lowe's just-in-time linearization ("Testing for linearizability", 2017).
-//! Three rules keep the states few:
+//! The search goes through the calls and returns in order, and keeps every state that the key can be in. An
+//! operation is placed only when some return needs it to be, as in Lowe's just-in-time linearization
+//! ("Testing for linearizability", 2017). Three rules keep the states few:
 //!
 //! - A read is placed as soon as the key has its value, which rules nothing out.
-//! - Operations whose outcome is not known, and that have the same effect, can stand in for each other, so they are only counted.
+//! - Operations whose outcome is not known, and that have the same effect, can stand in for each other, so
+//!   they are only counted.
 //! - A state is dropped if another is the same but has used up fewer of those.
 
 use std::cmp::Reverse;
@@ -38,7 +40,8 @@ struct State {
 struct Search<'a> {
     accesses: Vec<Access>,
     states: Vec<State>,
-    /// How many operations of unknown outcome have been called, by effect, less those that every state has used.
+    /// How many operations of unknown outcome have been called, by effect,
+    /// less those that every state has used.
     spare: BTreeMap<Effect, usize>,
     width: usize,
     has_dropped: bool,
@@ -49,7 +52,8 @@ struct Search<'a> {
 pub(super) fn search(accesses: &[Access], width: usize, steps_left: &mut usize) -> Outcome {
     let simpler = simplify(accesses);
     let calls = simpler.iter().enumerate().map(|(index, access)| (access.called, 0, index));
-    // A write that has taken the return of its first reader comes second, so that the reader is the one to be blamed.
+    // A write that has taken the return of its first reader comes second,
+    // so that the reader is the one to be blamed.
     let returns =
         simpler.iter().enumerate().map(|(index, access)| (access.returned, accesses[index].returned, index));
     let mut events: Vec<_> = calls.chain(returns).filter(|&(position, ..)| position != NEVER).collect();
@@ -79,8 +83,8 @@ pub(super) fn search(accesses: &[Access], width: usize, steps_left: &mut usize) 
     Outcome::Linearizable
 }
 
-/// A history with the same answer and fewer unknowns. If a value was seen and only one operation stores it, then that
-/// operation took effect before the value was first seen.
+/// A history with the same answer and fewer unknowns. If a value was seen and only one operation stores it,
+/// then that operation took effect before the value was first seen.
 fn simplify(accesses: &[Access]) -> Vec<Access> {
     let (mut asked_about, mut first_seen, mut writers) =
         (HashSet::new(), HashMap::<_, Position>::new(), HashMap::from([(Text::NOTHING, 1)]));
@@ -131,7 +135,8 @@ impl Search<'_> {
 
     /// Replaces the states by all those that they can lead to in which the operation `due` has been placed.
     fn place(&mut self, due: usize) {
-        // The states that have used the least come first, so that a state is seen before any that it makes needless.
+        // The states that have used the least come first,
+        // so that a state is seen before any that it makes needless.
         let mut queue: BinaryHeap<_> = self
             .states
             .drain(..)

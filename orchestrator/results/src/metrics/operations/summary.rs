@@ -16,7 +16,8 @@ use crate::metrics::{ClusterAudit, Distribution, Header, LEAD_S, READ, RESERVED_
 
 /// How many findings of each check are kept, the earliest first.
 const ANOMALIES_KEPT: usize = 3;
-/// What [`LEAD_S`] is on the virtual clock, where only the readings of the clock move it while programs compute.
+/// What [`LEAD_S`] is on the virtual clock,
+/// where only the readings of the clock move it while programs compute.
 const VIRTUAL_LEAD_S: f64 = 100e-6;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -48,7 +49,8 @@ pub struct KindSummary {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Found {
-    /// Of the successful reads that began after a write of their key was acknowledged: those that gave a value.
+    /// Of the successful reads that began after a write of their key was acknowledged:
+    /// those that gave a value.
     #[serde(deserialize_with = "Option::deserialize")]
     pub found_share: Option<f64>,
 }
@@ -107,7 +109,8 @@ impl OperationsSummary {
         judgement.value.map_err(|reason| self.undecided.insert(check.name().to_owned(), reason)).ok()
     }
 
-    /// One that has every figure that a rule about `path` may name. Programs choose their own kinds, so any may come.
+    /// One that has every figure that a rule about `path` may name.
+    /// Programs choose their own kinds, so any may come.
     pub(in crate::metrics) fn sample_for(path: &str, scenario: &Scenario) -> Result<Self> {
         let groups = || scenario.groups.iter().filter_map(|group| group.operations.as_ref());
         if path == "operations.lost" && groups().any(|group| group.write.is_some() && group.until.is_none()) {
@@ -165,7 +168,8 @@ fn accesses(registers: &[Register]) -> impl Iterator<Item = &Access> {
     registers.iter().flat_map(|register| &register.accesses)
 }
 
-/// Whether there are writes and none names a value. Each would count as erasing its key, and every check would pass.
+/// Whether there are writes and none names a value.
+/// Each would count as erasing its key, and every check would pass.
 fn lacks_values(registers: &[Register]) -> bool {
     accesses(registers).filter_map(|access| access.effect.stores()).max() == Some(Text::NOTHING)
 }
@@ -189,7 +193,8 @@ fn judge_order(history: &History, registers: &[Register]) -> Judgement<bool> {
     let linearizability::Verdict { findings, undecided } = linearizability::check(registers, steps);
     let value = if findings.is_empty() && !undecided.is_empty() {
         Err(format!(
-            "the search gave up on the operations of {}, within its bound of {}; write each value only once, or use more keys",
+            "the search gave up on the operations of {}, within its bound of {}; write each value only once, \
+             or use more keys",
             name_keys(history, &undecided),
             counted(steps, "step"),
         ))

@@ -19,8 +19,9 @@ fn record(history: &mut History, t: f64, event: Event) {
     history.record(t, &event, |name| name.parse().ok());
 }
 
-/// Reads operations like "0: 1..2 write k a", which are a node, the times of the call and the return, a kind, a key and values.
-/// A `-` is no value. A last `?` makes the operation fail, and a last `!` makes a `cas` a mismatch.
+/// Reads operations like "0: 1..2 write k a", which are a node, the times of the call and the return, a kind,
+/// a key and values. A `-` is no value.
+/// A last `?` makes the operation fail, and a last `!` makes a `cas` a mismatch.
 fn history(operations: &[&str]) -> History {
     let mut events = Vec::new();
     for (id, line) in operations.iter().enumerate() {
@@ -221,7 +222,8 @@ proptest! {
     }
 }
 
-/// 100,000 operations on one key, four at a time, with unique values. A third of the writes time out, and half of those take effect.
+/// 100,000 operations on one key, four at a time, with unique values.
+/// A third of the writes time out, and half of those take effect.
 fn long_history(with_cas: bool) -> Vec<String> {
     let mut held = "-".to_owned();
     let line = |moment: usize| {

@@ -1,8 +1,9 @@
-//! Decides in O(n log n) whether a key is linearizable, where it has only reads and writes and no value is written twice.
+//! Decides in O(n log n) whether a key is linearizable, where it has only reads and writes and no value is
+//! written twice.
 //!
-//! Each read then names its write, and in any valid order a write and its reads stand together. Gibbons and Korach
-//! ("Testing shared memories", 1997) showed that such an order exists unless a read precedes its own write, or two of these
-//! clusters must each come before the other.
+//! Each read then names its write, and in any valid order a write and its reads stand together. Gibbons and
+//! Korach ("Testing shared memories", 1997) showed that such an order exists unless a read precedes its own
+//! write, or two of these clusters must each come before the other.
 
 use std::collections::{HashMap, HashSet};
 
@@ -30,7 +31,8 @@ pub(super) fn applies_to(accesses: &[Access]) -> bool {
     })
 }
 
-/// Finds two clusters that must each come before the other. Every value that is read must have been written by then.
+/// Finds two clusters that must each come before the other.
+/// Every value that is read must have been written by then.
 pub(super) fn find_conflict(accesses: &[Access]) -> Option<Finding> {
     let clusters = clusters(accesses);
     // For each cluster: the one with the latest call, among it and those before it.
@@ -47,7 +49,8 @@ pub(super) fn find_conflict(accesses: &[Access]) -> Option<Finding> {
     None
 }
 
-/// In the order of their first returns. A write that may not have happened, and that nobody read, is left out.
+/// In the order of their first returns.
+/// A write that may not have happened, and that nobody read, is left out.
 fn clusters(accesses: &[Access]) -> Vec<Cluster<'_>> {
     let mut by_value = HashMap::new();
     for access in accesses {
@@ -69,7 +72,8 @@ fn clusters(accesses: &[Access]) -> Vec<Cluster<'_>> {
     clusters
 }
 
-/// Each cluster has an operation that was called after the other's first return. The later of the two is a stale read.
+/// Each cluster has an operation that was called after the other's first return.
+/// The later of the two is a stale read.
 fn explain(earlier: &Cluster<'_>, later: &Cluster<'_>) -> Finding {
     let pairs = [(later, earlier), (earlier, later)];
     let follows = pairs.map(|(own, other)| {

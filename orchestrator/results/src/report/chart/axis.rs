@@ -31,7 +31,8 @@ impl Axis {
         Self { scale, ends: [ticks[0], ticks[ticks.len() - 1]], ticks }
     }
 
-    /// A logarithmic axis ends at 1, 2 or 5 times a power of ten. Over a wide range, only the powers have ticks.
+    /// A logarithmic axis ends at 1, 2 or 5 times a power of ten.
+    /// Over a wide range, only the powers have ticks.
     fn logarithmic(values: impl Iterator<Item = f64>) -> Self {
         let sizes = values.filter(|&value| value > 0.0).map(|value| value.clamp(SMALLEST, LARGEST));
         let range =

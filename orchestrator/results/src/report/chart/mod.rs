@@ -1,4 +1,5 @@
-//! Charts that a paper can print: each is an SVG that fits one column and reads in grey, and a table of its numbers.
+//! Charts that a paper can print: each is an SVG that fits one column and reads in grey,
+//! and a table of its numbers.
 
 mod axis;
 mod pen;
@@ -13,7 +14,8 @@ pub use self::axis::Scale;
 pub(super) use self::axis::ticks;
 pub(super) use self::svg::{clipped, text};
 
-/// A curve with more points than this is cut into columns, and keeps the lowest and the highest point of each.
+/// A curve with more points than this is cut into columns,
+/// and keeps the lowest and the highest point of each.
 const MOST_POINTS: usize = 2000;
 const COLUMNS: f64 = 500.0;
 /// A CDF whose values span this ratio has a logarithmic axis, or its smaller values could not be told apart.

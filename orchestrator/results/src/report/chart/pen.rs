@@ -4,8 +4,8 @@
 const COLOURS: [&str; 8] =
     ["#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9", "#7d8590"];
 const DASHES: [&str; 4] = ["none", "8 4", "2 3", "10 3 2 3"];
-/// Outlines around a point: a circle, a square, a triangle, a diamond, and a triangle that points down. Their number has
-/// no factor in common with that of the dashes, so twenty series differ in one or the other.
+/// Outlines around a point: a circle, a square, a triangle, a diamond, and a triangle that points down. Their
+/// number has no factor in common with that of the dashes, so twenty series differ in one or the other.
 const MARKERS: [&str; 5] = [
     "m-4 0a4 4 0 1 0 8 0a4 4 0 1 0-8 0",
     "m-3.5-3.5h7v7h-7z",

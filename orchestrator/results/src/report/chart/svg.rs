@@ -8,7 +8,8 @@ use super::{Chart, Mean, Series, Style};
 use crate::report::figures::number;
 use crate::report::markup::xml;
 
-/// The picture is this many units wide, and a column of a paper this many inches. That makes its text 7.8 points.
+/// The picture is this many units wide, and a column of a paper this many inches.
+/// That makes its text 7.8 points.
 const WIDTH: f64 = 400.0;
 const COLUMN_INCHES: f64 = 3.33;
 const FONT_SIZE: f64 = 13.0;
@@ -163,7 +164,8 @@ impl Canvas<'_> {
         }
     }
 
-    /// A line above the plot for each series that lacks some values. It says how many runs had one, like "3/5".
+    /// A line above the plot for each series that lacks some values.
+    /// It says how many runs had one, like "3/5".
     fn draw_counts(&mut self) {
         for (index, series) in self.chart.series.iter().enumerate() {
             let lacking: Vec<_> = series.means.iter().filter(|mean| mean.missing > 0).collect();

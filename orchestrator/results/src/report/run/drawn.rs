@@ -26,7 +26,9 @@ pub fn section(ledger: &Ledger) -> Markup {
         @if !shown.is_empty() {
             h2 { "The faults as they were drawn" }
             (table(&["Time", "Entry of the timeline", "What it came to"], &shown))
-            @if left > 0 { p.quiet { "The drawn events of events.jsonl have " (counted(left, "more row")) "." } }
+            @if left > 0 {
+                p.quiet { "The drawn events of events.jsonl have " (counted(left, "more row")) "." }
+            }
         }
     }
 }

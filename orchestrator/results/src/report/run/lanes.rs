@@ -56,10 +56,17 @@ pub fn section(ledger: &Ledger, stories: &[Story]) -> Markup {
         h2 { "What happened" }
         p.quiet {
             "A lane is blank while its node is offline."
-            @if all().any(|band| band.stories.len() > 1) { " A large group is in the order that its nodes first delivered." }
-            @if absent > 0 { " There is no lane for the " (counted(absent, "node")) " that never came online." }
-            @if all().any(|band| band.nodes_per_lane() > 1) { " Where nodes share a lane, its colour is as strong as their share; the table below has a lane for each." }
-            @if ledger.header.groups.len() > MOST_GROUPS { " Only the first " (MOST_GROUPS) " groups are drawn." }
+            @if all().any(|band| band.stories.len() > 1) {
+                " A large group is in the order that its nodes first delivered."
+            }
+            @if absent > 0 {
+                " There is no lane for the " (counted(absent, "node")) " that never came online."
+            }
+            @if all().any(|band| band.nodes_per_lane() > 1) { " Where nodes share a lane, its colour is as \
+                strong as their share; the table below has a lane for each." }
+            @if ledger.header.groups.len() > MOST_GROUPS {
+                " Only the first " (MOST_GROUPS) " groups are drawn."
+            }
         }
         (picture_in_two_layouts(&layouts, to_csv(ledger, stories)))
     }
@@ -85,7 +92,8 @@ fn to_csv(ledger: &Ledger, stories: &[Story]) -> Option<String> {
         .then(|| csv_text(&["Node", "State", "From (s)", "To (s)"], strokes.map(row)))
 }
 
-/// Some inks would be the same in grey, so they have lines across them: this path, in a tile of six units by six.
+/// Some inks would be the same in grey, so they have lines across them: this path,
+/// in a tile of six units by six.
 fn hatching(ink: Ink) -> Option<&'static str> {
     match ink {
         Ink::Side1 => Some("M0 6L6 0"),
@@ -128,7 +136,8 @@ fn bands<'a>(ledger: &Ledger, stories: &'a [Story]) -> Vec<Vec<Band<'a>>> {
     header.groups.iter().enumerate().take(MOST_GROUPS).map(of_group).collect()
 }
 
-/// Puts alike stories side by side: by their side of the first partition, then by first delivery, then by first joining.
+/// Puts alike stories side by side: by their side of the first partition, then by first delivery,
+/// then by first joining.
 fn rank(story: &Story) -> (Option<usize>, [u64; 2]) {
     let side = story.iter().find(|stroke| matches!(stroke.ink, Ink::Side1 | Ink::Side2 | Ink::Side3));
     let microseconds = |time: f64| (time * 1e6) as u64;

@@ -48,7 +48,11 @@ pub fn section(pipes: &[Pipe], seconds: f64) -> Markup {
     busy.sort_by(|a, b| {
         used(b).unwrap_or(0.0).total_cmp(&used(a).unwrap_or(0.0)).then(b.bytes.cmp(&a.bytes))
     });
-    let bar = |share: Option<f64>| html! { @if let Some(share) = share { meter value={ (format!("{share:.3}")) } {} " " (percent(share)) } };
+    let bar = |share: Option<f64>| {
+        html! {
+            @if let Some(share) = share { meter value={ (format!("{share:.3}")) } {} " " (percent(share)) }
+        }
+    };
     let queue = |pipe: &Pipe| {
         Some((pipe.peak_queue_bytes? as f64 / pipe.queue_bytes.filter(|&size| size > 0)? as f64).min(1.0))
     };
@@ -57,14 +61,20 @@ pub fn section(pipes: &[Pipe], seconds: f64) -> Markup {
             h2 { "The fullest links" }
             p.quiet { "Use is over the whole run, against the rate that a link began with." }
             .card.scroll { table.grid {
-                tr { @for name in ["Link", "Used", "Rate", "Carried", "Queue at its fullest", "Queue drops", "Lost"] { th { (name) } } }
+                tr {
+                    @for name in ["Link", "Used", "Rate", "Carried", "Queue at its fullest", "Queue drops", "Lost"] {
+                        th { (name) }
+                    }
+                }
                 @for pipe in busy.into_iter().take(LISTED) { tr {
                     td { (pipe.from) " → " (pipe.to) }
                     td { (bar(used(pipe))) }
                     td { (pipe.rate_bit_s.map_or("unlimited".to_owned(), |bits| rate(bits as f64))) }
                     td { (size(pipe.bytes as f64)) }
                     td { (bar(queue(pipe))) }
-                    @for drops in [pipe.drop_queue, pipe.drop_loss] { td { (drops.map(count).unwrap_or_default()) } }
+                    @for drops in [pipe.drop_queue, pipe.drop_loss] {
+                        td { (drops.map(count).unwrap_or_default()) }
+                    }
                 } }
             } }
         }

@@ -1,4 +1,5 @@
-//! The routes in use and the nodes at their ends, with what `run.js` needs to show an item spreading over them.
+//! The routes in use and the nodes at their ends,
+//! with what `run.js` needs to show an item spreading over them.
 
 use std::collections::HashMap;
 use std::f64::consts::PI;
@@ -72,16 +73,22 @@ pub fn section(ledger: &Ledger, pipes: &[Pipe], folder: &Folder) -> Markup {
         p.quiet {
             "Each large dot is a node that was online. The more a link carried, the thicker it is."
             @if spots.len() <= SMALL { " A router's name is left out where it would cover another." }
-            @if spots.len() < routers.len() { " Only the " (count(spots.len() as u64)) " routers in use are drawn." }
+            @if spots.len() < routers.len() {
+                " Only the " (count(spots.len() as u64)) " routers in use are drawn."
+            }
             @if nodes.len() < homes.len() { " Only " (count(nodes.len() as u64)) " of the nodes are drawn." }
         }
         #map {
             .controls {
-                @if views.len() > 1 { select.view aria-label="Layout" { @for (name, ..) in &views { option { (name) } } } }
+                @if views.len() > 1 {
+                    select.view aria-label="Layout" { @for (name, ..) in &views { option { (name) } } }
+                }
                 @if !spreads.is_empty() {
                     select.item aria-label="Item" { @for spread in &spreads {
                         @let times = nodes.iter().map(|(node, _)| spread.times.get(node).map(|time| format!("{time:.4}")).unwrap_or_default());
-                        option data-times=(times.collect::<Vec<_>>().join(",")) data-source=[nodes.iter().position(|&(node, _)| Some(node) == spread.source)] { (spread.name) }
+                        option data-times=(times.collect::<Vec<_>>().join(",")) data-source=[nodes.iter().position(|&(node, _)| Some(node) == spread.source)] {
+                            (spread.name)
+                        }
                     } }
                     input type="range" max="1000" value="500" aria-label="Time";
                     output {}
@@ -90,7 +97,11 @@ pub fn section(ledger: &Ledger, pipes: &[Pipe], folder: &Folder) -> Markup {
             @for (index, (_, places, shown)) in views.into_iter().enumerate() { .view hidden[index > 0] {
                 @let hidden = lines.len() - shown.len();
                 (view(ledger, &nodes, &spots, &places, shown))
-                @if hidden > 0 { p.quiet { "The " (count(hidden as u64)) " quietest links that would cross these are left out." } }
+                @if hidden > 0 {
+                    p.quiet {
+                        "The " (count(hidden as u64)) " quietest links that would cross these are left out."
+                    }
+                }
             } }
         }
     }
@@ -112,7 +123,8 @@ fn view(
     picture_in_two_layouts(&PreEscaped(drawing.to_svg(lines, &dots)), Some(csv))
 }
 
-/// The routers to draw, the links between them with the busiest first, and each node with its router among them.
+/// The routers to draw, the links between them with the busiest first,
+/// and each node with its router among them.
 fn in_use<'a>(
     ledger: &Ledger,
     routers: &'a [Router],
@@ -146,7 +158,8 @@ fn in_use<'a>(
     (spots.into_values().collect(), lines, homes)
 }
 
-/// Whether links reach so far across the picture that it is a tangle, as when routers are scattered at random.
+/// Whether links reach so far across the picture that it is a tangle,
+/// as when routers are scattered at random.
 fn is_tangled(places: &[[f64; 2]], lines: &[Line]) -> bool {
     let distance = |a: usize, b: usize| (places[a][0] - places[b][0]).hypot(places[a][1] - places[b][1]);
     let linked = lines.iter().map(|&([a, b], _)| distance(a, b)).sum::<f64>() / lines.len() as f64;

@@ -28,9 +28,14 @@ pub fn render(summary: &Summary, ledger: &Ledger, folder: &Folder) -> String {
     let fidelity =
         if summary.fidelity.verdict == Verdict::Faithful { Outcome::Passed } else { Outcome::Unsettled };
     let body = html! {
-        h1 { (summary.name) " " (badge(Outcome::of(summary.passed), if summary.passed { "passed" } else { "failed" })) " " (badge(fidelity, summary.fidelity.verdict.name())) }
+        h1 {
+            (summary.name) " "
+            (badge(Outcome::of(summary.passed), if summary.passed { "passed" } else { "failed" })) " "
+            (badge(fidelity, summary.fidelity.verdict.name()))
+        }
         p.quiet {
-            (ending_words(summary)) " · " (counted(summary.nodes, "node")) " on " (counted(summary.routers, "router")) " · " (summary.engine) " engine · seed " (summary.seed)
+            (ending_words(summary)) " · " (counted(summary.nodes, "node")) " on "
+            (counted(summary.routers, "router")) " · " (summary.engine) " engine · seed " (summary.seed)
             @for (name, value) in &summary.params { " · " (name) " = " (value) }
         }
         .tiles { @for (label, value) in headlines(summary) { .card { small { (label) } b { (value) } } } }

@@ -52,9 +52,15 @@ pub fn section(ledger: &Ledger, stories: &[Story], pipes: &[Pipe], folder: &Fold
         (0..HEADER.len()).filter(|&column| rows.iter().any(|(_, row)| !row[column].0.is_empty())).collect();
     html! {
         h2 { "The nodes" }
-        @if is_cut { p.quiet { "These are the slowest " (count(MOST_ROWS as u64)) ". " (NODES) " has them all." } }
+        @if is_cut {
+            p.quiet { "These are the slowest " (count(MOST_ROWS as u64)) ". " (NODES) " has them all." }
+        }
         .card #nodes data-inks=(INKS.map(|(_, colour, _)| colour).join(" ")) {
-            .controls { input type="search" placeholder="Filter: a name, a router, “never”" aria-label="Filter the nodes"; output {} button hidden { "Show more" } }
+            .controls {
+                input type="search" placeholder="Filter: a name, a router, “never”" aria-label="Filter the nodes"; output {} button hidden {
+                    "Show more"
+                }
+            }
             .scroll { table.grid {
                 thead { tr {
                     th { button { "Node" } }
@@ -64,9 +70,15 @@ pub fn section(ledger: &Ledger, stories: &[Story], pipes: &[Pipe], folder: &Fold
                 // Hidden until the script chooses among them, since laying out thousands takes seconds.
                 tbody { @for (place, (node, row)) in rows.iter().enumerate() { tr hidden[place >= 20] {
                     @let name = &ledger.header.nodes[*node].name;
-                    td { @if folder.log_of(name).exists() { a href={ (LOGS) "/" (name) ".log" } { (name) } } @else { (name) } }
+                    td {
+                        @if folder.log_of(name).exists() {
+                            a href={ (LOGS) "/" (name) ".log" } { (name) }
+                        } @else { (name) }
+                    }
                     td data-lane=(lane(&stories[*node], ledger.now)) {}
-                    @for Cell(text, value) in shown.iter().map(|&column| &row[column]) { td data-n=[value.map(|value| format!("{value:.5e}"))] { (text) } }
+                    @for Cell(text, value) in shown.iter().map(|&column| &row[column]) {
+                        td data-n=[value.map(|value| format!("{value:.5e}"))] { (text) }
+                    }
                 } } }
             } }
             @if !absent.is_empty() { details {

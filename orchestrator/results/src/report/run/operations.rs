@@ -13,7 +13,8 @@ use crate::report::operations::span_words;
 use crate::report::page::{charts, picture};
 
 const KINDS_DRAWN: usize = 4;
-/// The time up to the last call is cut into intervals of about so many operations each, within these limits on their number.
+/// The time up to the last call is cut into intervals of about so many operations each,
+/// within these limits on their number.
 const PER_INTERVAL: usize = 10;
 const INTERVALS: (usize, usize) = (20, 100);
 
@@ -26,13 +27,16 @@ pub fn section(summary: &Summary, ledger: &Ledger) -> Markup {
     let Some(operations) = &summary.operations else { return html! {} };
     html! {
         h2 { "Operations" }
-        p.quiet { "Each operation counts at the time of its call. The times taken are of those that succeeded." }
+        p.quiet { "Each operation counts at the time of its call. The times taken are of those that \
+            succeeded." }
         (charts(&curves(ledger)))
         @if !operations.anomalies.is_empty() {
             h2 { "Answers that cannot be explained" }
             p.quiet {
-                "Each bar runs from an operation's call to its return, in order but not to scale. An operation takes effect "
-                "at one moment within its bar. A dashed bar is one whose outcome is unknown, which may take effect at any later time."
+                "Each bar runs from an operation's call to its return, in order but not to scale. An \
+                 operation takes effect "
+                "at one moment within its bar. A dashed bar is one whose outcome is unknown, which may take \
+                 effect at any later time."
             }
             .charts { @for anomaly in &operations.anomalies {
                 div { p { (anomaly.description) } (picture(draw(anomaly))) }
@@ -58,7 +62,8 @@ impl<'a> Timeline<'a> {
         Self { kind, interval_s, intervals }
     }
 
-    /// `figure` gets the times of an interval's successes and the number of its operations. It gives no point where it has none.
+    /// `figure` gets the times of an interval's successes and the number of its operations.
+    /// It gives no point where it has none.
     fn series(&self, name: &str, figure: impl Fn(Distribution, usize) -> Option<f64>) -> Series {
         let point = |(index, operations): (usize, &Vec<&Operation>)| {
             let took_s = operations.iter().filter_map(|operation| operation.took_s()).collect();

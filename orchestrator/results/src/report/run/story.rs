@@ -166,7 +166,8 @@ fn stretches(mut changes: Vec<(f64, Change)>, end: f64) -> Story {
     story
 }
 
-/// Cuts the run into `columns`, and gives for each ink and column how much of the nodes' time there it takes, from 0 to 1.
+/// Cuts the run into `columns`, and gives for each ink and column how much of the nodes' time there it takes,
+/// from 0 to 1.
 pub fn shares(stories: &[&Story], end: f64, columns: usize) -> [Vec<f64>; INKS.len()] {
     let mut shares = INKS.map(|_| vec![0.0; columns]);
     let place = |time: f64| (time / end.max(1e-9)).clamp(0.0, 1.0) * columns as f64;

@@ -9,8 +9,8 @@ use crate::topology::import::draft::{Draft, Edge};
 
 pub const FORMAT: Format = Format { name: "caida", recognises, read };
 
-/// The two systems and their relationship. The second series adds where it was seen, and the oldest files have 1
-/// for a customer and 2 for a sibling.
+/// The two systems and their relationship. The second series adds where it was seen, and the oldest files
+/// have 1 for a customer and 2 for a sibling.
 fn relationship(line: &str) -> Option<([&str; 2], &str)> {
     let fields: Vec<_> = line.split('|').map(str::trim).collect();
     let is_system = |field: &str| field.parse::<u32>().is_ok();

@@ -42,7 +42,10 @@ fn read(draft: &mut Draft) -> Result<()> {
     if let Some(first) = rows.next().filter(|_| draft.origin.records > 2)
         && rows.all(|row| row.cells().all(|name| first.cells().all(|own| own != name)))
     {
-        draft.guess("its first row joins two routers that have no other link; if that is a header, name the `columns`");
+        draft.guess(
+            "its first row joins two routers that have no other link; if that is a header, name the \
+            `columns`",
+        );
     }
     Ok(())
 }

@@ -12,7 +12,10 @@ pub const FORMAT: Format = Format { name: "inet", recognises, read };
 
 fn recognises(head: &Head<'_>) -> bool {
     let is_number = |word: &&str| word.parse::<f64>().is_ok();
-    matches!(&head.words()[..], [counts, next, ..] if counts.len() == 2 && counts.iter().all(is_number) && next.len() == 3)
+    match &head.words()[..] {
+        [counts, next, ..] => counts.len() == 2 && counts.iter().all(is_number) && next.len() == 3,
+        _ => false,
+    }
 }
 
 fn read(draft: &mut Draft) -> Result<()> {

@@ -77,7 +77,8 @@ impl Format {
         let head = Head { source, hints, lines: data_lines(&source.text).take(40).map(start).collect() };
         ALL.iter().copied().find(|format| (format.recognises)(&head)).ok_or_else(|| {
             let help = format!(
-                "name its `format` if it is one of {}; for a table, name its `columns`; for a whole Shadow or Kollaps experiment, use `testbed import`",
+                "name its `format` if it is one of {}; for a table, name its `columns`; for a whole Shadow \
+                 or Kollaps experiment, use `testbed import`",
                 Self::NAMES.join(", ")
             );
             Problem::new(format!("{} is not a network in any known format", source.name)).help(help)

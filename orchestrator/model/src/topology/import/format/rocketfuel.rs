@@ -14,7 +14,10 @@ pub const FORMAT: Format = Format { name: "rocketfuel", recognises, read };
 
 fn recognises(head: &Head<'_>) -> bool {
     let is_name = |word: &str| !word.ends_with([',', ';']);
-    let is_edge = |words: &Vec<&str>| matches!(words[..], [from, to, delay] if is_name(from) && is_name(to) && delay.parse::<f64>().is_ok());
+    let is_edge = |words: &Vec<&str>| match words[..] {
+        [from, to, delay] => is_name(from) && is_name(to) && delay.parse::<f64>().is_ok(),
+        _ => false,
+    };
     let lines = head.words();
     lines.iter().filter(|words| is_edge(words)).count() * 4 > lines.len() * 3
         && is_edge(&lines[0])
