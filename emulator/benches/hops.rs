@@ -49,7 +49,8 @@ fn hops(criterion: &mut Criterion) {
             |&[from, to]: &[NodeId; 2]| routes.path(&graph, from, to).expect("it is connected").len();
         group.throughput(Throughput::Elements(pairs.iter().map(length).sum::<usize>() as u64));
 
-        let (mut emulator, mut now) = (Emulator::new(&graph, routes.clone(), 1), Time::ZERO);
+        let mut emulator = Emulator::new(&graph, routes.clone(), 1);
+        let mut now = Time::ZERO;
         group.bench_function(format!("{nodes} nodes on {routers} routers"), |bencher| {
             bencher.iter_custom(|rounds| {
                 let began = Instant::now();

@@ -290,11 +290,14 @@ mod tests {
     fn it_gives_what_a_sorted_set_gives() {
         for seed in 0..40 {
             let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-            let (mut calendar, mut model, mut now) = (Calendar::new(), BTreeSet::new(), 1_u64 << 40);
+            let mut calendar = Calendar::new();
+            let mut model = BTreeSet::new();
+            let mut now = 1_u64 << 40;
             for number in 0..5000 {
                 // From ties, and the recent past, to well beyond the ring.
                 let reach = 1_u64 << rng.random_range(0..31);
-                let (time, rank) = (now - reach / 8 + rng.random_range(0..reach), rng.random_range(0..3));
+                let time = now - reach / 8 + rng.random_range(0..reach);
+                let rank = rng.random_range(0..3);
                 calendar.push(Time::from_nanos(time), rank, number);
                 model.insert((time, rank, number));
                 now += rng.random_range(0..1 << (seed * 3 / 4));

@@ -265,7 +265,8 @@ impl Map {
             }
             for exit in &self.exits[self.first_exit[place] as usize..self.first_exit[place + 1] as usize] {
                 let step = u128::from(exit.back_delay) << 64 | 1 << 32;
-                let (next, cost) = (exit.to as usize, so_far.saturating_add(step) >> 32 << 32);
+                let next = exit.to as usize;
+                let cost = so_far.saturating_add(step) >> 32 << 32;
                 if cost > best[next] || shut.get(exit.pipe.reverse().index()) == Some(&true) {
                     continue;
                 }

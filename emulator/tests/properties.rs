@@ -103,7 +103,11 @@ fn distances(graph: &Graph, from: RouterId, shut: &[LinkId]) -> Vec<Option<(Dura
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    })]
 
     #[test]
     fn packets_are_conserved((graph, packets) in any_traffic()) {
@@ -252,18 +256,31 @@ proptest! {
     }
 
     #[test]
-    fn routes_are_shortest_around_any_links(graph in any_graph(), shut in prop::collection::vec(0..16_u32, 0..4)) {
+    fn routes_are_shortest_around_any_links(
+        graph in any_graph(),
+        shut in prop::collection::vec(0..16_u32, 0..4)
+    ) {
         let backbone = (graph.pipes().len() / 2 - graph.nodes().len()) as u32;
         let is_loop = |link: u32| graph.head(PipeId(link * 2)) == graph.tail(PipeId(link * 2));
-        let shut: Vec<_> = shut.into_iter().filter(|&link| link < backbone && !is_loop(link)).map(LinkId).collect();
+        let shut: Vec<_> =
+            shut.into_iter().filter(|&link| link < backbone && !is_loop(link)).map(LinkId).collect();
         let whole = Routes::new(&graph);
         let routes = whole.avoiding(&graph, &shut);
         for (from, to) in graph.nodes().flat_map(|from| graph.nodes().map(move |to| (from, to))) {
             prop_assert_eq!(Routes::single(&graph, from, to), whole.path(&graph, from, to));
             // A router's only link stays on the route when shut: there is no way around it.
-            let path = routes.path(&graph, from, to).filter(|path| path.iter().all(|pipe| !shut.contains(&pipe.link())));
-            let delay = path.map(|path| path[1..path.len() - 1].iter().filter(|&&pipe| graph.head(pipe) != graph.tail(pipe)).map(|&pipe| graph.spec(pipe).delay).sum());
-            prop_assert_eq!(delay, distances(&graph, graph.router_of(from), &shut)[graph.router_of(to).index()].map(|(delay, _)| delay));
+            let path = routes
+                .path(&graph, from, to)
+                .filter(|path| path.iter().all(|pipe| !shut.contains(&pipe.link())));
+            let delay = path.map(|path| {
+                path[1..path.len() - 1]
+                    .iter()
+                    .filter(|&&pipe| graph.head(pipe) != graph.tail(pipe))
+                    .map(|&pipe| graph.spec(pipe).delay)
+                    .sum()
+            });
+            let shortest = distances(&graph, graph.router_of(from), &shut)[graph.router_of(to).index()];
+            prop_assert_eq!(delay, shortest.map(|(delay, _)| delay));
         }
     }
 

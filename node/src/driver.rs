@@ -42,10 +42,8 @@ impl<P: Protocol> Driver<P> {
     pub fn start(options: &P::Options, setup: Setup<'_>) -> Self {
         let Setup { common, roster, me, seed, now } = setup;
         let workload = Workload::new(&common.workload, &roster, me, seed);
-        let (mut protocol, mut cx) = (
-            P::new(options, common),
-            Context::new(roster, me, seed, now, P::TIMEOUT, Metrics::new(common.metrics_period)),
-        );
+        let mut protocol = P::new(options, common);
+        let mut cx = Context::new(roster, me, seed, now, P::TIMEOUT, Metrics::new(common.metrics_period));
         protocol.start(&mut cx);
         Self { protocol, cx, workload, warm_at: now + common.workload.warmup }
     }

@@ -123,7 +123,9 @@ impl<P: Protocol> World<P> {
 
     /// As on SIGTERM.
     pub fn stop(&mut self, node: u32) {
-        self.nodes[node as usize].iter_mut().for_each(|node| node.handle(self.now, Input::Ending));
+        if let Some(node) = self.nodes[node as usize].as_mut() {
+            node.handle(self.now, Input::Ending);
+        }
         self.drain(node);
         self.crash(node);
     }

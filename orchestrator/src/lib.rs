@@ -5,7 +5,9 @@
 //!
 //! ```no_run
 //! let network = testbed::Network::from_yaml("nodes: { a: { link: { delay: 20ms } }, b: {} }").start()?;
-//! let reaches_b = || network.command("a", "ping").args(["-c1", "-W1", "b"]).output().map(|ran| ran.status.success());
+//! let reaches_b = || {
+//!     network.command("a", "ping").args(["-c1", "-W1", "b"]).output().map(|ran| ran.status.success())
+//! };
 //! assert!(reaches_b()?);
 //!
 //! network.inject("partition: [[a], [b]]")?;

@@ -218,7 +218,8 @@ impl Pipe {
         if happens(self.loss, &mut self.rng) {
             return Err(DropCause::Loss);
         }
-        let (start, sending) = (self.free_at.max(now.as_nanos()), self.rate.nanos_to_send(size));
+        let start = self.free_at.max(now.as_nanos());
+        let sending = self.rate.nanos_to_send(size);
         if start > now.as_nanos() {
             self.enqueue(now.as_nanos(), start, size)?;
         }

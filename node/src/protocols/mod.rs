@@ -38,7 +38,9 @@ macro_rules! protocols {
 
             pub fn start(self, options: &ProtocolOptions, setup: Setup<'_>) -> Box<dyn AnyDriver> {
                 match self {
-                    $(Self::$protocol => Box::new(Driver::<$module::$protocol>::start(&options.$module, setup)),)*
+                    $(Self::$protocol => {
+                        Box::new(Driver::<$module::$protocol>::start(&options.$module, setup))
+                    })*
                 }
             }
         }

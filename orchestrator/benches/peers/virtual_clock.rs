@@ -74,7 +74,8 @@ impl Work {
 
     fn in_shadow(&self, flags: &[&str]) -> Option<bool> {
         let folder = tempfile::tempdir().ok()?;
-        let (peers, address) = (folder.path().join("peers"), |node| format!("11.0.0.{}", node + 1));
+        let peers = folder.path().join("peers");
+        let address = |node| format!("11.0.0.{}", node + 1);
         let lines = (0..self.nodes.len()).map(|node| format!("n{node}\t{}\tn{node}\tall\n", address(node)));
         fs::write(&peers, lines.collect::<String>()).ok()?;
         let hosts = self.by_name(|node, rate, command| {

@@ -86,7 +86,8 @@ impl TrafficLog {
     /// How far back an event may lie by the time we hear of it.
     const MEMORY: usize = 1000;
 
-    /// Whether [`Self::note`] may yet have to log the traffic of a moment ago. If not, a sample each second is enough.
+    /// Whether [`Self::note`] may yet have to log the traffic of a moment ago. If not, a sample each second
+    /// is enough.
     pub fn needs_recent_samples(&self, journal: &Journal) -> bool {
         !self.has_published || journal.ledger.header.measure.content_bytes.is_some()
     }

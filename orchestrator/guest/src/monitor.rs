@@ -1,4 +1,5 @@
-//! The host's side of a run on the virtual clock: boots the guest, shows its progress, and collects the outcome.
+//! The host's side of a run on the virtual clock: boots the guest, shows its progress, and collects the
+//! outcome.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -77,7 +78,8 @@ struct Monitor<'a, 'b> {
 }
 
 impl Guest {
-    /// Like [`testbed_engine::run::run`]. The scenario must be in the run's folder, and this process must have no more rights than the caller.
+    /// Like [`testbed_engine::run::run`]. The scenario must be in the run's folder, and this process must
+    /// have no more rights than the caller.
     pub fn run<'a>(
         &self,
         plan: &'a Plan,
@@ -97,7 +99,9 @@ impl Guest {
                         }
                         monitor.end().step("reach the guest")?;
                     }
-                    call = server.next(), if monitor.observed.is_some() => monitor.answer(call).step("reach the guest")?,
+                    call = server.next(), if monitor.observed.is_some() => {
+                        monitor.answer(call).step("reach the guest")?
+                    }
                 }
             }
             monitor.conclude(&self.kernel, callers)
@@ -231,7 +235,8 @@ impl Monitor<'_, '_> {
     /// Whatever reaches the guest changes the run, so a command that only looks is answered from here.
     fn answer(&mut self, call: Call) -> io::Result<()> {
         let Some(observed) = &self.observed else { return Ok(()) };
-        // Once a command has changed the run, the guest has the later news, and there is nothing left to spare.
+        // Once a command has changed the run, the guest has the later news, and there is nothing left to
+        // spare.
         let is_untouched = !self.proxy.has_passed_on;
         self.proxy.pass_on(call, |request| match *request {
             Request::Describe => Some(Reply::Run(RunFacts {

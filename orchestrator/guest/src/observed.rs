@@ -25,7 +25,8 @@ pub(super) struct Observed<'a> {
     /// By node.
     states: Vec<String>,
     pub in_force: Vec<InForce>,
-    /// The host name of whatever was running, at each of the host's latest looks. A paced guest mostly waits, and has none.
+    /// The host name of whatever was running, at each of the host's latest looks. A paced guest mostly waits,
+    /// and has none.
     recently_running: VecDeque<String>,
 }
 

@@ -61,7 +61,8 @@ impl GuestProcess {
         job: &Job,
         make_view: impl FnOnce(&Path) -> io::Result<View>,
     ) -> Result<Self> {
-        // hostfs holds a descriptor for each file that is open in the guest, and each of its programs is a process.
+        // hostfs holds a descriptor for each file that is open in the guest, and each of its programs is a
+        // process.
         for resource in [Resource::RLIMIT_NOFILE, Resource::RLIMIT_NPROC] {
             getrlimit(resource)
                 .and_then(|(_, hard)| setrlimit(resource, hard, hard))
@@ -112,7 +113,8 @@ impl GuestProcess {
         let _ = kill(self.pid(), Signal::SIGALRM);
     }
 
-    /// Has the kernel look whether the program in this process of its own is spinning. The guest cannot tell that it has.
+    /// Has the kernel look whether the program in this process of its own is spinning. The guest cannot tell
+    /// that it has.
     pub fn ask_for_search(&self, process: i32) {
         let process = Pid::from_raw(process);
         if process.as_raw() > 0 && unistd::getsid(Some(process)) == Ok(self.pid()) {
@@ -120,7 +122,8 @@ impl GuestProcess {
         }
     }
 
-    /// What the kernel and its programs have taken of the host's processors. Each of their address spaces is a child of it.
+    /// What the kernel and its programs have taken of the host's processors. Each of their address spaces is
+    /// a child of it.
     pub fn processor_time(&self) -> Duration {
         let kernel = self.kernel.id().to_string();
         let ticks = |entry: fs::DirEntry| {
@@ -150,7 +153,8 @@ impl Drop for GuestProcess {
     }
 }
 
-/// Outlives `testbed`, even when that is killed. Its standard input has the kernel's id, and ends when the guest is to.
+/// Outlives `testbed`, even when that is killed. Its standard input has the kernel's id, and ends when the
+/// guest is to.
 pub fn warden_main() -> ExitCode {
     let _ = unistd::setsid();
     let kernel = io::read_to_string(io::stdin()).ok().and_then(|id| id.parse().ok()).map(Pid::from_raw);
@@ -196,9 +200,16 @@ fn launch(
         format!("init={PROGRAMS}/testbed"),
     ]);
     // `uml_dir` is a place where the kernel cannot leave its file of process ids.
-    command.args("time-travel=inf-cpu rootfstype=hostfs rw quiet con=null stderr=1 console=stderr uml_dir=/proc umid=testbed --".split(' ')).arg(GUEST_ARGUMENT);
-    // Linux 6.12 forks itself for each program, and unmaps the page in which the C library keeps its restartable sequences.
-    // The kernel's memory lies where the library's heap would, so all that the library allocates must be mapped elsewhere.
+    command
+        .args(
+            "time-travel=inf-cpu rootfstype=hostfs rw quiet con=null stderr=1 console=stderr \
+        uml_dir=/proc umid=testbed --"
+                .split(' '),
+        )
+        .arg(GUEST_ARGUMENT);
+    // Linux 6.12 forks itself for each program, and unmaps the page in which the C library keeps its
+    // restartable sequences. The kernel's memory lies where the library's heap would, so all that the library
+    // allocates must be mapped elsewhere.
     command
         .env_clear()
         .env("GLIBC_TUNABLES", "glibc.pthread.rseq=0:glibc.malloc.mmap_threshold=0")
@@ -231,8 +242,8 @@ fn launch(
     Ok((command.spawn()?, console))
 }
 
-/// The kernel and its programs only ever take turns, which is much quicker on one processor. Guests keep out of each other's way
-/// by an abstract socket for each.
+/// The kernel and its programs only ever take turns, which is much quicker on one processor. Guests keep out
+/// of each other's way by an abstract socket for each.
 fn claim_processor() -> Option<(usize, UnixDatagram)> {
     let (allowed, here) = (sched_getaffinity(Pid::from_raw(0)).ok()?, sched_getcpu().ok()?);
     let mut cpus = (here..CpuSet::count()).chain(0..here).filter(|&cpu| allowed.is_set(cpu) == Ok(true));
@@ -241,14 +252,16 @@ fn claim_processor() -> Option<(usize, UnixDatagram)> {
     cpus.find_map(|cpu| Some((cpu, claim(cpu).ok()?))).or_else(|| Some((here, UnixDatagram::unbound().ok()?)))
 }
 
-/// The guest's memory is a file without a name, in a folder that allows programs. Only what it uses takes room.
+/// The guest's memory is a file without a name, in a folder that allows programs. Only what it uses takes
+/// room.
 fn memory_folder(memory: Bytes, run: &Path) -> PathBuf {
     let room = |folder: &PathBuf| {
         let facts = statvfs(folder).ok().filter(|facts| !facts.flags().contains(FsFlags::ST_NOEXEC));
         let facts = facts.filter(|_| access(folder, AccessFlags::W_OK).is_ok());
         facts.map_or(0, |facts| (facts.blocks_available() * facts.fragment_size()).min(memory.0))
     };
-    // The memory holds the caller's environment. Where a file cannot be made without a name, as on NFS, it would show in the results.
+    // The memory holds the caller's environment. Where a file cannot be made without a name, as on NFS, it
+    // would show in the results.
     let is_nameless = File::options().write(true).custom_flags(libc::O_TMPFILE).open(run).is_ok();
     let folders = is_nameless.then(|| run.to_owned()).into_iter().chain([env::temp_dir(), "/dev/shm".into()]);
     folders.max_by_key(room).unwrap_or_default()

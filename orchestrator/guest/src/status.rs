@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-/// The guest idles for this long before the run. Some programs, like ping, take a monotonic clock below a second for one not yet read.
+/// The guest idles for this long before the run. Some programs, like ping, take a monotonic clock below a
+/// second for one not yet read.
 pub(super) const FIRST_UPTIME: Duration = Duration::from_secs(60);
 const PAGE: u64 = 4096;
 /// The offsets of the words that the host writes.

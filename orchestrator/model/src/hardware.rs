@@ -217,8 +217,9 @@ pub(crate) struct DiskTroubleRange {
 
 impl DiskTroubleRange {
     pub fn from_fields(fields: Fields<'_>) -> Result<Self> {
-        let (is_full, errors, sync) =
-            (fields.or_default::<bool>("full")?, fields.optional("errors")?, fields.optional("sync")?);
+        let is_full = fields.or_default::<bool>("full")?;
+        let errors = fields.optional("errors")?;
+        let sync = fields.optional("sync")?;
         if !is_full && errors.is_none() && sync.is_none() {
             let problem = fields.map.problem("`disk` needs `full: true`, `errors` or `sync`");
             return Err(problem.help("to end a fault of the disk, give that fault a `for`"));

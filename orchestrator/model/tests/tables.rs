@@ -280,12 +280,21 @@ const SESSIONS: [&str; 3] =
     ["alder 0.000 21600.000", "alder 43200.000 97200.000", "birch 10800.000 64800.000"];
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: std::env::var("FUZZ_CASES").map_or(400, |cases| cases.parse().unwrap()), rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 100, ..Default::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: std::env::var("FUZZ_CASES").map_or(400, |cases| cases.parse().unwrap()),
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        max_shrink_iters: 100,
+        ..Default::default()
+    })]
 
     #[test]
     fn links_read_the_same_under_any_header(style in styles()) {
         let [source, target] = style.picks[6].get(&ENDS);
-        let mut columns = vec![style.names(source, ["Oslo", "Bergen", "Tromso"]), style.names(target, ["Bergen", "Tromso", "Bodo"])];
+        let mut columns = vec![
+            style.names(source, ["Oslo", "Bergen", "Tromso"]),
+            style.names(target, ["Bergen", "Tromso", "Bodo"]),
+        ];
         columns.extend([style.amounts(&DELAY, 0), style.amounts(&RATE, 2), style.amounts(&LOSS, 4)]);
         let (text, causes) = style.write(columns, &LINK_DECOYS);
         check(&text, links(&text), &LINKS, &causes);
@@ -297,7 +306,11 @@ proptest! {
         let times = [style.amounts(&START, 0), style.amounts(style.picks[5].get(&[END, LENGTH]), 2)];
         // Seconds go without saying only if the other column is in seconds too.
         let bare = [1, 3].map(|pick| style.picks[pick].get(TIME_UNITS).0.is_empty());
-        let doubted = times.iter().zip(bare).filter(|(_, is_bare)| *is_bare && bare != [true; 2]).map(|(column, _)| column.0.clone());
+        let doubted = times
+            .iter()
+            .zip(bare)
+            .filter(|(_, is_bare)| *is_bare && bare != [true; 2])
+            .map(|(column, _)| column.0.clone());
         let (text, mut causes) = style.write([&[host], &times[..]].concat(), &SESSION_DECOYS);
         causes.extend(doubted);
         check(&text, sessions(&text), &SESSIONS, &causes);

@@ -31,8 +31,9 @@ pub struct Caller {
 impl Caller {
     pub fn detect() -> Self {
         let Some((uid, gid)) = testbed_input::sudo_ids() else {
-            let (uid, gid, home) =
-                (unistd::geteuid().as_raw(), unistd::getegid().as_raw(), env::home_dir().unwrap_or_default());
+            let uid = unistd::geteuid().as_raw();
+            let gid = unistd::getegid().as_raw();
+            let home = env::home_dir().unwrap_or_default();
             let groups = unistd::getgroups().unwrap_or_default().into_iter().map(Gid::as_raw).collect();
             return Self { uid, gid, groups, name: None, home, through_sudo: false };
         };

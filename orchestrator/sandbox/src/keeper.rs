@@ -116,8 +116,8 @@ fn set_up_hub(name_server: IpAddr) -> std::io::Result<Vec<OwnedFd>> {
     netlink.add_address(LOOPBACK, name_server, if name_server.is_ipv4() { 32 } else { 128 }, None)?;
     // An IPv6 address is not usable at once, and the hub has no other to listen on.
     let any = if name_server.is_ipv4() { name_server } else { Ipv6Addr::UNSPECIFIED.into() };
-    let (udp, tcp) =
-        (UdpSocket::bind((any, name_server::PORT))?, TcpListener::bind((any, name_server::PORT))?);
+    let udp = UdpSocket::bind((any, name_server::PORT))?;
+    let tcp = TcpListener::bind((any, name_server::PORT))?;
     Ok(vec![udp.into(), tcp.into(), File::open("/proc/self/net/dev")?.into()])
 }
 

@@ -61,7 +61,9 @@ impl Leftovers {
         if let Some(layers) = &self.layers {
             let _ = fs::remove_dir_all(layers);
         }
-        self.results.iter().for_each(|results| setup.caller.take_over(results, self.began));
+        if let Some(results) = self.results.as_ref() {
+            setup.caller.take_over(results, self.began);
+        }
         if setup.is_temporary {
             let _ = fs::remove_dir_all(&setup.folder);
         }

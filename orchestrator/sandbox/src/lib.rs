@@ -139,7 +139,9 @@ impl Sandbox {
 
     /// Tells the name server whether a node's program runs.
     pub fn set_running(&self, node: NodeId, is_running: bool) {
-        self.services.iter().for_each(|services| services.names.set_running(node, is_running));
+        if let Some(services) = self.services.as_ref() {
+            services.names.set_running(node, is_running);
+        }
     }
 
     /// Makes a node's name and the list of peers lead to its new address.

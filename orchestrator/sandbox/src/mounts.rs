@@ -21,7 +21,8 @@ pub(super) fn mount_fresh(kind: &str, at: &str) -> Result<()> {
 
 /// Mounts an empty file system that lives in memory.
 pub(super) fn mount_memory(at: impl AsRef<Path>, mode: u32) -> io::Result<()> {
-    let (flags, options) = (MsFlags::MS_NOSUID | MsFlags::MS_NODEV, format!("mode={mode:o}"));
+    let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
+    let options = format!("mode={mode:o}");
     // Mounted with another user's access to files, it would have that user's ids in the mount table.
     let (user, group) = (unistd::setfsuid(unistd::geteuid()), unistd::setfsgid(unistd::getegid()));
     let mounted = mount(Some("tmpfs"), at.as_ref(), Some("tmpfs"), flags, Some(&*options))

@@ -33,7 +33,8 @@ pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
         let is_needed =
             !matches!(&command.words, Words::Shell(line) if !ShellLine::new(line).needs_its_program(&env));
         if is_needed && in_callers_home(command).is_none() {
-            let (group, user) = (plan.group_of(node), User::to_become(plan.group_of(node)));
+            let group = plan.group_of(node);
+            let user = User::to_become(plan.group_of(node));
             let search = lookup(&env, "PATH").map_or_else(
                 || caller.search_path(group.privileged || user.is_some()),
                 |path| std::env::split_paths(path).collect(),

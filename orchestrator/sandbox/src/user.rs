@@ -38,8 +38,8 @@ impl User {
         };
         let (user, group) = wanted.split_once(':').unwrap_or((wanted, ""));
         let user = if user.is_empty() || (user == "root" && passwd.is_empty()) { "0" } else { user };
-        let (uid, row) =
-            (find(passwd, "user", user)?, rows(passwd).find(|row| row[0] == user || row[2] == user));
+        let uid = find(passwd, "user", user)?;
+        let row = rows(passwd).find(|row| row[0] == user || row[2] == user);
         let (gid, others) = if group.is_empty() {
             let is_member = |group: &Vec<&str>| {
                 row.as_ref().is_some_and(|row| group[3].split(',').any(|member| member == row[0]))
@@ -113,8 +113,8 @@ mod tests {
 
     #[test]
     fn a_user_is_read_in_each_form_that_docker_takes() {
-        let (passwd, groups) =
-            ("root:x:0:0::/root:/bin/sh\napp:x:70:71::/srv:/bin/sh\n", "app:x:71:\nmail:x:8:web,app\n");
+        let passwd = "root:x:0:0::/root:/bin/sh\napp:x:70:71::/srv:/bin/sh\n";
+        let groups = "app:x:71:\nmail:x:8:web,app\n";
         let find = |wanted| {
             let User { account, name, home } = User::find(wanted, passwd, groups)?;
             Ok(format!("{name} {} {:?} {home}", account.uid, account.groups))

@@ -122,7 +122,9 @@ impl Check {
                 "links": plan.topology.links.len(),
                 "nodes": plan.nodes.len(),
                 "groups": groups, "peak_online": plan.peak_online(), "churn_changes": changes,
-                "import": plan.topology.origin.iter().flat_map(|origin| origin.describe(scenario.network.defaults.delay.is_some())).collect::<Vec<_>>(),
+                "import": plan.topology.origin.iter()
+                    .flat_map(|origin| origin.describe(scenario.network.defaults.delay.is_some()))
+                    .collect::<Vec<_>>(),
             "timeline_steps": steps, "warnings": plan.warnings,
             }))?;
         } else {
@@ -180,8 +182,12 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
         });
         add("", if up == down { format!("link: {up}") } else { format!("up: {up}; down: {down}") });
         if let Some(operations) = &group.operations {
-            operations.write.iter().for_each(|command| add("", format!("write: {command}")));
-            operations.read.iter().for_each(|command| add("", format!("read: {command}")));
+            if let Some(command) = operations.write.as_ref() {
+                add("", format!("write: {command}"));
+            }
+            if let Some(command) = operations.read.as_ref() {
+                add("", format!("read: {command}"));
+            }
         }
         machine_lines(group).for_each(|line| add("", line));
         if let Some(churn) = &group.churn {
@@ -300,8 +306,8 @@ impl Path {
                 "route": there.iter().map(hop).collect::<Vec<_>>(),
             }))?;
         } else {
-            let (one_way, round_trip) =
-                (milliseconds(delay(&there)), milliseconds(delay(&there) + delay(&back)));
+            let one_way = milliseconds(delay(&there));
+            let round_trip = milliseconds(delay(&there) + delay(&back));
             let loss = testbed_input::words::percent(loss);
             print(format_args!(
                 "{} → {}: {}, {one_way:.3} ms one way, {round_trip:.3} ms round trip, {rate}, loss {loss}\n",

@@ -58,7 +58,9 @@ impl Hunt {
                 Problem::new("a hunt needs the virtual clock, on which a failure can be made again");
             return Err(problem.help("leave out --clock").into());
         }
-        let (plan, file, caller) = (self.scenario.plan()?, &self.scenario.file, Caller::detect());
+        let plan = self.scenario.plan()?;
+        let file = &self.scenario.file;
+        let caller = Caller::detect();
         hunt::check(&plan)?;
         caller.own_new_files().step("take the caller's identity")?;
         plan.warnings.iter().chain(&programs::check(&plan, &caller)?).for_each(|warning| warn(warning));
@@ -97,8 +99,8 @@ impl Hunt {
 /// Writes a hunt's reports from its record, and prints its results.
 pub(super) fn conclude(record: &Record, folder: &Folder, as_json: bool) -> Status {
     let checks = report::checks(record, folder);
-    let (outcome, markdown) =
-        (Outcome::worst(checks.iter().map(|check| check.outcome)), report::to_markdown(record, &checks));
+    let outcome = Outcome::worst(checks.iter().map(|check| check.outcome));
+    let markdown = report::to_markdown(record, &checks);
     folder.write(REPORT, page::render(record, folder))?;
     folder.write(JUNIT, ci::junit(&record.name, record.wall_s, &checks))?;
     folder.write(MARKDOWN, &markdown)?;

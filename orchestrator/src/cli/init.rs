@@ -17,16 +17,17 @@ macro_rules! bundle {
 type File = (&'static str, &'static str);
 
 const SCENARIOS: &[File] = bundle!("topologies":
-    "starter.yaml", "hetero60.yaml", "homo60.yaml", "dumbbell.yaml", "overnet.yaml", "partition.yaml", "etcd.yaml",
-    "etcd-write.yaml", "etcd-hunt.yaml", "sentinel.yaml", "sentinel-hunt.yaml",
-    "bounce.yaml", "pulp.yaml", "pulp-overnet.yaml", "pulp-day.yaml", "pulp-week.yaml",
-    "saro.yaml", "crp.yaml", "hierarchy.yaml");
+    "starter.yaml", "hetero60.yaml", "homo60.yaml", "dumbbell.yaml", "overnet.yaml", "partition.yaml",
+    "etcd.yaml", "etcd-write.yaml", "etcd-hunt.yaml", "sentinel.yaml", "sentinel-hunt.yaml", "bounce.yaml",
+    "pulp.yaml", "pulp-overnet.yaml", "pulp-day.yaml", "pulp-week.yaml", "saro.yaml", "crp.yaml",
+    "hierarchy.yaml");
 const STUDIES: &[File] = bundle!("testbeds":
-    "crew.yaml", "hetero.yaml", "bounce.yaml", "pulp.yaml", "saro.yaml", "crp.yaml", "hierarchy.yaml", "processes.yaml",
+    "crew.yaml", "hetero.yaml", "bounce.yaml", "pulp.yaml", "saro.yaml", "crp.yaml", "hierarchy.yaml",
+    "processes.yaml",
     "engines.yaml");
 const STUDIES_PARTS: &[File] = bundle!("testbeds/scenarios":
-    "bittorrent.py", "bittorrent.yaml", "bounce-churn.yaml", "bounce-partition.yaml", "crp-failure.yaml", "flash.yaml",
-    "hierarchy-failure.yaml", "pulp-rates.yaml", "saro-perturbed.yaml");
+    "bittorrent.py", "bittorrent.yaml", "bounce-churn.yaml", "bounce-partition.yaml", "crp-failure.yaml",
+    "flash.yaml", "hierarchy-failure.yaml", "pulp-rates.yaml", "saro-perturbed.yaml");
 
 #[derive(clap::Args)]
 pub(super) struct Init {
@@ -68,8 +69,8 @@ impl Init {
     pub fn run(self) -> Status {
         let (files, kind, verb) =
             if self.study { (STUDIES, "study", "sweep") } else { (SCENARIOS, "scenario", "up") };
-        let (name, stem) =
-            (self.name.trim_end_matches(".yaml"), |file: &File| name_of(file.0).trim_end_matches(".yaml"));
+        let name = self.name.trim_end_matches(".yaml");
+        let stem = |file: &File| name_of(file.0).trim_end_matches(".yaml");
         let &file = files.iter().find(|file| stem(file) == name).ok_or_else(|| {
             let is_study = STUDIES.iter().any(|file| stem(file) == name);
             let help = if is_study {

@@ -73,7 +73,9 @@ impl Pack {
                 .help("name a new file in a folder that you can write to")
         })?;
         pack::write(&file, &run.folder, recording, &run.relocation)
-            .inspect_err(|_| drop(fs::remove_file(&self.out)))
+            .inspect_err(|_| {
+                let _ = fs::remove_file(&self.out);
+            })
             .step(format_args!("write {}", self.out.display()))?;
         let packed = size(file.metadata().step("measure the pack")?.len() as f64);
         let (files, total) = (counted(rows.len(), "file"), size(total as f64));

@@ -73,8 +73,8 @@ impl Replay {
         let mut plan = stored.plan()?;
         let (replay, images) = match stored.recording.clone() {
             Some(recording) => {
-                let (relocation, scenario) =
-                    (stored.relocation.clone(), stored.scenario_text().step("read the scenario")?);
+                let relocation = stored.relocation.clone();
+                let scenario = stored.scenario_text().step("read the scenario")?;
                 (Some(testbed_guest::Replay { recording, relocation, scenario, hold_at }), Vec::new())
             }
             None => {
@@ -91,7 +91,9 @@ impl Replay {
             None => self.compare(&stored, &plan, &launch),
         };
         let (status, difference) = outcome.inspect_err(|error| {
-            error.downcast_ref().into_iter().for_each(|error| trail.note(error));
+            if let Some(error) = error.downcast_ref() {
+                trail.note(error);
+            }
             folder.discard_if_unused();
         })?;
         let Some(difference) = difference else { return Ok(status) };

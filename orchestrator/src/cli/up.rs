@@ -156,7 +156,8 @@ impl Up {
 
     fn check_flags(&self, scenario: &Scenario) -> Result<(), Problem> {
         let refuse = |what: &str, help: &str| Err(Problem::new(what).help(help));
-        let (is_sim, in_guest) = (scenario.engine == EngineKind::Sim, scenario.runs_in_guest());
+        let is_sim = scenario.engine == EngineKind::Sim;
+        let in_guest = scenario.runs_in_guest();
         if is_sim && (self.detached || self.tethered) {
             refuse("a run in virtual time cannot be detached", "use `--engine core`")
         } else if in_guest && self.slurm.is_some() {

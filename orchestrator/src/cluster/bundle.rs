@@ -33,7 +33,9 @@ fn needed_folders(plan: &Plan) -> BTreeSet<&Path> {
 
 /// A folder's files and links, without hidden ones and the results of runs. `None` if that is too much.
 fn contents(folder: &Path) -> Option<Vec<PathBuf>> {
-    let (mut files, mut bytes, mut pending) = (Vec::new(), 0, vec![folder.to_owned()]);
+    let mut files = Vec::new();
+    let mut bytes = 0;
+    let mut pending = vec![folder.to_owned()];
     while let Some(next) = pending.pop() {
         for entry in fs::read_dir(next).into_iter().flatten().flatten() {
             let (path, Ok(facts)) = (entry.path(), entry.metadata()) else { continue };

@@ -39,8 +39,9 @@ mod tests {
 
     #[test]
     fn the_offset_is_within_the_stated_error_however_uneven_the_paths() {
-        let (mut rng, mut estimate, offset) =
-            (testbed_model::plan::stream(1, "test"), Estimate::default(), -7_000_000_000);
+        let mut rng = testbed_model::plan::stream(1, "test");
+        let mut estimate = Estimate::default();
+        let offset = -7_000_000_000;
         for ping in 0..1000 {
             let sent = 9_000_000_000 + ping * 50_000_000;
             let [there, back] = [3_000_000, 100_000].map(|most| rng.random_range(20_000..most));

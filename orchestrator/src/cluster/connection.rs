@@ -94,7 +94,8 @@ mod tests {
 
     #[test]
     fn only_a_holder_of_the_secret_is_heard() {
-        let (secret, listener) = (Secret::random(), TcpListener::bind("127.0.0.1:0").unwrap());
+        let secret = Secret::random();
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let [friend, stranger] = [secret.clone(), Secret::random()].map(|theirs| {
             let stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
             std::thread::spawn(move || open(stream, &theirs, true).unwrap().1.send(&"hello", b"more"));

@@ -170,7 +170,8 @@ impl Backend for Cluster {
     }
 
     fn send(&mut self, node: NodeId, order: ToInit, fds: &[BorrowedFd<'_>]) -> Result<()> {
-        let (remote, streams) = (self.remote_of(node), fds.iter().map(BorrowedFd::try_clone_to_owned));
+        let remote = self.remote_of(node);
+        let streams = fds.iter().map(BorrowedFd::try_clone_to_owned);
         let streams: Vec<_> = streams.collect::<io::Result<_>>().step("attach to a command")?;
         let (command, terminal) = match (&order, fds.first()) {
             (&ToInit::Exec { id, attachment, .. }, Some(&input)) => (

@@ -97,8 +97,8 @@ impl Hunt<'_> {
                 break;
             }
             let (seed, same) = (failure.seed, Verdict::Failed(failure.cause.clone()));
-            let (faults, runs) =
-                (counted(failure.faults.len(), "fault"), counted(failure.shrinking_runs, "run"));
+            let faults = counted(failure.faults.len(), "fault");
+            let runs = counted(failure.shrinking_runs, "run");
             self.show(format!(
                 "shrinking failure {}: {faults} left after {runs}, at {}",
                 index + 1,

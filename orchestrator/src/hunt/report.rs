@@ -46,7 +46,9 @@ pub fn tally_rows(record: &Record) -> Vec<Vec<String>> {
 }
 
 pub(super) fn outcome_of_shrinking(failure: &Failure) -> String {
-    let (seed, drawn, left) = (failure.seed, counted(failure.faults_drawn, "fault"), failure.faults.len());
+    let seed = failure.seed;
+    let drawn = counted(failure.faults_drawn, "fault");
+    let left = failure.faults.len();
     match failure.state {
         State::Shrunk if failure.shrinking_runs >= MOST_SHRINKING_RUNS => {
             format!("seed {seed} drew {drawn}, and {MOST_SHRINKING_RUNS} runs got that down to {left}")
@@ -158,7 +160,8 @@ fn check_without_failures(record: &Record) -> Check {
             "none came due and found a victim, so this is no pass",
         )
     } else {
-        let (seeds, faults) = (counted(record.passed_seeds, "seed"), counted(record.faults_tried(), "fault"));
+        let seeds = counted(record.passed_seeds, "seed");
+        let faults = counted(record.faults_tried(), "fault");
         let detail =
             format!("{seeds} passed, with {faults} in {} of virtual time", duration(record.virtual_s));
         Check::new("no seed failed", Outcome::Passed, detail)

@@ -66,8 +66,8 @@ impl Hunt<'_> {
 
     /// Returns the faults that the seed drew.
     fn count_faults(&mut self, trial: &Trial, has_failed: bool) -> Result<Vec<String>> {
-        let (ledger, mix) =
-            (Folder::at(&trial.out).read_ledger()?, Mix::of(&self.order.plan.scenario, trial.number));
+        let ledger = Folder::at(&trial.out).read_ledger()?;
+        let mix = Mix::of(&self.order.plan.scenario, trial.number);
         self.record.virtual_s += ledger.now;
         let (mut kinds, mut faults) = (BTreeSet::new(), Vec::new());
         for (_, drawn) in ledger.drawn {

@@ -160,8 +160,8 @@ mod tests {
     /// Where two runs differ, if each has left what its shell line makes in a node's folder.
     fn place(lines: [&str; 2]) -> Option<String> {
         let runs = lines.map(|line| {
-            let (run, script) =
-                (tempfile::tempdir().unwrap(), format!("mkdir -p shared nodes/a && cd nodes/a && {line}"));
+            let run = tempfile::tempdir().unwrap();
+            let script = format!("mkdir -p shared nodes/a && cd nodes/a && {line}");
             assert!(Command::new("sh").args(["-c", &script]).current_dir(&run).status().unwrap().success());
             run
         });

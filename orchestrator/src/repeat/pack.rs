@@ -63,8 +63,8 @@ pub fn write(to: &File, folder: &Folder, recording: &Recording, relocation: &Rel
     let own_inode = std::os::unix::fs::MetadataExt::ino(&to.metadata()?);
     for entry in WalkDir::new(&folder.path).min_depth(1).sort_by_file_name() {
         let entry = entry?;
-        let (kind, name) =
-            (entry.file_type(), entry.path().strip_prefix(&folder.path).expect("the walk began there"));
+        let kind = entry.file_type();
+        let name = entry.path().strip_prefix(&folder.path).expect("the walk began there");
         // The pack may be written into the run's folder.
         if (kind.is_file() || kind.is_dir() || kind.is_symlink())
             && walkdir::DirEntryExt::ino(&entry) != own_inode
@@ -189,7 +189,9 @@ fn lay_out(files: &BTreeMap<PathBuf, HostFile>, content: &Path, root: &Path) -> 
                     Some(hash) if !hash.chars().all(|digit| digit.is_ascii_hexdigit()) => {
                         return Err(leads_outside(hash.as_ref()));
                     }
-                    Some(hash) => drop(io::copy(&mut File::open(content.join(hash))?, &mut copy)?),
+                    Some(hash) => {
+                        io::copy(&mut File::open(content.join(hash))?, &mut copy)?;
+                    }
                     None => copy.set_len(*bytes)?,
                 }
                 copy.set_modified(

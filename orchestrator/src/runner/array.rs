@@ -89,7 +89,9 @@ impl Array<'_> {
 
     /// Returns `false` if it was interrupted, which cancels the job.
     fn wait_for(&self, job: &str, tasks: &[Task<'_>]) -> Result<bool> {
-        let (began, mut open, mut next_poll) = (Instant::now(), tasks.to_vec(), Instant::now());
+        let began = Instant::now();
+        let mut open = tasks.to_vec();
+        let mut next_poll = Instant::now();
         eprintln!("waiting for Slurm's job {}", printable(job));
         while !self.interrupted.load(Ordering::Relaxed) {
             if Instant::now() < next_poll {

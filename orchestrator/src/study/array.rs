@@ -16,7 +16,8 @@ pub fn make_runs(order: &Order<'_>) -> Result<bool> {
         return Ok(false);
     }
     let mut waiting: Vec<_> = order.open_runs()?.into_iter().map(|(run, _)| run).collect();
-    let (names, out) = (order.design.run_names(), |run: &Run| folder.path.join(&run.folder));
+    let names = order.design.run_names();
+    let out = |run: &Run| folder.path.join(&run.folder);
     for tries in 1..=TRIES {
         let mut degraded = Vec::new();
         for batch in waiting.chunks(Array::MAX_TASKS) {

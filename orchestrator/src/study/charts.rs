@@ -136,14 +136,18 @@ impl Sketch<'_> {
     fn cdfs(&self) -> Chart {
         let title = self.experiment.title_of(&self.plot.y);
         let (key, window) = window::split(&self.plot.y).unwrap_or((&self.plot.y, None));
-        let (mut all, mut notes, mut successes) = (Vec::new(), Vec::new(), Vec::new());
+        let mut all = Vec::new();
+        let mut notes = Vec::new();
+        let mut successes = Vec::new();
         for cell in &self.cells {
             let mut pool = Pool::default();
             for run in cell.runs.iter().filter(|run| self.results.summary(run).is_some()) {
                 let logs = &self.results.logs;
                 let ledger = window
                     .map_or_else(|| logs.whole(&run.folder).ok(), |window| logs.during(&run.folder, window));
-                ledger.iter().for_each(|ledger| pool.add(ledger, key));
+                if let Some(ledger) = ledger.as_ref() {
+                    pool.add(ledger, key);
+                }
             }
             let (name, missing) = (self.name_of(cell), cell.runs.len() - pool.runs);
             let of_cell = if name.is_empty() { String::new() } else { format!(" for {name}") };
@@ -187,7 +191,8 @@ struct Pool {
 
 impl Pool {
     fn add(&mut self, ledger: &Ledger, key: &str) {
-        let (samples, completions) = (ledger.distribution(key).unwrap_or_default(), ledger.observations(key));
+        let samples = ledger.distribution(key).unwrap_or_default();
+        let completions = ledger.observations(key);
         self.runs += usize::from(samples.count() > 0 || !completions.is_empty());
         self.samples.merge(&samples);
         self.completions.extend(completions);

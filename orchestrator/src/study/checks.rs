@@ -83,7 +83,8 @@ impl Results {
     }
 
     fn check_claim(&self, NamedClaim { name, that }: &NamedClaim) -> Option<Check> {
-        let (claim, judgement) = (Claim::parse(that, &self.design).ok()?, self.judge(that)?);
+        let claim = Claim::parse(that, &self.design).ok()?;
+        let judgement = self.judge(that)?;
         if let Some(why) = self.why_valueless(&claim, &judgement) {
             return Some(Check::new(name, Outcome::Failed, why));
         }

@@ -57,7 +57,8 @@ fn read(folder: &Folder) -> Result<IndexMap<String, Cell>> {
             Problem::new(format!("{} holds neither a finished run nor a study", folder.shown.display()))
                 .help("if it was killed, try `testbed report` on it first")
         })?;
-        let (runs, folders) = ([(0, Some(summary.to_value()))].into(), [(0, folder.path.clone())].into());
+        let runs = [(0, Some(summary.to_value()))].into();
+        let folders = [(0, folder.path.clone())].into();
         return Ok([(String::new(), Cell { runs, folders, may_fail: false })].into());
     }
     let (results, mut cells) = (Results::read(folder, None)?, IndexMap::new());
@@ -88,7 +89,8 @@ pub fn compare(before: &Folder, after: &Folder, named: &[Yardstick], tolerance: 
     let usual = USUAL.into_iter().map(|(path, more_is_better)| (path.to_owned(), more_is_better));
     let usual: Vec<_> = usual.chain(steps.into_iter().map(|path| (path, false))).collect();
 
-    let (mut checks, mut comparisons) = (check_likeness(&old_cells, &new_cells), Vec::new());
+    let mut checks = check_likeness(&old_cells, &new_cells);
+    let mut comparisons = Vec::new();
     for (prefix, old) in &old_cells {
         let pairs = new_cells.get(prefix).map(|new| old.pairs(new)).unwrap_or_default();
         checks.extend(check_pairs(prefix, old, &pairs));

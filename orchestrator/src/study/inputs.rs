@@ -38,7 +38,8 @@ impl Inputs {
     pub fn digest(&mut self, plan: &Plan, folder: &Path, caller: &Caller) -> Result<Vec<u8>> {
         let scenario = &plan.scenario;
         let document = Yaml::parse(&Source::inline("scenario", &scenario.to_yaml()))?;
-        let (mut paths, mut hash) = (IndexSet::from_iter(std::env::current_exe()), Sha256::new());
+        let mut paths = IndexSet::from_iter(std::env::current_exe());
+        let mut hash = Sha256::new();
         for group in &scenario.groups {
             let scope = Scope::of(group, scenario, folder, caller);
             for (key, section) in document.entries()? {

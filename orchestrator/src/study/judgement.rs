@@ -73,7 +73,8 @@ impl<'a> Claim<'a> {
         let seeds = self.figures().next().map_or(0, |figure| values(figure).len());
         let finite =
             |figure| values(figure).into_iter().map(|value| value.filter(|it| it.is_finite())).collect();
-        let (left, unbounded_left) = (self.left.evaluate(seeds, finite), self.left.evaluate(seeds, &values));
+        let left = self.left.evaluate(seeds, finite);
+        let unbounded_left = self.left.evaluate(seeds, &values);
         let (mut outcomes, mut counterexample) = (Vec::new(), None);
         for (accepts, right) in &self.bounds {
             let differences = pairwise(&left, &right.evaluate(seeds, finite), difference);

@@ -115,7 +115,9 @@ impl Results {
                 .collect::<Vec<_>>()
         };
         let number = |value: Option<f64>| value.map(|value| value.to_string()).unwrap_or_default();
-        let (paths, mut cells, mut runs) = (self.figures(), Vec::new(), Vec::new());
+        let paths = self.figures();
+        let mut cells = Vec::new();
+        let mut runs = Vec::new();
         for (experiment, cell) in self.design.cells() {
             let key: Vec<_> = std::iter::once(experiment.clone())
                 .chain(axes.iter().map(|&axis| cell.labels.get(axis).cloned().unwrap_or_default()))

@@ -111,7 +111,8 @@ impl Sweep<'_> {
         let Some(job) = self.waiting.pop_front() else { return Ok(()) };
         let out = self.folder.path.join(&job.run.folder);
         clear(&out)?;
-        let (had_company, arguments) = (self.workers.jobs().len() > 0, &job.run.arguments);
+        let had_company = self.workers.jobs().len() > 0;
+        let arguments = &job.run.arguments;
         self.workers.jobs_mut().for_each(|worker| worker.had_company = true);
         self.workers.start(Worker { job, had_company, started: Instant::now() }, out, arguments)?;
         self.next_start = Instant::now() + STAGGER;

@@ -74,7 +74,8 @@ nodes:
 stop: { when: complete, timeout: 30s }";
     let run = lab.pass(scenario);
     for node in ["pinger-1", "pinger-2", "pinger-3", "pinger-4"] {
-        let planned = lab.testbed(&["path", run.file.to_str().unwrap(), node, "target", "--json"]).json()["round_trip_ms"].as_f64().unwrap();
+        let path = lab.testbed(&["path", run.file.to_str().unwrap(), node, "target", "--json"]).json();
+        let planned = path["round_trip_ms"].as_f64().unwrap();
         let trips = run.round_trips(node);
         assert_eq!(trips.len(), 15);
         // ping prints three figures.

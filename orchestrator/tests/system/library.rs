@@ -41,8 +41,9 @@ fn a_network_ends_by_itself_or_when_it_is_dropped_and_a_mistake_is_an_error() {
     drop(start("nodes: { a: {} }").out(lab.path("kept")).start().unwrap());
     assert!(std::fs::read_to_string(lab.path("kept/summary.json")).unwrap().contains("interrupted"));
 
-    assert!(
-        matches!(start("nodez: {}").start(), Err(Error::Input(text)) if text.contains("did you mean `nodes`?"))
-    );
+    assert!(matches!(
+        start("nodez: {}").start(),
+        Err(Error::Input(text)) if text.contains("did you mean `nodes`?")
+    ));
     assert!(matches!(start("").program("/nowhere").start(), Err(Error::Program(_))));
 }

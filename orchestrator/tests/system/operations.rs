@@ -188,7 +188,14 @@ fn from_jepsen(line: &str) -> Value {
     let value = values.last().filter(|&&value| value != "nil");
     match (stage, values) {
         ("invoke", _) => {
-            json!({ "event": "call", "id": client, "op": op, "key": "r", "expected": values[0], "value": value })
+            json!({
+                "event": "call",
+                "id": client,
+                "op": op,
+                "key": "r",
+                "expected": values[0],
+                "value": value,
+            })
         }
         (_, ["timed-out"]) => json!({ "event": "return", "id": client, "ok": false }),
         _ => json!({ "event": "return", "id": client, "ok": true, "value": value, "swapped": stage == "ok" }),

@@ -32,7 +32,8 @@ timeline:
   - { at: 3s, skew: { node: behind, offset: -4s } }
 stop: { when: complete, timeout: 1m }";
     let run = lab.up(scenario, &["--verify"]).passed();
-    // How long a wait for a date takes, when a jump cancels it, and at the end how far the two clocks are ahead.
+    // How long a wait for a date takes, when a jump cancels it, and at the end how far the two clocks are
+    // ahead.
     let expected = [
         ("sound", 10.0, 10.0, None),
         ("fast", 10.0, 10.0, Some((5.0, 5.0 - 3600.0))),
@@ -41,7 +42,8 @@ stop: { when: complete, timeout: 1m }";
         ("behind", 14.0, 3.0, Some((0.0, 86_400.0 - 4.0))),
     ];
     for (node, until, cancel, gains) in expected {
-        // Linux lets `poll` and its kin be late by a thousandth, and on the true clock a socket's time-out by an eighth.
+        // Linux lets `poll` and its kin be late by a thousandth, and on the true clock a socket's time-out by
+        // an eighth.
         let socket_slack = if gains.is_some() { 0.04 } else { 1.25 };
         let kinds = [
             ("wait", 17, 10.0, 10.02),

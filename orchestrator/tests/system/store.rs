@@ -1,4 +1,5 @@
-//! The replicated store in `tests/store`: each of its bugs shows under the fault that it needs, which does no harm without it.
+//! The replicated store in `tests/store`: each of its bugs shows under the fault that it needs, which does no
+//! harm without it.
 
 use crate::support::Lab;
 
@@ -39,7 +40,8 @@ fn a_follower_that_returns_shows_blind_votes() {
     shows(
         "blind_vote",
         &format!(
-            "{{ at: ready + 1s, every: 2s, until: ready + 5s, for: 1800ms, partition: {{ isolate: {follower} }} }}"
+            "{{ at: ready + 1s, every: 2s, until: ready + 5s, for: 1800ms, partition: {{ isolate: {follower} \
+             }} }}"
         ),
     );
 }

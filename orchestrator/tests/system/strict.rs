@@ -9,7 +9,10 @@ const LISTEN: &str =
 fn what_version_1_only_warns_of_fails_version_2() {
     let lab = Lab::new();
     let cases = [
-        ("{ a: {} }\ntimeline: [{ at: 0s, name: end, exec: { node: a, run: exit 4 } }]", "ended with status 4"),
+        (
+            "{ a: {} }\ntimeline: [{ at: 0s, name: end, exec: { node: a, run: exit 4 } }]",
+            "ended with status 4",
+        ),
         (
             "{ a: {} }\ntimeline: [{ at: 0s, crash: a }, { at: 1ms, name: end, exec: { node: a, run: 'true' \
              } }]",

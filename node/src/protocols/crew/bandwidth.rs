@@ -29,7 +29,8 @@ pub(super) struct Bandwidth {
 impl Bandwidth {
     pub fn record(&mut self, started: Time, ended: Time, bytes: usize) {
         let epoch = EPOCH.as_nanos() as u64;
-        let (start, end) = (started.as_nanos(), ended.as_nanos().max(started.as_nanos() + 1));
+        let start = started.as_nanos();
+        let end = ended.as_nanos().max(started.as_nanos() + 1);
         let per_nano = bytes as f64 / (end - start) as f64;
         let oldest = (end / epoch).saturating_sub(HISTORY);
         for number in (start / epoch).max(oldest)..=end / epoch {

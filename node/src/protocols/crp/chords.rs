@@ -50,7 +50,8 @@ impl Crp {
 
         let Some(next) = self.random_neighbour(cx) else { return };
         if needs_links {
-            let (neighbours, hops) = (self.overlay().collect(), (2.0 * self.ring.list_size).ceil() as u8);
+            let neighbours = self.overlay().collect();
+            let hops = (2.0 * self.ring.list_size).ceil() as u8;
             cx.send_datagram(
                 next,
                 &Message::Connection {

@@ -143,7 +143,8 @@ impl Crp {
     /// Once a heartbeat: the root sends its beat, and the others see whether it still reaches them.
     pub(super) fn watch_beat(&mut self, cx: &mut Cx) {
         let Some(beat) = self.tree.beat else { return };
-        let (silence, next_round) = (cx.now - self.tree.advanced, beat.round.saturating_add(1));
+        let silence = cx.now - self.tree.advanced;
+        let next_round = beat.round.saturating_add(1);
         if beat.root == cx.me {
             let number = beat.number.saturating_add(1);
             // A root that has been cut off, or replaced while away, gives way to a later tree.

@@ -75,7 +75,8 @@ impl Gossip {
         let Some(mut rumour) = self.rumours.remove(&id) else { return };
         rumour.multicast.age = rumour.multicast.age.saturating_add(1);
         self.last_round = self.last_round.max(rumour.multicast.age);
-        let (message, height) = (Message::Gossip(rumour.multicast.clone()), rumour.multicast.height);
+        let message = Message::Gossip(rumour.multicast.clone());
+        let height = rumour.multicast.height;
         for _ in 0..self.targets {
             let mut draws = std::iter::from_fn(|| self.target(cx, height)).take(MOST_DRAWS);
             let Some(target) = draws.find(|target| !rumour.told.contains(target)) else { continue };

@@ -79,7 +79,8 @@ impl Tree {
             return self.fall_back(cx, gossip, id);
         };
         branch.tries += 1;
-        let (boxes, mut is_stuck) = (Boxes::shared(&cx.roster, self.options.layout), false);
+        let boxes = Boxes::shared(&cx.roster, self.options.layout);
+        let mut is_stuck = false;
         for subtree in silent {
             let is_inside = |peer: &PeerId| boxes.subtree_of(*peer, below) == Some(subtree);
             let is_new =

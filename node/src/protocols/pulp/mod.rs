@@ -199,7 +199,8 @@ impl Protocol for Pulp {
 
     fn new(options: &Options, common: &CommonOptions) -> Self {
         let (cyclon, history, missing, next_pull) = Default::default();
-        let (fanout, pull_period) = (common.fanout.unwrap_or(FANOUT).into(), options.pull_max);
+        let fanout = common.fanout.unwrap_or(FANOUT).into();
+        let pull_period = options.pull_max;
         Self {
             options: options.clone(),
             fanout,

@@ -182,8 +182,9 @@ impl<S: Stage> Director<'_, S> {
     }
 
     pub(super) fn fits(&self, node: NodeId, fit: Fit) -> bool {
-        let (state, group, outage) =
-            (&self.states[node.index()], self.plan.group_of(node), self.faults.outage(node));
+        let state = &self.states[node.index()];
+        let group = self.plan.group_of(node);
+        let outage = self.faults.outage(node);
         let is_set_going = (state.is_released || group.start.is_some()) && state.program != Program::Ended;
         match fit {
             Fit::Online => is_online(outage),

@@ -238,7 +238,8 @@ impl<S: Stage> Director<'_, S> {
             Program::SettingUp => Program::SettingUp,
         };
         self.needs_review = true;
-        let (has_ended, group) = (state.program == Program::Ended, self.plan.group_of(node));
+        let has_ended = state.program == Program::Ended;
+        let group = self.plan.group_of(node);
         if has_ended
             && self.ending.is_none()
             && self.plan.scenario.strict
@@ -253,8 +254,9 @@ impl<S: Stage> Director<'_, S> {
         let state = &self.states[node.index()];
         // With nothing on the agenda to start it again, those who wait for it would wait for ever.
         if has_ended && self.agenda.is_empty() && self.ending.is_none() {
-            let (is_ready, is_complete, group) =
-                (state.is_ready, state.is_complete, self.plan.node(node).group);
+            let is_ready = state.is_ready;
+            let is_complete = state.is_complete;
+            let group = self.plan.node(node).group;
             let mut waiting =
                 self.plan.scenario.groups.iter().zip(&self.turns).filter(|(_, turn)| **turn == Turn::Waiting);
             let record = &self.journal.ledger.nodes[node.index()];

@@ -118,7 +118,8 @@ impl<S: Stage> Director<'_, S> {
     pub(super) fn on_exec_ended(&mut self, node: NodeId, at: Time, id: u64, status: i32) {
         let Some(id) = self.execs.remove(&id) else { return };
         let Task { work: Work::Exec(exec), pending, .. } = &self.tasks[&id] else { return };
-        let (exec, is_cut_short) = (Arc::clone(exec), pending[&node].is_cut_short && status != 0);
+        let exec = Arc::clone(exec);
+        let is_cut_short = pending[&node].is_cut_short && status != 0;
         let (name, command) = (self.name(node), exec.command.to_string());
         self.journal.log(at, Event::Exec { node: name.clone(), command: command.clone(), status });
         let remark = match (self.expectation(&exec), status) {

@@ -164,16 +164,24 @@ fn any_entry() -> impl Strategy<Value = String> {
         "link: { pick: 1, state: up }",
     ]);
     prop_oneof![
-        3 => (0..300, 1..300, lasting).prop_map(|(at, lasts, fault)| format!("{{ at: {at}ms, for: {lasts}ms, {fault} }}")),
+        3 => (0..300, 1..300, lasting)
+            .prop_map(|(at, lasts, fault)| format!("{{ at: {at}ms, for: {lasts}ms, {fault} }}")),
         1 => (0..300, instant).prop_map(|(at, fault)| format!("{{ at: {at}ms, {fault} }}")),
     ]
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    })]
 
     #[test]
-    fn any_overlap_of_faults_ends_at_the_baseline(entries in prop::collection::vec(any_entry(), 1..14), version in 1..=2_u8) {
+    fn any_overlap_of_faults_ends_at_the_baseline(
+        entries in prop::collection::vec(any_entry(), 1..14),
+        version in 1..=2_u8
+    ) {
         let plan = plan_in(version, &entries.join(", "));
         let Director { stage, journal, baseline, .. } = rehearse(&plan);
         prop_assert_eq!(stage.machines, [HEALTHY; 5]);

@@ -180,7 +180,7 @@ impl<S: Stage> Director<'_, S> {
                 self.update_links()?;
             }
         }
-        if let Some(applied) = Applied::of(fault, begins) {
+        for applied in Applied::of(fault, begins) {
             self.log_applied(applied, cause, due);
         }
         let Effect::Outage(_, nodes) = fault else { return Ok(()) };

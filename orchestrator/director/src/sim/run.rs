@@ -29,7 +29,9 @@ pub fn simulate(
     let mut director = Director::new(plan, routes, simulator, Journal::create(folder, header(plan))?);
     observer.network_is_up(&director.journal.ledger);
 
-    let (mut traffic, mut next_tick, mut next_audit) = (TrafficLog::default(), Time::ZERO, Time::ZERO);
+    let mut traffic = TrafficLog::default();
+    let mut next_tick = Time::ZERO;
+    let mut next_audit = Time::ZERO;
     let hear_all = |director: &mut Director<'_, Simulator<'_>>, traffic: &mut TrafficLog| {
         while let Some((node, notice)) = director.stage.notices.pop_front() {
             let now = director.stage.now();

@@ -53,8 +53,8 @@ impl Capture {
         }
         let name =
             |&pipe: &PipeId| [graph.tail(pipe), graph.head(pipe)].map(|end| plan.name_of(end)).join(">");
-        let (names, file) =
-            (pipes.iter().map(name).collect(), File::create(path).step("create the capture")?);
+        let names = pipes.iter().map(name).collect();
+        let file = File::create(path).step("create the capture")?;
         let (sender, sightings) = mpsc::sync_channel(BACKLOG);
         let work = move || write(file, names, &sightings).map_err(|error| error.to_string());
         let thread = thread::Builder::new().name("capture".into()).spawn(work).step("start the capture")?;

@@ -90,7 +90,9 @@ impl Forwarder {
 
     pub fn readdress(&mut self, node: NodeId, address: Ipv4Addr) {
         self.directory.addresses.set(node, address);
-        self.nats[node.index()].iter_mut().for_each(|nat| nat.readdress(address));
+        if let Some(nat) = self.nats[node.index()].as_mut() {
+            nat.readdress(address);
+        }
     }
 
     /// How many packets were sent or made, and are neither delivered, dropped for a cause, nor on their way.

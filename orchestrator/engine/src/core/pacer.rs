@@ -179,7 +179,8 @@ mod tests {
     use super::*;
 
     fn sleeps_for_a_packet_that_is_almost_due(has_delivered: bool) -> bool {
-        let (mut pacer, doorbell) = (Pacer::new(Duration::ZERO, take_priority()), EventFd::new().unwrap());
+        let mut pacer = Pacer::new(Duration::ZERO, take_priority());
+        let doorbell = EventFd::new().unwrap();
         (pacer.may_spin, pacer.owes_a_pause) = (true, has_delivered);
         let (before, now) = (pacer.last_sleep, HostTime::now());
         let wait = WakeUp { until: now + SPIN, is_exact: true, is_crowded: false };

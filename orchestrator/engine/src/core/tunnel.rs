@@ -160,8 +160,8 @@ impl Tunnel {
 /// The sender, number and content of a datagram, if it was sealed with the run's secret.
 fn open<'a>(peers: &'a mut [Option<Peer>], datagram: &'a mut [u8]) -> Option<(&'a mut Peer, u64, &'a [u8])> {
     let (&mut [low, high, number @ ..], sealed) = datagram.split_first_chunk_mut::<HEADER>()?;
-    let (peer, number) =
-        (peers.get_mut(usize::from(u16::from_le_bytes([low, high])))?.as_mut()?, u64::from_le_bytes(number));
+    let peer = peers.get_mut(usize::from(u16::from_le_bytes([low, high])))?.as_mut()?;
+    let number = u64::from_le_bytes(number);
     let piece = peer.opening.open(number, sealed)?;
     Some((peer, number, piece))
 }
@@ -194,7 +194,9 @@ impl Peer {
             self.incoming = None;
         }
         (self.datagram_expected, self.last_heard) = (number + 1, Some(now));
-        self.incoming.iter_mut().for_each(|batch| batch.extend_from_slice(piece));
+        if let Some(batch) = self.incoming.as_mut() {
+            batch.extend_from_slice(piece);
+        }
         let batch = self.incoming.take_if(|_| place & LAST != 0).unwrap_or_default();
         let Some((&before, mut rest)) = batch.split_first_chunk() else { return };
         let before = u64::from_le_bytes(before);

@@ -143,8 +143,8 @@ impl<'a> Fabric<'a> {
 
     fn shape(&mut self, pipe: PipeId, is_new: bool) -> Result<()> {
         let spec = self.changed.get(&pipe).unwrap_or(self.graph.spec(pipe));
-        let (netlink, mut downtime) =
-            (&self.home(pipe).netlink, self.downtime.get(&pipe).copied().unwrap_or_default());
+        let netlink = &self.home(pipe).netlink;
+        let mut downtime = self.downtime.get(&pipe).copied().unwrap_or_default();
         tc::shape(netlink, device(pipe), spec, is_new).step("shape a link")?;
         if spec.down != downtime.since.is_some() {
             let counts =

@@ -138,8 +138,8 @@ impl<'a> Netem<'a> {
                 .and_then(|()| hub.set_rule(&device_name(uplink), received, true))
                 .step("route a node's link")?;
         }
-        let (tap, backlog_drops_at_start) =
-            (PacketSocket::new(sandbox.packet_socket()?, Catch::Everything, false)?, backlog_drops());
+        let tap = PacketSocket::new(sandbox.packet_socket()?, Catch::Everything, false)?;
+        let backlog_drops_at_start = backlog_drops();
         let (ports, blocked, traffic) = Default::default();
         Ok(Self {
             graph: &plan.graph,
@@ -188,9 +188,10 @@ impl<'a> Netem<'a> {
         let pairs = self.graph.nodes().flat_map(|from| self.graph.nodes().map(move |to| (from, to)));
         let blocked: BTreeSet<_> =
             pairs.filter(|&(from, to)| cuts.iter().any(|cut| cut.blocks(from, to))).collect();
-        let (hub, prefix) = (&self.fabric.hub.netlink, |&(from, to): &(NodeId, NodeId)| {
+        let hub = &self.fabric.hub.netlink;
+        let prefix = |&(from, to): &(NodeId, NodeId)| {
             Prefix::new(self.addresses.subnet_of(to)).in_table(tables(from)[0])
-        });
+        };
         blocked
             .difference(&self.blocked)
             .try_for_each(|pair| hub.set_route(prefix(pair), PARTITION, None))

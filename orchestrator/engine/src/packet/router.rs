@@ -58,8 +58,8 @@ pub fn icmp_error(complaint: Complaint, from: Ipv4Addr, packet: Ip<'_>) -> Optio
 pub fn fragments(packet: &[u8], mtu: u16) -> impl Iterator<Item = Vec<u8>> {
     const MORE: u16 = 0x2000;
     let (header, body) = packet.split_at(ipv4_header_length(packet));
-    let (room, place) =
-        ((usize::from(mtu) - header.len()) / 8 * 8, u16::from_be_bytes([header[6], header[7]]));
+    let room = (usize::from(mtu) - header.len()) / 8 * 8;
+    let place = u16::from_be_bytes([header[6], header[7]]);
     body.chunks(room).enumerate().map(move |(index, piece)| {
         let more = if (index + 1) * room < body.len() { MORE } else { 0 };
         let mut frame = [&frame_for(false), header, piece].concat();

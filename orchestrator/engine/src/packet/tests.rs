@@ -69,10 +69,18 @@ fn bytes(lengths: Range<usize>) -> impl Strategy<Value = Vec<u8>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    })]
 
     #[test]
-    fn an_aggregates_segments_are_sound_packets(ends: [SocketAddrV4; 2], payload in bytes(1..9000), segment in 88..=1460_u16) {
+    fn an_aggregates_segments_are_sound_packets(
+        ends: [SocketAddrV4; 2],
+        payload in bytes(1..9000),
+        segment in 88..=1460_u16
+    ) {
         let whole = aggregate(ends, &payload, segment);
         let (whole, mut carried) = (Frame::new(&whole).unwrap(), Vec::new());
         for (index, (size, part)) in whole.segments().enumerate() {
@@ -89,9 +97,14 @@ proptest! {
     }
 
     #[test]
-    fn a_rewritten_packet_is_the_one_that_would_have_been_sent([from, to, outer]: [SocketAddrV4; 3], payload in bytes(0..99)) {
+    fn a_rewritten_packet_is_the_one_that_would_have_been_sent(
+        [from, to, outer]: [SocketAddrV4; 3],
+        payload in bytes(0..99)
+    ) {
         let (mut inside, outside) = (datagram(from, to, &payload), datagram(outer, to, &payload));
-        let error_about = |frame: &[u8]| icmp_error(Complaint::Expired, Ipv4Addr::LOCALHOST, Ip::new(&frame[IP..]).unwrap()).unwrap();
+        let error_about = |frame: &[u8]| {
+            icmp_error(Complaint::Expired, Ipv4Addr::LOCALHOST, Ip::new(&frame[IP..]).unwrap()).unwrap()
+        };
         let mut error = error_about(&outside);
         rewrite(&mut error[IP..], Side::Destination, *from.ip(), from.port());
         prop_assert!(has_good_checksums(&error[IP..]));
@@ -101,7 +114,11 @@ proptest! {
     }
 
     #[test]
-    fn fragments_fit_and_add_up([from, to]: [SocketAddrV4; 2], payload in bytes(600..1472), mtu in 576..1500_u16) {
+    fn fragments_fit_and_add_up(
+        [from, to]: [SocketAddrV4; 2],
+        payload in bytes(600..1472),
+        mtu in 576..1500_u16
+    ) {
         let (whole, mut body) = (datagram(from, to, &payload), Vec::new());
         for piece in fragments(&whole[IP..], mtu) {
             let place = u16::from_be_bytes([piece[IP + 6], piece[IP + 7]]);
@@ -121,7 +138,11 @@ proptest! {
         protocol in prop::sample::select(&[0, 1, 6, 17, 44, 58]),
         is_aggregate: bool,
     ) {
-        (bytes[1], bytes[5], bytes[IP], bytes[IP + 6], bytes[IP + 9]) = (is_aggregate.into(), 0, version, protocol, protocol);
+        bytes[1] = is_aggregate.into();
+        bytes[5] = 0;
+        bytes[IP] = version;
+        bytes[IP + 6] = protocol;
+        bytes[IP + 9] = protocol;
         let Some(frame) = Frame::new(&bytes) else { return Ok(()) };
         let mut one = Vec::new();
         frame.write(frame.segments().len() - 1..frame.segments().len(), 1, &mut one);

@@ -162,9 +162,14 @@ impl Supervisor<'_> {
                     self.director.end(Ending::Interrupted);
                     ticker.note_news();
                 }
-                call = server.next() => self.handler.answer(call, &mut self.director).map(|()| ticker.note_news())?,
+                call = server.next() => {
+                    self.handler.answer(call, &mut self.director)?;
+                    ticker.note_news();
+                }
                 Some(received) = self.reports.recv() => self.hear(received).map(|()| ticker.note_news())?,
-                () = poll_fn(|context| engine.poll_traffic(context)), if ticker.is_woken_by_traffic() => ticker.note_traffic(),
+                () = poll_fn(|context| engine.poll_traffic(context)), if ticker.is_woken_by_traffic() => {
+                    ticker.note_traffic()
+                }
                 rang = alarm.wait_until(wake) => rang.step("wait")?,
             }
         }
@@ -184,7 +189,8 @@ impl Supervisor<'_> {
                 () = self.interrupts.next() => self.director.end(Ending::Interrupted),
                 call = server.next() => self.handler.answer(call, &mut self.director)?,
                 Some(received) = self.reports.recv() => {
-                    if let Some((_, _, Notice::ExecEnded { id, status })) = self.director.stage.interpret(received)? {
+                    let report = self.director.stage.interpret(received)?;
+                    if let Some((_, _, Notice::ExecEnded { id, status })) = report {
                         self.handler.exec_ended(id, status);
                     }
                 }

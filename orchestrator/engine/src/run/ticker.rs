@@ -1,5 +1,5 @@
-//! When the supervisor takes stock of a run. On a virtual clock each look costs real time, so there it looks only once a second
-//! unless something has happened.
+//! When the supervisor takes stock of a run. On a virtual clock each look costs real time, so there it looks
+//! only once a second unless something has happened.
 
 use std::time::Duration;
 

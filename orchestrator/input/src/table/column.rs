@@ -140,7 +140,8 @@ impl Column {
 
     /// How the user can state its unit.
     pub fn unit_help(&self) -> String {
-        let (key, examples) = (self.role.key, self.role.dimension().map_or(&[""][..], Dimension::examples));
+        let key = self.role.key;
+        let examples = self.role.dimension().map_or(&[""][..], Dimension::examples);
         format!(
             "say which it is ({}) with `units: {{ {key}: {1} }}` or --units {key}={1}",
             examples.join(", "),

@@ -114,7 +114,8 @@ fn split_chunk<'a>(chunk: &'a str, known: &dyn Fn(&str) -> bool) -> Vec<&'a str>
     }
     let cuts = || chunk.char_indices().skip(1).map(|(at, _)| chunk.split_at(at));
     let is_seam = |(before, after): &(&str, &str)| {
-        let (last, mut next) = (before.chars().next_back().unwrap_or_default(), after.chars());
+        let last = before.chars().next_back().unwrap_or_default();
+        let mut next = after.chars();
         let (first, second) = (next.next().unwrap_or_default(), next.next().unwrap_or_default());
         (first.is_uppercase() && (last.is_lowercase() || second.is_lowercase()))
             || first.is_numeric() != last.is_numeric()

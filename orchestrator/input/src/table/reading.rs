@@ -97,7 +97,9 @@ impl Sheet {
     fn check_use(&self, columns: &[&Column]) -> Result<()> {
         for (at, column) in columns.iter().enumerate() {
             if let Some(other) = columns[..at].iter().find(|other| other.index == column.index) {
-                let (name, first, second) = (&column.header.text, other.role.key, column.role.key);
+                let name = &column.header.text;
+                let first = other.role.key;
+                let second = column.role.key;
                 let problem = self.problem(format!("`{name}` cannot be both the {first} and the {second}"));
                 return Err(problem.help(self.help(column.role, "NAME")));
             }

@@ -215,7 +215,8 @@ impl Sheet {
             Some(column) if choices::is_none(column) => None,
             Some(column) => {
                 let index = choices::locate(column, &self.headers).ok_or_else(|| {
-                    let (wanted, file) = (column.as_text().unwrap_or_default(), &self.table.source.name);
+                    let wanted = column.as_text().unwrap_or_default();
+                    let file = &self.table.source.name;
                     let help = one_of(wanted, self.headers.iter().map(|header| &*header.text));
                     column.problem(format!("{file} has no column `{wanted}`")).help(help)
                 })?;

@@ -188,8 +188,8 @@ pub(super) fn settle_units<const N: usize>(sheet: &Sheet, clocks: [Clock; N]) ->
 
 /// Why the numbers of a column without a unit may not be seconds.
 fn doubt(column: &Column, numbers: &[f64], other_unit: Option<&Column>) -> Option<String> {
-    let (least, most) =
-        (numbers.iter().copied().reduce(f64::min)?, numbers.iter().copied().reduce(f64::max)?);
+    let least = numbers.iter().copied().reduce(f64::min)?;
+    let most = numbers.iter().copied().reduce(f64::max)?;
     let is_compact_date =
         |number: &f64| (1.9e7..2.1e7).contains(number) && number.to_string().parse::<Date>().is_ok();
     // Four years of days would be 25 minutes of seconds, hours after the trace's start.

@@ -45,7 +45,8 @@ fn read_skew(yaml: &Yaml) -> Result<Fault> {
 
 fn read_disk(yaml: &Yaml) -> Result<Fault> {
     let fields = yaml.fields(&DISK_KEYS)?;
-    let (selection, range) = (fields.required("node")?, DiskTroubleRange::from_fields(fields)?);
+    let selection = fields.required("node")?;
+    let range = DiskTroubleRange::from_fields(fields)?;
     Ok(Fault::lasting(move |picker| {
         let nodes = picker.nodes(&selection, Fit::Online)?.into_iter();
         Ok(Effect::Disk(nodes.map(|node| (node, range.draw(picker.rng()))).collect()))

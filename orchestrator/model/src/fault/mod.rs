@@ -173,7 +173,8 @@ impl Entry {
         let (kind, choices) = match fields.map.get("any") {
             Some(any) => ("any", Choice::read_any(fields, any)?),
             None if name.is_some() && written.entries()?.len() == ["at", "name"].len() => {
-                let (fault, written) = (Fault::instant(|_| Ok(Action::Mark)), written.clone());
+                let fault = Fault::instant(|_| Ok(Action::Mark));
+                let written = written.clone();
                 (MARK, vec![Choice { kind: MARK, fault, lasts: None, is_harmful: false, written }])
             }
             None => Choice::read(fields).map(|choice| (choice.kind, vec![choice]))?,

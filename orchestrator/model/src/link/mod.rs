@@ -80,7 +80,9 @@ impl PipeSettings {
         if let Some(capacity) = &self.rate {
             (spec.rate, spec.trace) = (capacity.at(rate), None);
         }
-        self.extras.iter().for_each(|extras| extras.apply(&mut spec));
+        if let Some(extras) = self.extras.as_ref() {
+            extras.apply(&mut spec);
+        }
         spec.delay = self.delay.map_or(spec.delay, |spread| spread.at(delay));
         spec.jitter = self.jitter.map_or(spec.jitter, |spread| spread.at(jitter));
         spec.loss = self.loss.map_or(spec.loss, |spread| spread.at(loss));

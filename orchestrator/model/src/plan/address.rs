@@ -315,8 +315,8 @@ impl Plan {
 
     /// What a node's name resolves to.
     pub fn public_addresses(&self, node: NodeId, boots: u32) -> Vec<IpAddr> {
-        let (own, shared) =
-            (self.address_after(node, boots), self.gateway_of(node).filter(|gateway| gateway.size > 1));
+        let own = self.address_after(node, boots);
+        let shared = self.gateway_of(node).filter(|gateway| gateway.size > 1);
         self.in_each_version(shared.map_or(own, |gateway| gateway.address), own).collect()
     }
 

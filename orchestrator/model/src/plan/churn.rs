@@ -171,7 +171,8 @@ fn choose_hosts(
         HostChoice::Active => pick(all.filter(is_active).collect(), count, &mut rng),
         HostChoice::Named(names) => {
             let find = |name: &Yaml| {
-                let (text, known) = (name.text()?, || trace.hosts.iter().map(|host| &*host.name));
+                let text = name.text()?;
+                let known = || trace.hosts.iter().map(|host| &*host.name);
                 let unknown = || {
                     name.problem(format!("the trace has no host `{text}`"))
                         .help(one_of(text, known().chain(["random", "active", "first"])))

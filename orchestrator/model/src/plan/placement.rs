@@ -71,7 +71,8 @@ impl Plan {
                 )
             }
             _ => {
-                let (degrees, all) = (self.topology.degrees(), || self.graph.routers().filter(is_home));
+                let degrees = self.topology.degrees();
+                let all = || self.graph.routers().filter(is_home);
                 let leaves: Vec<_> = all().filter(|router| degrees[router.index()] == 1).collect();
                 Pool::Uniform(if leaves.len() < 2 { all().collect() } else { leaves })
             }

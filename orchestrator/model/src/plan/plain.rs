@@ -135,7 +135,8 @@ impl Plan {
     fn link_changes(&self, links: impl Iterator<Item = (LinkId, bool, Yaml)>) -> Vec<Yaml> {
         let (mut of_routers, mut of_nodes) = (Vec::new(), Vec::new());
         for (link, is_reversed, mut fault) in links {
-            let (pipe, place) = (link.pipes()[usize::from(is_reversed)], fault.place.clone());
+            let pipe = link.pipes()[usize::from(is_reversed)];
+            let place = fault.place.clone();
             let ends = [self.graph.tail(pipe), self.graph.head(pipe)];
             fault.remove("pick");
             if let Vertex::Node(node) = ends[0] {

@@ -133,7 +133,8 @@ impl Plan {
         let close = entry.until.filter(|_| last.is_none() || (is_irregular && entry.name.is_some()));
         let offset = entry.at.draw(&mut stream(self.scenario.seed, &format!("timeline {number} at")));
         let mut at = Moment { anchor: entry.anchor, offset };
-        let (mut draws, mut steps) = (Draws::new(self, number), self.hypothetical_steps(entry, number, at)?);
+        let mut draws = Draws::new(self, number);
+        let mut steps = self.hypothetical_steps(entry, number, at)?;
         for repeat in 0.. {
             let mut source = self.draw_repetition(entry, FaultId(number, repeat));
             let action = draws.choose(self, source.choice(), source.id, Outlook::Unknown)?;

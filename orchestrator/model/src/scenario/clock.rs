@@ -57,7 +57,8 @@ impl Pacing {
         match self {
             Self::Asked => "held to the pace of real time, as `guest.pace` asks",
             Self::Attended => {
-                "held to the pace of real time, to leave time for live commands; `guest: { pace: false }` lifts that"
+                "held to the pace of real time, to leave time for live commands; `guest: { pace: false }` \
+                 lifts that"
             }
             Self::NoStop => "held to the pace of real time, since the scenario has no `stop`",
         }

@@ -73,7 +73,8 @@ impl Scenario {
         Self::from_document(document::load(path)?, &stem, overrides)
     }
 
-    /// The scenario of a stored run, whose files may be elsewhere now. `locate` takes a path as it is written there.
+    /// The scenario of a stored run, whose files may be elsewhere now. `locate` takes a path as it is written
+    /// there.
     pub fn load_stored(path: &Path, locate: impl Fn(&Path) -> Option<PathBuf>) -> Result<Self> {
         let mut document = Yaml::parse(&Source::read(path, MAX_FILE)?)?;
         document::change_paths(&mut document, &[], &|written| locate(written.as_text()?.as_ref()));
@@ -157,7 +158,8 @@ impl Scenario {
         self.groups.iter().all(|group| group.callers_variables.is_clean())
     }
 
-    /// Why the guest is held to the pace of real time, if it is. An attended run is one that someone means to act on.
+    /// Why the guest is held to the pace of real time, if it is. An attended run is one that someone means to
+    /// act on.
     pub fn pacing(&self, is_attended: bool) -> Option<Pacing> {
         match self.guest.pace {
             Some(pace) => pace.then_some(Pacing::Asked),

@@ -89,7 +89,8 @@ impl Nat {
             list => list.map(Yaml::one_or_more).unwrap_or_default().iter().map(|port| (port, port)).collect(),
         };
         for (written, inner) in pairs {
-            let (outer, inner) = (written.integer(1..=65_536 - members)?, inner.integer(1..=65_535)?);
+            let outer = written.integer(1..=65_536 - members)?;
+            let inner = inner.integer(1..=65_535)?;
             if !nat.translates() && outer != inner {
                 return Err(written.problem("a firewall changes no port").help("give the ports as a list"));
             }

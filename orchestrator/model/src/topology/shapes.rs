@@ -60,8 +60,8 @@ impl Shape {
 
         let mut topology =
             Topology { routers: (0..count).map(router).collect(), links, ..Topology::default() };
-        let (degrees, has_leaves) =
-            (topology.degrees(), matches!(self, Self::Star | Self::Dumbbell | Self::Tree { .. }));
+        let degrees = topology.degrees();
+        let has_leaves = matches!(self, Self::Star | Self::Dumbbell | Self::Tree { .. });
         topology.placement = Placement::InTurn(
             (0..count).map(RouterId).filter(|router| !has_leaves || degrees[router.index()] == 1).collect(),
         );

@@ -71,10 +71,9 @@ impl TransitStub {
                 router / self.transit_routers,
                 router % self.transit_routers * self.stubs + stub
             );
-            let (first, centre) = (
-                topology.routers.len() as u32,
-                near(topology.routers[router as usize].position.unwrap_or_default(), STUBS_SIDE, rng),
-            );
+            let first = topology.routers.len() as u32;
+            let centre =
+                near(topology.routers[router as usize].position.unwrap_or_default(), STUBS_SIDE, rng);
             self.add_domain(&mut topology, &name, self.stub_routers, (centre, STUB_SIDE), stub_stub, rng);
             topology.join([router, first], transit_stub, self.span);
         }

@@ -164,8 +164,8 @@ impl Ledger {
         let mut nodes = vec![Progress::default(); self.nodes.len()];
         let raise = |longest: &mut Option<f64>, time: f64| *longest = Some(time.max(longest.unwrap_or(time)));
         for task in self.all_tasks() {
-            let (node, is_expected) =
-                (&mut nodes[task.node], self.expects(self.header.measure.audience, &task));
+            let node = &mut nodes[task.node];
+            let is_expected = self.expects(self.header.measure.audience, &task);
             node.expected += usize::from(is_expected);
             if let Some(at) = task.done {
                 raise(&mut node.completed_at_s, at);

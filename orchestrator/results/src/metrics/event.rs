@@ -41,7 +41,8 @@ pub struct Record {
     pub event: Event,
 }
 
-/// These functions are not generic, so that serde's code for every event is compiled once, and not in each crate that meets a log.
+/// These functions are not generic, so that serde's code for every event is compiled once, and not in each
+/// crate that meets a log.
 impl Record {
     pub fn parse(line: &[u8]) -> serde_json::Result<Self> {
         serde_json::from_slice(line)
@@ -100,7 +101,8 @@ pub enum Event {
         asked: bool,
     },
     Failure(Failure),
-    /// A limit or a failure of the host has spoilt the run, and explains its other failures. This may follow the end.
+    /// A limit or a failure of the host has spoilt the run, and explains its other failures. This may follow
+    /// the end.
     HostFailure {
         reason: String,
         remedy: Option<String>,
@@ -264,7 +266,8 @@ pub struct Drawn {
     /// The entry's place in the timeline, and the choice's place in its `any`. Both count from zero.
     pub entry: usize,
     pub choice: usize,
-    /// Timeline entries that do the same with any seed, each as a line of YAML. There are none if it found no victim.
+    /// Timeline entries that do the same with any seed, each as a line of YAML. There are none if it found no
+    /// victim.
     pub plain: Vec<String>,
 }
 
@@ -312,7 +315,8 @@ pub struct Usage {
     pub cpu_s: f64,
     /// How long it could have run, had there been a processor for it.
     pub cpu_wait_s: f64,
-    /// The part of that which fell between the same two samples as a delivery, and how many deliveries there were.
+    /// The part of that which fell between the same two samples as a delivery, and how many deliveries there
+    /// were.
     pub delivery_wait_s: f64,
     pub deliveries: u64,
     pub peak_memory_bytes: u64,

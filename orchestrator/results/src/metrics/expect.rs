@@ -111,7 +111,8 @@ impl Rule {
     fn compare(&self, value: &Value) -> Option<Ordering> {
         match value {
             Value::Number(number) => {
-                let (number, wanted) = (number.as_f64()?, quantity(&self.path, &self.wanted).ok()?);
+                let number = number.as_f64()?;
+                let wanted = quantity(&self.path, &self.wanted).ok()?;
                 // 7% is not quite 0.07 in binary.
                 let is_equal = (number - wanted).abs() <= wanted.abs() * 1e-12;
                 if is_equal { Some(Ordering::Equal) } else { number.partial_cmp(&wanted) }

@@ -85,7 +85,8 @@ impl Fidelity {
 
         let mut reasons = Vec::new();
         if let Some(share) = fidelity.late_share.filter(|&share| share > LATE_SHARE) {
-            let (most, transit) = (tolerance.lateness_s * 1e3, tolerance.transit_share * 100.0);
+            let most = tolerance.lateness_s * 1e3;
+            let transit = tolerance.transit_share * 100.0;
             reasons.push(format!(
                 "{:.1}% of packets were late by more than {most} ms and {transit}% of their transit time",
                 share * 100.0
@@ -174,7 +175,8 @@ fn slow_start_cut_short(ledger: &Ledger) -> Option<String> {
 /// A reason and its remedy, if a flow needs more memory than the host allows TCP,
 /// and the nodes sent enough for it to matter.
 fn tcp_shortage(ledger: &Ledger) -> Option<(String, &'static str)> {
-    let (has, buffers) = (ledger.header.host.as_ref()?.tcp_memory_bytes?, ledger.header.tcp_buffers?);
+    let has = ledger.header.host.as_ref()?.tcp_memory_bytes?;
+    let buffers = ledger.header.tcp_buffers?;
     // The limits leave room for twice what a flow holds at both its ends.
     let needs = (buffers.send_bytes + buffers.receive_bytes) / 2;
     (has < needs.min(ledger.traffic.last()?.1.payload_bytes)).then(|| {

@@ -138,7 +138,8 @@ impl Ledger {
 
     /// Reads an event log. A last line that was cut short is passed over.
     pub fn read(log: impl BufRead) -> Result<Self, String> {
-        let (mut ledger, mut lines) = (None::<Self>, log.split(b'\n').enumerate().peekable());
+        let mut ledger = None::<Self>;
+        let mut lines = log.split(b'\n').enumerate().peekable();
         while let Some((index, line)) = lines.next() {
             match (Record::parse(&line.map_err(|error| error.to_string())?), &mut ledger) {
                 (Ok(record), Some(ledger)) => ledger.record(&record),

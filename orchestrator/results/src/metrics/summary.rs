@@ -92,7 +92,8 @@ pub struct AudienceSummary {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scenario_rule: Option<Audience>,
     pub nodes: usize,
-    /// Only for the rule `online`: how many completions and deliveries were seen, and how many were cut short.
+    /// Only for the rule `online`: how many completions and deliveries were seen, and how many were cut
+    /// short.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub finished: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]

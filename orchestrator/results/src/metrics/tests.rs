@@ -22,8 +22,19 @@ fn summary(audience: Audience, script: &str, expect: &[&str]) -> Summary {
     for line in script.split(',') {
         let [t, event, word] = line.split_whitespace().collect::<Vec<_>>()[..] else { panic!("{line}") };
         let (t, bytes) = (t.parse::<f64>().unwrap(), word.parse::<u64>().unwrap_or(0));
-        let record = json!({ "t": t, "event": event, "node": word, "id": "m", "bytes": 100, "cause": "timeline", "due": t,
-                             "action": word, "reason": word, "wire_bytes": bytes * 2, "payload_bytes": bytes });
+        let record = json!({
+            "t": t,
+            "event": event,
+            "node": word,
+            "id": "m",
+            "bytes": 100,
+            "cause": "timeline",
+            "due": t,
+            "action": word,
+            "reason": word,
+            "wire_bytes": bytes * 2,
+            "payload_bytes": bytes,
+        });
         ledger.record(&serde_json::from_value(record).unwrap());
     }
     Summary::of(&ledger)
@@ -195,7 +206,12 @@ fn output_that_waited_for_the_disk_degrades_a_run() {
 #[test]
 fn a_short_stall_degrades_a_run_only_if_it_may_have_ended_a_slow_start() {
     let judge = |like_queued: u64, slow_start_exits: u64| {
-        let timing = json!({ "delivered": 90_000, "late": 160, "like_queued": like_queued, "lateness_us": { "max": 43_150 } });
+        let timing = json!({
+            "delivered": 90_000,
+            "late": 160,
+            "like_queued": like_queued,
+            "lateness_us": { "max": 43_150 },
+        });
         fidelity_with(json!({ "slow_start_exits": slow_start_exits }), &timing)
     };
     assert_eq!(

@@ -36,8 +36,8 @@ impl<'a> Drawing<'a> {
         });
         let inner = WIDTH - 2.0 * MARGIN;
         let scale = (inner / (right - left)).min(inner * 0.75 / (top - bottom)).min(1e9);
-        let (height, shift) =
-            (((top - bottom) * scale).max(120.0) + 2.0 * MARGIN, (WIDTH - (right - left) * scale) / 2.0);
+        let height = ((top - bottom) * scale).max(120.0) + 2.0 * MARGIN;
+        let shift = (WIDTH - (right - left) * scale) / 2.0;
         let points: Vec<_> = places
             .iter()
             .map(|[x, y]| [shift + (x - left) * scale, height / 2.0 + ((top + bottom) / 2.0 - y) * scale])
@@ -66,7 +66,8 @@ impl<'a> Drawing<'a> {
                     )
                 })
                 .collect();
-            let (grade, colour) = (grade(alike[0].1), if alike[0].1 > 0.0 { "#0072b2" } else { "#7d8590" });
+            let grade = grade(alike[0].1);
+            let colour = if alike[0].1 > 0.0 { "#0072b2" } else { "#7d8590" };
             let _ = write!(
                 svg,
                 r#"<path d="{path}" stroke="{colour}" stroke-width="{:.1}" opacity="{:.2}" fill="none"/>"#,

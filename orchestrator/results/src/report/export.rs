@@ -73,7 +73,9 @@ pub fn to_graphml(plan: &Plan) -> String {
         format!("  <key id=\"{name}\" for=\"{kind}\" attr.name=\"{name}\" attr.type=\"{value}\"/>\n")
     };
     let data = |(key, value): (&str, String)| format!("<data key=\"{key}\">{value}</data>");
-    let mut text = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<graphml xmlns=\"http://graphml.graphdrawing.org/xmlns\">\n".to_owned();
+    let mut text = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
+        <graphml xmlns=\"http://graphml.graphdrawing.org/xmlns\">\n"
+        .to_owned();
     text.extend(["x", "y"].map(|axis| key(axis, "node", "double")));
     text.extend(["rate", "delay", "jitter", "loss", "queue"].map(|name| key(name, "edge", "string")));
     // Some readers take no mixture of directed and undirected edges.

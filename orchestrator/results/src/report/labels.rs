@@ -58,7 +58,8 @@ pub fn draw(labels: &[Label<'_>], size: [f64; 2], font_size: f64, attributes: &s
     );
     for (label, area) in labels.iter().zip(place(labels, size, font_size)) {
         if let Some(Area([x, y], _)) = area {
-            let (baseline, name) = (y + font_size * 0.35, clipped(label.name, LONGEST_NAME));
+            let baseline = y + font_size * 0.35;
+            let name = clipped(label.name, LONGEST_NAME);
             let _ = write!(svg, r#"<text x="{x:.0}" y="{baseline:.0}">{name}</text>"#);
         }
     }

@@ -54,8 +54,8 @@ pub fn radial(count: usize, lines: &[Line]) -> Vec<[f64; 2]> {
         let Some(parent) = parent[spot] else { continue };
         next_free[spot] = next_free[parent];
         next_free[parent] += leaves[spot];
-        let (angle, radius) =
-            (TAU * (next_free[spot] + leaves[spot] / 2.0) / leaves[order[0]], depth[spot].unwrap_or(0.0));
+        let angle = TAU * (next_free[spot] + leaves[spot] / 2.0) / leaves[order[0]];
+        let radius = depth[spot].unwrap_or(0.0);
         places[spot] = [radius * angle.cos(), radius * angle.sin()];
     }
     places

@@ -98,7 +98,9 @@ pub fn links_csv(plan: &Plan, totals: &[PipeTotals]) -> String {
         .chain(DROP_CAUSES.map(|(name, _)| format!("drop_{name}")))
         .collect();
     let rows = plan.graph.pipes().zip(totals).map(|(pipe, totals)| {
-        let (from, to, spec) = (plan.graph.tail(pipe), plan.graph.head(pipe), plan.graph.spec(pipe));
+        let from = plan.graph.tail(pipe);
+        let to = plan.graph.head(pipe);
+        let spec = plan.graph.spec(pipe);
         let kind = match (from, to) {
             (Vertex::Node(_), _) => "up",
             (_, Vertex::Node(_)) => "down",

@@ -91,15 +91,16 @@ fn completion_lines(summary: &Summary) -> Vec<(&'static str, String)> {
     });
     let mut lines = Vec::from_iter(replaced);
     let Some(coverage) = summary.coverage.map(percent) else { return lines };
-    let (finished, is_estimate) =
-        (completion.count - completion.unfinished, audience.rule == Audience::Online);
+    let finished = completion.count - completion.unfinished;
+    let is_estimate = audience.rule == Audience::Online;
     let names = some_of(&audience.unfinished, audience.unfinished_nodes, 4);
     let line = match (is_estimate, completion.unfinished) {
         (_, 0) => format!("{coverage} ({finished} of {})", completion.count),
         (false, _) => format!("{coverage} ({finished} of {}) · unfinished: {names}", completion.count),
         (true, cut_short) => {
             format!(
-                "{coverage} by the Kaplan–Meier estimate · {finished} finished · {cut_short} cut short: {names}"
+                "{coverage} by the Kaplan–Meier estimate · {finished} finished · {cut_short} cut short: \
+                 {names}"
             )
         }
     };
@@ -186,10 +187,8 @@ pub fn figures(summary: &Summary) -> Vec<(&'static str, String)> {
         );
     }
     if let Some(cluster) = &summary.fidelity.cluster {
-        let (crossed, clocks) = (
-            counted(cluster.crossings.crossed as usize, "packet"),
-            duration(cluster.clock_error_us as f64 / 1e6),
-        );
+        let crossed = counted(cluster.crossings.crossed as usize, "packet");
+        let clocks = duration(cluster.clock_error_us as f64 / 1e6);
         let rejected = Some(cluster.crossings.rejected).filter(|&count| count > 0);
         let rejected =
             rejected.map_or_else(String::new, |count| format!(" · {count} without the secret rejected"));

@@ -45,8 +45,8 @@ impl Platform {
     /// Says why programs for it cannot run here, if they cannot.
     pub fn check(&self) -> Result<(), String> {
         let (ours, emulator) = names(std::env::consts::ARCH);
-        let (os, architecture) =
-            (self.os.as_deref().unwrap_or("linux"), self.architecture.as_deref().unwrap_or(ours));
+        let os = self.os.as_deref().unwrap_or("linux");
+        let architecture = self.architecture.as_deref().unwrap_or(ours);
         let runs = architecture == ours
             || (architecture, ours) == ("386", "amd64")
             || Path::new(&format!("/proc/sys/fs/binfmt_misc/qemu-{}", names(architecture).1)).exists();

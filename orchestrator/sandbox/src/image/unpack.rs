@@ -193,7 +193,8 @@ mod tests {
     fn layer(entries: &[(EntryType, &str, &str)]) -> Vec<u8> {
         let mut builder = tar::Builder::new(Vec::new());
         for &(kind, path, rest) in entries {
-            let (mut header, content) = (tar::Header::new_old(), if kind.is_file() { rest } else { "" });
+            let mut header = tar::Header::new_old();
+            let content = if kind.is_file() { rest } else { "" };
             header.as_old_mut().name[..path.len()].copy_from_slice(path.as_bytes());
             header.as_old_mut().linkname[..rest.len()].copy_from_slice(rest.as_bytes());
             header.set_entry_type(kind);
@@ -253,7 +254,9 @@ mod tests {
                 std::os::unix::fs::MetadataExt::nlink(&precious.metadata().unwrap()),
             )
         };
-        let (before, folder, file) = (state(), outside.to_str().unwrap(), precious.to_str().unwrap());
+        let before = state();
+        let folder = outside.to_str().unwrap();
+        let file = precious.to_str().unwrap();
         let attempts: [&[_]; 10] = [
             &[(Regular, "../outside/precious", "lost")],
             &[(Regular, file, "lost")],

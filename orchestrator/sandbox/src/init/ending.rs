@@ -38,7 +38,9 @@ impl Init<'_> {
             Some((program, root)) if root.is_entry_point => {
                 signals::ask_to_stop(program, root);
                 // An entry point stops its own processes, but knows nothing of the commands of `exec`.
-                self.execs.iter().for_each(|&(_, exec)| _ = killpg(exec, Signal::SIGTERM));
+                for &(_, exec) in &self.execs {
+                    let _ = killpg(exec, Signal::SIGTERM);
+                }
                 signals::send_to_all(self.program, &[Signal::SIGCONT]);
             }
             _ => signals::send_to_all(self.program, &[Signal::SIGTERM, Signal::SIGCONT]),

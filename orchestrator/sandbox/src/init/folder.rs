@@ -31,7 +31,8 @@ fn open_in_place(path: &Path) -> io::Result<File> {
 fn open_for(owner: u32, group: Option<u32>, path: &Path, caller: &Caller) -> io::Result<File> {
     let (parent, name) = path.parent().zip(path.file_name()).ok_or(ErrorKind::InvalidInput)?;
     let parent = fs::create_dir_all(parent).and_then(|()| open_in_place(parent))?;
-    let (path, is_callers) = (alias(&parent).join(name), parent.metadata()?.uid() == caller.uid);
+    let path = alias(&parent).join(name);
+    let is_callers = parent.metadata()?.uid() == caller.uid;
     caller.as_root(|| {
         let folder =
             is_callers.then(|| fs::create_dir_all(&path).and_then(|()| open_in_place(&path))).transpose()?;

@@ -168,8 +168,8 @@ fn get(url: &str) -> Option<()> {
     let mut stream =
         addresses.iter().find_map(|address| TcpStream::connect_timeout(address, HTTP_TIMEOUT).ok())?;
     stream.set_read_timeout(Some(HTTP_TIMEOUT)).ok()?;
-    let (target, host) =
-        (&url[Position::BeforePath..Position::AfterQuery], &url[Position::BeforeHost..Position::AfterPort]);
+    let target = &url[Position::BeforePath..Position::AfterQuery];
+    let host = &url[Position::BeforeHost..Position::AfterPort];
     stream
         .write_all(format!("GET {target} HTTP/1.1\r\nHost: {host}\r\nConnection: close\r\n\r\n").as_bytes())
         .ok()?;

@@ -123,10 +123,9 @@ impl Init<'_> {
             }
             // In a session of its own, `kill 0` cannot reach past the node.
             unistd::setsid()?;
+            let has_terminal = kind == Kind::WithTerminal;
             // SAFETY: this request takes a number, not a pointer.
-            if kind == Kind::WithTerminal
-                && unsafe { libc::ioctl(libc::STDIN_FILENO, libc::TIOCSCTTY, 0) } < 0
-            {
+            if has_terminal && unsafe { libc::ioctl(libc::STDIN_FILENO, libc::TIOCSCTTY, 0) } < 0 {
                 return Err(io::Error::last_os_error());
             }
             // testbed ignores these, so that a write that fails gives an error.

@@ -36,7 +36,8 @@ pub(in crate::cli) struct Logs {
 
 impl Logs {
     pub fn run(self) -> Status {
-        let (mut watch, mut events) = (Watch::new(self.which.find()?), Follower::default());
+        let mut watch = Watch::new(self.which.find()?);
+        let mut events = Follower::default();
         events.catch_up(&watch.run.folder);
         let header = events.ledger.header.clone();
         let nodes = self.select(&header)?;
@@ -103,7 +104,8 @@ impl Logs {
         watch: &mut Watch,
         events: &mut Follower,
     ) -> anyhow::Result<()> {
-        let (mut logs, mut tail) = (Merged::new(&watch.run.folder, transcript.nodes), self.tail);
+        let mut logs = Merged::new(&watch.run.folder, transcript.nodes);
+        let mut tail = self.tail;
         let mut out = BufWriter::new(io::stdout().lock());
         loop {
             let goes_on = self.follow && watch.goes_on()?;
@@ -210,8 +212,9 @@ pub(in crate::cli) fn last_moments(folder: &Folder) -> String {
     const WIDTH: usize = 200;
     let Ok(ledger) = folder.read_ledger() else { return String::new() };
     let nodes: Vec<_> = ledger.header.nodes.iter().map(|node| &*node.name).collect();
-    let (mut logs, mut transcript, mut text) =
-        (Merged::ends(folder, &nodes, BYTES), Transcript::new(&nodes, true, true), Vec::new());
+    let mut logs = Merged::ends(folder, &nodes, BYTES);
+    let mut transcript = Transcript::new(&nodes, true, true);
+    let mut text = Vec::new();
     transcript.learn(&ledger);
     let lines: Vec<_> = logs.lines(true).filter(|line| line.at.is_some_and(|at| at <= ledger.now)).collect();
     let shown = &lines[lines.len().saturating_sub(LINES)..];
@@ -224,6 +227,7 @@ pub(in crate::cli) fn last_moments(folder: &Folder) -> String {
     let text = String::from_utf8_lossy(&text);
     let lines: Vec<_> =
         text.lines().map(|line| printable(line).chars().take(WIDTH).collect::<String>()).collect();
-    let (lines, shown) = (lines[lines.len().saturating_sub(2 * LINES)..].join("\n"), folder.shown.display());
+    let lines = lines[lines.len().saturating_sub(2 * LINES)..].join("\n");
+    let shown = folder.shown.display();
     format!("the last lines before the failure, from `testbed logs --timestamps --run {shown}`:\n{lines}\n")
 }

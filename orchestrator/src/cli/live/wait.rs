@@ -34,7 +34,9 @@ pub(in crate::cli) struct WaitForEnd {
 
 impl WaitForEnd {
     pub fn run(self) -> Status {
-        let (began, mut events, mut has_hinted) = (Instant::now(), Follower::default(), false);
+        let began = Instant::now();
+        let mut events = Follower::default();
+        let mut has_hinted = false;
         let run = self.which.find_awaited()?;
         if is_held(&run) && !self.ready {
             return end(run, self.json);

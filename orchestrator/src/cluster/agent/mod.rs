@@ -119,7 +119,9 @@ async fn take_part(rank: u16, invitation: Invitation, copy: &Path, folder: &Path
     let hello = Hello { rank, name: variable("SLURMD_NODENAME")?, job: variable("SLURM_JOB_ID")?, udp_port };
     let (uplink, mut inbox) = Uplink::open(invitation, hello)?;
     let (reports, mut received) = mpsc::channel(1024);
-    let (socket, logs, traffic) = (Some(socket), Logs::default(), Traffic::default());
+    let socket = Some(socket);
+    let logs = Logs::default();
+    let traffic = Traffic::default();
     let mut agent =
         Agent { rank, copy, folder, uplink, socket, share: None, reports, logs, traffic, has_failed: false };
     let mut ticks = tokio::time::interval(TICK);
@@ -130,9 +132,14 @@ async fn take_part(rank: u16, invitation: Invitation, copy: &Path, folder: &Path
                 Some(message) => agent.obey(message),
                 None => return Ok(()),
             },
-            Some(received) = received.recv() => received.and_then(|(node, port, report)| agent.pass_on(node, port, report)),
+            Some(received) = received.recv() => {
+                received.and_then(|(node, port, report)| agent.pass_on(node, port, report))
+            }
             _ = ticks.tick() => agent.tell_traffic().and(agent.logs.send_if_due(&agent.uplink.connection)),
-            () = interrupts.next() => Err(HostError::new("Slurm is ending the job").remedy("see whether it was cancelled or ran out of time")),
+            () = interrupts.next() => {
+                let error = HostError::new("Slurm is ending the job");
+                Err(error.remedy("see whether it was cancelled or ran out of time"))
+            }
         };
         // The coordinator decides what follows, and may still want the logs.
         if let Err(error) = outcome
@@ -240,7 +247,9 @@ impl Agent<'_> {
 
     /// The coordinator gets a report after the traffic and the output that led to it.
     fn pass_on(&mut self, node: NodeId, port: u32, mut report: Option<Report>) -> Result<()> {
-        report.iter_mut().for_each(|report| report.at = self.uplink.clock.to_shared(report.at));
+        if let Some(report) = report.as_mut() {
+            report.at = self.uplink.clock.to_shared(report.at);
+        }
         let (connection, relays) = (self.uplink.connection.clone(), self.uplink.relays.clone());
         let caught_up = match report.as_ref().map(|report| &report.notice) {
             Some(&Notice::ExecEnded { id, .. }) => {
@@ -278,7 +287,8 @@ impl Agent<'_> {
         let mut archive =
             tar::Builder::new(BufWriter::with_capacity(1 << 18, Pieces(&self.uplink.connection)));
         archive.follow_symlinks(false);
-        let (root, mut pending) = (self.folder, [NODE_FOLDERS, LOG_TIMES].map(PathBuf::from).to_vec());
+        let root = self.folder;
+        let mut pending = [NODE_FOLDERS, LOG_TIMES].map(PathBuf::from).to_vec();
         pending.retain(|folder| root.join(folder).exists());
         while let Some(folder) = pending.pop() {
             for entry in fs::read_dir(root.join(&folder))? {

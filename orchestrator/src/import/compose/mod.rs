@@ -26,7 +26,8 @@ fn recognises(source: &Arc<Source>) -> bool {
 }
 
 fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
-    let (mut document, mut variables) = (Yaml::parse(source)?, Variables::of_project(&source.folder)?);
+    let mut document = Yaml::parse(source)?;
+    let mut variables = Variables::of_project(&source.folder)?;
     let name = project_name(source, &document, &mut variables)?;
     variables.set_project_name(&name);
     variables.interpolate(&mut document)?;
@@ -106,7 +107,8 @@ fn active<'a>(
     variables: &Variables,
     draft: &mut Draft,
 ) -> Result<Vec<(&'a str, &'a Yaml)>> {
-    let (enabled, mut active) = (variables.get("COMPOSE_PROFILES").unwrap_or_default(), Vec::new());
+    let enabled = variables.get("COMPOSE_PROFILES").unwrap_or_default();
+    let mut active = Vec::new();
     for (name, service) in services.entries()? {
         if let Some(extends) = service.get("extends") {
             return Err(extends.problem("a service that extends another cannot be followed").help(FLATTEN));

@@ -51,8 +51,8 @@ impl<'a> Links<'a> {
         let is_new = is_there && self.ways[index][own].settings.is_none();
         let back = (is_new && event.get("download").is_some()).then_some(1 - own);
         for direction in std::iter::once(own).chain(back) {
-            let (way, first) =
-                (&mut self.ways[index][direction], &self.experiment.links[index].ways[direction]);
+            let way = &mut self.ways[index][direction];
+            let first = &self.experiment.links[index].ways[direction];
             way.is_there = is_there;
             way.settings = way.settings.or(first.as_ref().filter(|_| is_there).map(|first| first.settings));
         }

@@ -114,7 +114,9 @@ impl Shared {
             .map(|count| count.integer(0..=100_000))
             .transpose()?
             .filter(|&count| count != 1);
-        count.iter().for_each(|_| draft.note(name, format!("its hosts are {name}-1 and on, with a hyphen")));
+        if count.is_some() {
+            draft.note(name, format!("its hosts are {name}-1 and on, with a hyphen"));
+        }
         group.set("count", count);
         self.network.attach(name, &mut keys, &mut group)?;
         let mut options = keys.inner("host_options")?;

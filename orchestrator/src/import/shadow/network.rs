@@ -32,7 +32,9 @@ pub(super) struct Network {
 impl Network {
     /// Writes the scenario's `network`.
     pub fn read(mut keys: Unread<'_>, hosts: &[(Yaml, Yaml)], draft: &mut Draft) -> Result<Self> {
-        let (mut source, format, hints) = (keys.inner("graph")?, Format::named("gml"), Hints::default());
+        let mut source = keys.inner("graph")?;
+        let format = Format::named("gml");
+        let hints = Hints::default();
         let is_gml =
             source.need("type")?.choice("a type of graph", &[("gml", true), ("1_gbit_switch", false)])?;
         let parse = |name, text| import::parse(&Source::inline(name, text), format, &hints);
@@ -120,7 +122,8 @@ fn pipe(settings: &PipeSettings) -> Keys {
 fn draw(graph: &Topology, draft: &mut Draft) -> Keys {
     let name = |router: &Router| literal(&router.name);
     let links = graph.links.iter().enumerate().map(|(index, edge)| {
-        let (mut keys, mut pipes) = (Keys::new(), edge.own_settings().0.each_ref().map(pipe));
+        let mut keys = Keys::new();
+        let mut pipes = edge.own_settings().0.each_ref().map(pipe);
         keys.set("between", edge.ends.map(|end| name(&graph.routers[end.index()])).to_vec());
         pipes[1].set("closed", one_way(graph).binary_search(&index).is_ok().then_some(true));
         keys.extend(link(pipes, ["forward", "reverse"]));

@@ -109,7 +109,9 @@ impl Process {
     /// As the node's own program. A fault and `env` apply to a whole node,
     /// so they serve only if it `is_alone`.
     pub fn run(mut self, host: &str, is_alone: bool, group: &mut Keys, draft: &mut Draft) {
-        let (start, ending, mut is_stopped) = (self.start, self.ending, false);
+        let start = self.start;
+        let ending = self.ending;
+        let mut is_stopped = false;
         if is_alone {
             // Nothing is filled into `env`, so a path that needs the project's folder stays in the command.
             let plain = self.environment.extract_if(.., |(_, value)| !value.contains(WAY_UP));

@@ -176,7 +176,9 @@ impl Server {
         loop {
             tokio::select! {
                 Some(call) = self.calls.recv() => return call,
-                Ok(client) = self.listener.async_io(Interest::READABLE, |listener| Ok(Channel::accept(listener)?)) => self.admit(client),
+                Ok(client) = self.listener.async_io(Interest::READABLE, |listener| {
+                    Ok(Channel::accept(listener)?)
+                }) => self.admit(client),
             }
         }
     }

@@ -246,7 +246,9 @@ impl Draft {
         for ([a, b], Edge { settings, length, is_one_way }) in std::mem::take(&mut self.edges) {
             loops += usize::from(a == b);
             if let Some(reverse) = unpaired.get_mut(&[b, a]).filter(|_| is_one_way).and_then(Vec::pop) {
-                links[reverse].settings.iter_mut().for_each(|both| both.0[1] = settings.clone());
+                if let Some(both) = links[reverse].settings.as_mut() {
+                    both.0[1] = settings.clone();
+                }
                 continue;
             } else if a == b && !self.keeps_loops {
                 continue;

@@ -139,15 +139,29 @@ fn bombs_and_files_cut_short_are_refused() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: std::env::var("FUZZ_CASES").map_or(5000, |cases| cases.parse().unwrap()), rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: std::env::var("FUZZ_CASES").map_or(5000, |cases| cases.parse().unwrap()),
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    })]
 
     #[test]
     fn no_damage_makes_a_reader_panic(
         sample: Index,
         format in prop::option::of(prop::sample::select(Format::choices())),
-        edits in prop::collection::vec((any::<Index>(), 0..6_usize, r#"|[-\[\]<>"'/,;\n\t #.&é]|-?[0-9]{1,2}|1e308|NaN|inf|99999999999999999999"#), 1..5),
+        edits in prop::collection::vec(
+            (
+                any::<Index>(),
+                0..6_usize,
+                r#"|[-\[\]<>"'/,;\n\t #.&é]|-?[0-9]{1,2}|1e308|NaN|inf|99999999999999999999"#,
+            ),
+            1..5,
+        ),
     ) {
-        let mut text: Vec<_> = [sample.get(&LINES).1, "a,1,2\n,x,y\nx,0,1\n", "h 2 0 1 2 3\n", "time,host,event\n1,a,up\n"][edits[0].1.saturating_sub(2)].chars().collect();
+        let samples =
+            [sample.get(&LINES).1, "a,1,2\n,x,y\nx,0,1\n", "h 2 0 1 2 3\n", "time,host,event\n1,a,up\n"];
+        let mut text: Vec<_> = samples[edits[0].1.saturating_sub(2)].chars().collect();
         for (place, length, insert) in edits {
             let place = place.index(text.len() + 1);
             text.splice(place..text.len().min(place + length), insert.chars());

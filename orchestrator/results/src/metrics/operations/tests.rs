@@ -195,11 +195,16 @@ fn small_history() -> impl Strategy<Value = Vec<String>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 5000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 5000,
+        rng_seed: RngSeed::Fixed(1),
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn the_checker_agrees_with_brute_force(lines in small_history()) {
-        let registers = registers(&history(&Vec::from_iter(lines.iter().map(String::as_str))), Margins::default());
+        let texts = Vec::from_iter(lines.iter().map(String::as_str));
+        let registers = registers(&history(&texts), Margins::default());
         let accesses = &registers[0].accesses;
         let expected = has_an_order(Text::NOTHING, accesses);
 
@@ -215,9 +220,13 @@ proptest! {
         }
         // With unique values, the operations that are shown are enough to prove it.
         for finding in verdict.findings.iter().filter(|_| zones::applies_to(accesses)) {
-            let is_shown = |access: &Access| finding.context.iter().chain([&finding.culprit]).any(|shown| shown.operation == access.operation);
+            let is_shown = |access: &Access| {
+                let mut shown = finding.context.iter().chain([&finding.culprit]);
+                shown.any(|shown| shown.operation == access.operation)
+            };
             prop_assert!(matches!(finding.culprit.effect, Effect::Read(_)));
-            prop_assert!(!has_an_order(Text::NOTHING, &Vec::from_iter(accesses.iter().copied().filter(is_shown))));
+            let shown = Vec::from_iter(accesses.iter().copied().filter(is_shown));
+            prop_assert!(!has_an_order(Text::NOTHING, &shown));
         }
     }
 }

@@ -108,7 +108,8 @@ impl Chart {
     /// The points of each series are the corners of a CDF, in percent.
     pub fn cdf(title: &str, x_label: &str, series: Vec<Series>) -> Self {
         let values = series.iter().flat_map(|series| &series.points).map(|point| point.0);
-        let (least, most) = (values.clone().fold(f64::MAX, f64::min), values.fold(0.0, f64::max));
+        let least = values.clone().fold(f64::MAX, f64::min);
+        let most = values.fold(0.0, f64::max);
         let x_scale = if least > 0.0 && most / least >= WIDE_RATIO { Scale::Log } else { Scale::Linear };
         Self { x_scale, y_reaches: Some(100.0), ..Self::new(title, x_label, "Cumulative share (%)", series) }
     }

@@ -185,7 +185,8 @@ impl Canvas<'_> {
         let (bottom, names) = (self.bottom(), &self.chart.categories);
         let room = (RIGHT - self.left) / self.x_axis.ticks.len() as f64;
         let is_crowded = names.iter().flat_map(|name| name.split(' ')).any(|word| width_of(word) > room);
-        let (mut path, mut lowest) = (format!("M{:.1} {}V{bottom}H{RIGHT}", self.left, self.top), bottom);
+        let mut path = format!("M{:.1} {}V{bottom}H{RIGHT}", self.left, self.top);
+        let mut lowest = bottom;
         for (index, tick) in self.x_axis.ticks.clone().into_iter().enumerate() {
             let x = self.x(tick);
             let _ = write!(path, "M{x:.1} {bottom}v4");
@@ -195,7 +196,8 @@ impl Canvas<'_> {
                 Some(name) if !is_crowded => self.lines(x, CENTRED, &wrapped(name, room)),
                 Some(name) => {
                     // At 45 degrees a name reaches down and to the left by 0.7 of its length.
-                    let (y, length) = (bottom + LINE - 2.0, width_of(name).min(x / 0.7).min(20.0 * LETTER));
+                    let y = bottom + LINE - 2.0;
+                    let length = width_of(name).min(x / 0.7).min(20.0 * LETTER);
                     let slanted = format!(r#"transform="rotate(-45 {x:.1} {y})" {AT_END}"#);
                     self.svg += &text(x, y, &slanted, &fitted(name, length));
                     self.baseline = y + length * 0.7;
@@ -210,7 +212,9 @@ impl Canvas<'_> {
 
     /// Writes the word of each mark that has room, and returns where the rule of every mark begins.
     fn name_marks(&mut self) -> Vec<[f64; 2]> {
-        let (marks, mut taken_until, mut tops) = (&self.chart.marks, Vec::<f64>::new(), Vec::new());
+        let marks = &self.chart.marks;
+        let mut taken_until = Vec::<f64>::new();
+        let mut tops = Vec::new();
         for (at, word) in marks.iter().step_by(marks.len().div_ceil(MOST_MARKS).max(1)) {
             let (x, half) = (self.x(*at), width_of(word).min(20.0 * LETTER) / 2.0);
             let centre = x.clamp(half, WIDTH - half);
@@ -263,7 +267,9 @@ impl Canvas<'_> {
         let room = if is_joined { 12.0 } else { (self.x(1.0) - self.x(0.0)).max(40.0) * 0.7 };
         let aside =
             (index as f64 - (count - 1.0) / 2.0) * (room / count).min(if is_joined { 3.0 } else { 14.0 });
-        let (mut line, mut markers, mut is_broken) = (String::new(), String::new(), true);
+        let mut line = String::new();
+        let mut markers = String::new();
+        let mut is_broken = true;
         for &Mean { x, y, interval, missing, .. } in &series.means {
             let x = self.x(x) + aside;
             let Some(value) = y else {

@@ -203,8 +203,8 @@ impl Sheet {
 
     /// The colour or the pattern to stroke with. A pattern is defined when it is first used.
     fn paint(&mut self, ink: Ink) -> String {
-        let (colour, was_used) =
-            (INKS[ink as usize].1, std::mem::replace(&mut self.is_used[ink as usize], true));
+        let colour = INKS[ink as usize].1;
+        let was_used = std::mem::replace(&mut self.is_used[ink as usize], true);
         let Some(lines) = hatching(ink) else { return colour.to_owned() };
         // Both layouts are in one page, where ids must differ.
         let id = format!("ink{}-{}", ink as usize, self.width);
@@ -234,7 +234,9 @@ impl Sheet {
 
     /// Names each fault that has room in one of three lines, and returns the top of a rule for each of those.
     fn faults(&mut self, ledger: &Ledger) -> Vec<(f64, f64)> {
-        let (mut free_from, mut rules, mut last) = (Vec::new(), Vec::new(), f64::MIN);
+        let mut free_from = Vec::new();
+        let mut rules = Vec::new();
+        let mut last = f64::MIN;
         for (at, fault) in &ledger.faults {
             let (x, action) = (self.x(*at), fault.action.replace('_', " "));
             let words = match (&fault.nodes[..], &fault.links[..]) {
@@ -253,10 +255,8 @@ impl Sheet {
             if let Some(line) = line {
                 free_from.resize(free_from.len().max(line + 1), 0.0);
                 free_from[line] = to.max(x) + 6.0;
-                let (top, title) = (
-                    self.y + line as f64 * 14.0,
-                    format!("<title>{} at {}</title>", xml(&words), duration(*at)),
-                );
+                let top = self.y + line as f64 * 14.0;
+                let title = format!("<title>{} at {}</title>", xml(&words), duration(*at));
                 let (anchor, at) = if from < x {
                     (r##"text-anchor="end" fill="#cf222e""##, to)
                 } else {
@@ -373,8 +373,8 @@ impl Sheet {
         let is_used = self.is_used;
         for (ink, _, meaning) in INKS.iter().filter(|(ink, ..)| is_used[*ink as usize]) {
             let colour = self.paint(*ink);
-            let (swatch, words) =
-                (if ink.is_moment() { 3.0 } else { 14.0 }, meaning.len() as f64 * LETTER * 0.92);
+            let swatch = if ink.is_moment() { 3.0 } else { 14.0 };
+            let words = meaning.len() as f64 * LETTER * 0.92;
             if x + swatch + words > self.width {
                 (x, self.y) = (start, self.y + NAMED);
             }

@@ -7,6 +7,7 @@ use testbed_input::words::percent;
 use crate::folder::{Folder, LINKS};
 use crate::report::figures::{count, rate, size};
 
+const COLUMNS: [&str; 7] = ["Link", "Used", "Rate", "Carried", "Queue at its fullest", "Queue drops", "Lost"];
 const LISTED: usize = 10;
 
 #[derive(Deserialize)]
@@ -62,7 +63,7 @@ pub fn section(pipes: &[Pipe], seconds: f64) -> Markup {
             p.quiet { "Use is over the whole run, against the rate that a link began with." }
             .card.scroll { table.grid {
                 tr {
-                    @for name in ["Link", "Used", "Rate", "Carried", "Queue at its fullest", "Queue drops", "Lost"] {
+                    @for name in COLUMNS {
                         th { (name) }
                     }
                 }

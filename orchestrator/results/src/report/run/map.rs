@@ -85,8 +85,11 @@ pub fn section(ledger: &Ledger, pipes: &[Pipe], folder: &Folder) -> Markup {
                 }
                 @if !spreads.is_empty() {
                     select.item aria-label="Item" { @for spread in &spreads {
-                        @let times = nodes.iter().map(|(node, _)| spread.times.get(node).map(|time| format!("{time:.4}")).unwrap_or_default());
-                        option data-times=(times.collect::<Vec<_>>().join(",")) data-source=[nodes.iter().position(|&(node, _)| Some(node) == spread.source)] {
+                        @let times = nodes.iter().map(|(node, _)| {
+                            spread.times.get(node).map(|time| format!("{time:.4}")).unwrap_or_default()
+                        });
+                        @let source = nodes.iter().position(|&(node, _)| Some(node) == spread.source);
+                        option data-times=(times.collect::<Vec<_>>().join(",")) data-source=[source] {
                             (spread.name)
                         }
                     } }
@@ -181,8 +184,8 @@ fn dots(ledger: &Ledger, nodes: &[(usize, usize)], drawing: &mut Drawing<'_>) ->
     for &(node, spot) in nodes {
         let ([x, y], seed) = (drawing.points[spot], placed[spot]);
         placed[spot] += 1.0;
-        let (distance, angle) =
-            (seed.sqrt() * radius * 1.45 + seed.min(1.0) * radius * 0.6, seed * PI * (3.0 - 5_f64.sqrt()));
+        let distance = seed.sqrt() * radius * 1.45 + seed.min(1.0) * radius * 0.6;
+        let angle = seed * PI * (3.0 - 5_f64.sqrt());
         drawing.overlay_radii[spot] = distance + radius;
         let _ = write!(
             svg,

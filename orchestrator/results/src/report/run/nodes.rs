@@ -57,9 +57,10 @@ pub fn section(ledger: &Ledger, stories: &[Story], pipes: &[Pipe], folder: &Fold
         }
         .card #nodes data-inks=(INKS.map(|(_, colour, _)| colour).join(" ")) {
             .controls {
-                input type="search" placeholder="Filter: a name, a router, “never”" aria-label="Filter the nodes"; output {} button hidden {
-                    "Show more"
-                }
+                input type="search" placeholder="Filter: a name, a router, “never”"
+                    aria-label="Filter the nodes";
+                output {}
+                button hidden { "Show more" }
             }
             .scroll { table.grid {
                 thead { tr {
@@ -104,7 +105,8 @@ fn cells(ledger: &Ledger, pipes: &[Pipe]) -> Vec<[Cell; HEADER.len()]> {
     let row = |(index, progress): (usize, Progress)| {
         let (facts, node, [up, down]) = (&ledger.header.nodes[index], &ledger.nodes[index], own_pipes[index]);
         let usage = Some(node.usage).filter(|usage| usage.alive_s > 0.0);
-        let (finished, due) = (progress.finished, progress.finished + progress.unfinished);
+        let finished = progress.finished;
+        let due = progress.finished + progress.unfinished;
         [
             match (progress.unfinished, progress.cut_short_s.filter(|_| ledger.counts_time_online())) {
                 (0, _) => Cell::of(progress.completion_s, duration),

@@ -78,7 +78,9 @@ pub fn of_each_node(ledger: &Ledger) -> Vec<Story> {
     let mut mark = |node: usize, ink, at| stories[node].push(Stroke { ink, from: at, to: at });
     for item in ledger.items.values() {
         item.delivered.iter().for_each(|(&node, &at)| mark(node, Ink::Delivered, at));
-        item.published.iter().for_each(|publication| mark(publication.by, Ink::Published, publication.at));
+        if let Some(publication) = item.published.as_ref() {
+            mark(publication.by, Ink::Published, publication.at);
+        }
     }
     for (index, node) in ledger.nodes.iter().enumerate() {
         if let Some(at) = node.completed {
@@ -140,7 +142,9 @@ fn add_hardware_faults(ledger: &Ledger, changes: &mut [Vec<(f64, Change)>]) {
 
 fn stretches(mut changes: Vec<(f64, Change)>, end: f64) -> Story {
     changes.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (mut phase, mut cuts, mut story) = (Phase::Away, Vec::new(), Story::new());
+    let mut phase = Phase::Away;
+    let mut cuts = Vec::new();
+    let mut story = Story::new();
     let mut impairments = Vec::new();
     for (index, &(from, change)) in changes.iter().enumerate() {
         match change {
@@ -172,7 +176,9 @@ pub fn shares(stories: &[&Story], end: f64, columns: usize) -> [Vec<f64>; INKS.l
     let mut shares = INKS.map(|_| vec![0.0; columns]);
     let place = |time: f64| (time / end.max(1e-9)).clamp(0.0, 1.0) * columns as f64;
     for stroke in stories.iter().copied().flatten() {
-        let (from, to, shares) = (place(stroke.from), place(stroke.to), &mut shares[stroke.ink as usize]);
+        let from = place(stroke.from);
+        let to = place(stroke.to);
+        let shares = &mut shares[stroke.ink as usize];
         let first = (from as usize).min(columns - 1);
         for (column, share) in shares.iter_mut().enumerate().take((to as usize).max(first) + 1).skip(first) {
             let part = if stroke.ink.is_moment() {

@@ -17,7 +17,9 @@ pub const FORMAT: Format = Format {
 
 fn read(draft: &mut Draft) -> Result<()> {
     let source = Arc::clone(&draft.source);
-    let (mut section, mut header, mut stubs) = (String::new(), None, Vec::new());
+    let mut section = String::new();
+    let mut header = None;
+    let mut stubs = Vec::new();
     // A # is part of the first line here, and no comment.
     for line in source.text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')) {
         if !line.starts_with(|c: char| c.is_ascii_digit()) {

@@ -43,7 +43,9 @@ fn read(draft: &mut Draft) -> Result<()> {
 }
 
 fn read_pairs(draft: &mut Draft, sheet: &Sheet) -> Result<()> {
-    let (source, target, delay) = (sheet.need(&SOURCE)?, sheet.need(&TARGET)?, sheet.need(&DELAY)?);
+    let source = sheet.need(&SOURCE)?;
+    let target = sheet.need(&TARGET)?;
+    let delay = sheet.need(&DELAY)?;
     let delay = match draft.hints.unit() {
         Some(unit) => delay.with_unit(unit),
         None => delay.or_assume(Unit::MILLISECOND),

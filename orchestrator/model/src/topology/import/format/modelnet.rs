@@ -23,7 +23,9 @@ fn recognises(head: &Head<'_>) -> bool {
 fn read(draft: &mut Draft) -> Result<()> {
     let source = Arc::clone(&draft.source);
     // The classes may come before the edges that use them, or after.
-    let (mut classes, mut hosts, mut edges) = (HashMap::new(), Vec::new(), Vec::new());
+    let mut classes = HashMap::new();
+    let mut hosts = Vec::new();
+    let mut edges = Vec::new();
     xml::walk(&source, |Element { name, attributes: own, .. }, open| {
         if open.last().is_some_and(|parent| parent.name == "specs") {
             classes.insert(name, own);

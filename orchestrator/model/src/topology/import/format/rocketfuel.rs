@@ -27,7 +27,8 @@ fn recognises(head: &Head<'_>) -> bool {
 }
 
 fn read(draft: &mut Draft) -> Result<()> {
-    let (source, unit) = (Arc::clone(&draft.source), draft.hints.unit().unwrap_or(Unit::MILLISECOND));
+    let source = Arc::clone(&draft.source);
+    let unit = draft.hints.unit().unwrap_or(Unit::MILLISECOND);
     data_lines(&source.text).try_for_each(|line| {
         let (words, place) = words(&source, line, 3)?;
         let delay = draft::delay(number(&source, words[words.len() - 1])?, unit, &place)?;
