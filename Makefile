@@ -42,6 +42,7 @@ lint:
 	$(CC) -Wall -Wextra -Werror -fsyntax-only $(BENCH_PROGRAMS)/*.c orchestrator/tests/system/fixtures/*.c orchestrator/tests/store/*.c
 	GOCACHE=$(abspath $(TARGET))/go go vet $(BENCH_PROGRAMS)/*.go
 	scripts/check-layers
+	scripts/check-widths
 
 reference:
 	$(CARGO) run --locked -- reference docs

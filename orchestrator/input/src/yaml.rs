@@ -142,7 +142,8 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), ScanError>>> Builder<'a, I
             _ if line.trim_start_matches(' ').starts_with('\t') => "indent with spaces, not tabs",
             _ if line.contains("${") => "inside { } or [ ], put a value that has ${name} in quotes",
             _ => {
-                "check the indentation and brackets, and put quotes around text that has `: `, `#`, `,` or brackets in it"
+                "check the indentation and brackets, and put quotes around text that has `: `, `#`, `,` or \
+                 brackets in it"
             }
         };
         self.source.at(start..start).problem(format!("this is not valid YAML: {}", error.info())).help(help)

@@ -1,7 +1,7 @@
 //! The name server that every node's `resolv.conf` names (RFC 1035, with EDNS and TCP).
 //!
-//! Its sockets are in the hub, one cable from each node. So it costs a node no process and leaves its port 53 free,
-//! and no link or fault touches a lookup, as none touches `/etc/hosts`.
+//! Its sockets are in the hub, one cable from each node. So it costs a node no process and leaves its port 53
+//! free, and no link or fault touches a lookup, as none touches `/etc/hosts`.
 
 mod message;
 

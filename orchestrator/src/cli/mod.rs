@@ -87,7 +87,8 @@ enum Command {
     Down(live::Down),
     /// Make a run on the virtual clock again, and say whether it was the same
     Replay(replay::Replay),
-    /// Put a run on the virtual clock into one file, with every file that it read, so that it replays anywhere
+    /// Put a run on the virtual clock into one file, with every file that it read, so that it replays
+    /// anywhere
     Pack(pack::Pack),
     /// Run a study: scenarios over a matrix of params and seeds, with the claims they test
     Sweep(study::Sweep),

@@ -58,7 +58,8 @@ pub fn symptoms(out: &Path) -> Vec<String> {
     let failed = run_checks(&summary).into_iter().skip(1).filter(|check| check.outcome == Outcome::Failed);
     let lines = failed.flat_map(|check| {
         let log = check.log.lines().map(|line| format!("  {line}"));
-        // A check is named after what should have been so, which for a node's failure would read as its opposite.
+        // A check is named after what should have been so, which for a node's failure would read as its
+        // opposite.
         let title = match check.name.strip_suffix(" does not fail") {
             Some(who) => format!("{who} failed: {}", check.detail),
             None => format!("{}: {}", check.name, check.detail),

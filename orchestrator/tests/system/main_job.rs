@@ -105,7 +105,8 @@ fn up_warns_of_a_scenario_that_is_plainly_past_the_host() {
         "cache/testbed/capacity.json",
         r#"{"packets_per_s": 30000, "tcp_bit_s": 5e9, "starts_per_s": 2}"#,
     );
-    let scenario = "nodes: { n: { count: 20, link: { rate: 10gbit }, churn: { model: flash, over: 500ms } } }\nstop: { after: 1s }";
+    let scenario = "nodes: { n: { count: 20, link: { rate: 10gbit }, churn: { model: flash, over: 500ms } } \
+        }\nstop: { after: 1s }";
     lab.up(scenario, &[])
         .said
         .expect(0, &["no node can fill a link of 10 Gbit/s", "up to 10 nodes a second"]);

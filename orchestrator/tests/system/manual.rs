@@ -67,7 +67,8 @@ fn the_page_of_commands_has_every_command_and_flag_of_the_help() {
     }
 }
 
-/// The bodies of the types that can be written to the event log, by name. They are read from the source, because no run has every event.
+/// The bodies of the types that can be written to the event log, by name. They are read from the source,
+/// because no run has every event.
 struct Types(HashMap<String, String>);
 
 impl Types {

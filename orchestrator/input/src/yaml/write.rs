@@ -1,6 +1,7 @@
 //! Writes YAML as a person would: on one line where that fits, and with quotes only where they are needed.
 //!
-//! [`Yaml::parse`] reads back exactly what was written. It takes every scalar as text, so `010` and `no` need no quotes.
+//! [`Yaml::parse`] reads back exactly what was written. It takes every scalar as text, so `010` and `no` need
+//! no quotes.
 
 use serde_json::Value as Json;
 

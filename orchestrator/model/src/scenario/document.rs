@@ -196,8 +196,8 @@ fn for_each_template(
     walk(document, &mut Vec::new(), visit)
 }
 
-/// Gives each path in `yaml` the new value that `change` has for it, if any. `keys` lead to `yaml`. A key means something
-/// only in its place, since users choose the names of groups, routers and files.
+/// Gives each path in `yaml` the new value that `change` has for it, if any. `keys` lead to `yaml`. A key
+/// means something only in its place, since users choose the names of groups, routers and files.
 pub fn change_paths(yaml: &mut Yaml, keys: &[&str], change: &impl Fn(&Yaml) -> Option<PathBuf>) {
     let is_path = match keys {
         ["params"] | ["nodes", _, "env" | "ready" | "complete"] | ["timeline", .., "wait"] => return,

@@ -18,7 +18,8 @@ pub(super) struct Records {
     pub ttl: u32,
 }
 
-/// `None` if the message is no query. `look_up` gets a name in lower case, and gives `None` if there is no such name.
+/// `None` if the message is no query. `look_up` gets a name in lower case, and gives `None` if there is no
+/// such name.
 pub(super) fn reply_to(
     query: &[u8],
     is_tcp: bool,
@@ -66,8 +67,9 @@ pub(super) fn reply_to(
     Some(bytes)
 }
 
-/// `simple-dns` cannot parse a question for a type that it does not know, but such a question deserves the usual empty answer.
-/// This puts a type in its place that no name has, and returns the offset and the original type for the reply.
+/// `simple-dns` cannot parse a question for a type that it does not know, but such a question deserves the
+/// usual empty answer. This puts a type in its place that no name has, and returns the offset and the
+/// original type for the reply.
 fn replace_unknown_type(query: &mut [u8]) -> Option<(usize, u16)> {
     let Err(SimpleDnsError::InvalidQType(original)) = Packet::parse(query) else { return None };
     let end_of_name = HEADER_BYTES + query[HEADER_BYTES..].iter().position(|&byte| byte == 0)?;
@@ -76,7 +78,8 @@ fn replace_unknown_type(query: &mut [u8]) -> Option<(usize, u16)> {
     Some((offset, original))
 }
 
-/// Leaves out the answers that do not fit in `room` bytes. Over UDP, the reply then tells the client to ask again by TCP.
+/// Leaves out the answers that do not fit in `room` bytes. Over UDP, the reply then tells the client to ask
+/// again by TCP.
 fn write_within(room: usize, mut reply: Packet<'_>, is_tcp: bool) -> Option<Vec<u8>> {
     loop {
         let bytes = reply.build_bytes_vec_compressed().ok()?;
@@ -133,14 +136,23 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(ProptestConfig {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+            ..Default::default()
+        })]
         #[test]
-        fn a_damaged_query_gets_a_reply_that_fits_or_none(at in 0..30_usize, byte: u8, length in 0..=60_usize) {
+        fn a_damaged_query_gets_a_reply_that_fits_or_none(
+            at in 0..30_usize,
+            byte: u8,
+            length in 0..=60_usize
+        ) {
             let mut query = query(b'a', 1, EDNS);
             query[at] = byte;
             query.truncate(length);
             let reply = reply_to(&query, false, look_up);
-            prop_assert!(reply.is_none_or(|reply| reply[..2] == query[..2] && reply.len() <= LARGEST_DATAGRAM.into()));
+            prop_assert!(reply.is_none_or(|reply| {
+                reply[..2] == query[..2] && reply.len() <= LARGEST_DATAGRAM.into()
+            }));
         }
     }
 }
