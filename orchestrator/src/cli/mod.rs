@@ -53,8 +53,7 @@ type Status = anyhow::Result<u8>;
 #[derive(Parser)]
 #[command(name = "testbed", version)]
 #[command(after_help = "Exit status: 0 done; 1 an expectation failed, the run timed out or a node failed; \
-                  2 bad input; \
-                        3 this host cannot do it, or a replay differed; 130 interrupted.")]
+    2 bad input; 3 this host cannot do it, or a replay differed; 130 interrupted.")]
 struct Cli {
     #[command(subcommand)]
     command: Command,

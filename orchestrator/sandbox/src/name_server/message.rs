@@ -150,9 +150,9 @@ mod tests {
             query[at] = byte;
             query.truncate(length);
             let reply = reply_to(&query, false, look_up);
-            prop_assert!(reply.is_none_or(|reply| {
-                reply[..2] == query[..2] && reply.len() <= LARGEST_DATAGRAM.into()
-            }));
+            if let Some(reply) = reply {
+                prop_assert!(reply[..2] == query[..2] && reply.len() <= LARGEST_DATAGRAM.into());
+            }
         }
     }
 }
