@@ -161,9 +161,10 @@ fn anchors(page: &Path) -> Vec<String> {
 fn every_link_leads_to_a_file_and_a_heading_that_exist() {
     let (mut checked, mut broken) = (0, Vec::new());
     let mut known_anchors = HashMap::new();
+    let inline_code = Regex::new("`[^`\n]*`").unwrap();
     for page in files("", "md") {
         let text = without_code_blocks(&read(&page));
-        let text = Regex::new("`[^`\n]*`").unwrap().replace_all(&text, "code");
+        let text = inline_code.replace_all(&text, "code");
         for link in find_all(r"\]\(([^)\s]+)", &text).into_iter().filter(|link| !link.contains(':')) {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
