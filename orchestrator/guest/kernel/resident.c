@@ -27,7 +27,7 @@
 #define WINDOWS ((WINDOWS_END - WINDOWS_START) / WINDOW_BYTES)
 /* The program is at the start of its window, and its stack at the end. Other mappings go downwards from below the stack. */
 #define STACK_ROOM_BYTES (256UL << 20)
-#define RANDOM_PAGES 65536
+#define RANDOM_BYTES (256UL << 20)
 /* The vDSO and the clock's page, which all programs have at the same addresses. */
 #define COMMON_START (um_vdso_addr - PAGE_SIZE)
 #define COMMON_BYTES (2 * PAGE_SIZE)
@@ -198,7 +198,8 @@ unsigned long testbed_randomize_stack_top(unsigned long usual_top)
 		process->pid = RESIDENT_IN(window);
 	else
 		give_own_process();
-	current->mm->mmap_base = start_of(window + 1) - STACK_ROOM_BYTES - get_random_u32_below(RANDOM_PAGES) * PAGE_SIZE;
+	/* It takes as many random numbers as without a window, or the program's own would differ between the kinds of isolation. */
+	current->mm->mmap_base = start_of(window + 1) - STACK_ROOM_BYTES - current->mm->mmap_base % RANDOM_BYTES;
 	return randomize_stack_top(start_of(window + 1));
 }
 
@@ -209,7 +210,7 @@ unsigned long testbed_arch_mmap_rnd(void)
 
 	if (stack < WINDOWS_START || stack >= WINDOWS_END)
 		return arch_mmap_rnd();
-	return round_down(stack, WINDOW_BYTES) + (RANDOM_PAGES + get_random_u32_below(RANDOM_PAGES)) * PAGE_SIZE - ELF_ET_DYN_BASE;
+	return round_down(stack, WINDOW_BYTES) + RANDOM_BYTES + arch_mmap_rnd() % RANDOM_BYTES - ELF_ET_DYN_BASE;
 }
 
 /* For after each call that can map memory. */

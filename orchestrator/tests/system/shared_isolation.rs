@@ -43,6 +43,7 @@ fn a_program_that_cannot_share_a_process_gets_its_own_and_the_run_repeats() {
     lab.compile("bugs", &["-O0", "-fsanitize=address"]);
     let lines = [
         // These stay in the kernel's process.
+        "od -N8 /dev/urandom",
         "./registers",
         "./memory faults",
         if std::arch::is_x86_feature_detected!("avx512f") { "./memory wide-vectors" } else { "true" },

@@ -2,12 +2,13 @@
 
 use serde_json::json;
 
-use crate::support::{Lab, Run, is_installed, repository, skip_without};
+use crate::support::{Lab, Run, is_installed, output_of, repository, skip_without};
 
 /// The scenario of docs/steps.md, with a program that does what it expects.
 pub fn run_the_store(lab: &Lab, arguments: &[&str]) -> Run {
     let fixtures = repository().join("orchestrator/tests/system/fixtures");
-    std::os::unix::fs::symlink(fixtures.join("store"), lab.path("store")).unwrap();
+    // A link would lead out of the nodes' sight if the checkout is in /tmp.
+    output_of(std::process::Command::new("cp").arg(fixtures.join("store")).arg(lab.path("store")));
     let run = lab.up(&std::fs::read_to_string(fixtures.join("store.yaml")).unwrap(), arguments).passed();
     let steps: Vec<_> = run.events("step").iter().map(|step| step["name"].clone()).collect();
     assert_eq!(steps, ["outage", "failover", "check"]);
