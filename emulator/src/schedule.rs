@@ -11,7 +11,7 @@ use crate::calendar::{Calendar, PREVIEW};
 use crate::edge::Edge;
 use crate::pipe::Passage;
 use crate::routes::Place;
-use crate::traffic::{Ticket, Traffic, Traveller};
+use crate::traffic::{InFlight, Ticket, Traffic};
 use crate::{
     Counters, Cut, DropCause, Ecn, Event, Fate, Graph, LinkTrace, NodeId, Outcome, Packet, PipeId, PipeSpec,
     RouterId, Routes, Time, Vertex,
@@ -31,8 +31,8 @@ struct Turn {
 
 impl Turn {
     #[inline(always)]
-    fn new<P>(ticket: Ticket, traveller: &Traveller<P>, edge: &Edge) -> Self {
-        Self { ticket, pipe: traveller.pipe, place: edge.place, to: traveller.packet.to }
+    fn new<P>(ticket: Ticket, in_flight: &InFlight<P>, edge: &Edge) -> Self {
+        Self { ticket, pipe: in_flight.pipe, place: edge.place, to: in_flight.packet.to }
     }
 }
 
@@ -172,11 +172,11 @@ impl<P: Clone> Emulator<P> {
     #[inline(always)]
     fn pass_on(&mut self, Turn { ticket, pipe, place, to }: Turn) -> Option<()> {
         let Self { traffic, edges, routes, calendar, cuts, .. } = self;
-        let (traveller, edge) = (&mut traffic[ticket], &edges[pipe.index()]);
+        let (in_flight, edge) = (&mut traffic[ticket], &edges[pipe.index()]);
         let next = routes.next_hop(place, to, edge.is_access)?;
         let [edge, onward] = edges.get_disjoint_mut([pipe.index(), next.index()]).ok()?;
-        let packet = &mut traveller.packet;
-        if traveller.is_waiting
+        let packet = &mut in_flight.packet;
+        if in_flight.is_waiting
             | packet.may_expire
             | packet.fans_out
             | edge.is_tapped
@@ -186,7 +186,7 @@ impl<P: Clone> Emulator<P> {
             return None;
         }
         edge.pipe.counters.count_passage(packet.size);
-        (packet.ttl, traveller.pipe) = (packet.ttl - u8::from(packet.ttl > 1), next);
+        (packet.ttl, in_flight.pipe) = (packet.ttl - u8::from(packet.ttl > 1), next);
         match onward.pipe.admit_plainly(packet.due, packet.size) {
             Ok(exit) => {
                 packet.due = exit;
@@ -201,7 +201,7 @@ impl<P: Clone> Emulator<P> {
     #[inline(always)]
     fn leave(&mut self, ticket: Ticket) -> Option<Event> {
         let next = self.next_pipe(&self.traffic[ticket]);
-        let Traveller { packet, pipe, .. } = &mut self.traffic[ticket];
+        let InFlight { packet, pipe, .. } = &mut self.traffic[ticket];
         let edge = &mut self.edges[pipe.index()];
         let next = match next {
             Ok(next) => next,
@@ -240,8 +240,8 @@ impl<P: Clone> Emulator<P> {
 
     /// Takes a packet into a shortcut and through those that follow, in which no other packet can affect it.
     fn cut_across(&mut self, ticket: Ticket) {
-        let traveller = &mut self.traffic[ticket];
-        let Traveller { packet, pipe, .. } = traveller;
+        let in_flight = &mut self.traffic[ticket];
+        let InFlight { packet, pipe, .. } = in_flight;
         loop {
             let edge = &self.edges[pipe.index()];
             packet.due = packet.due + edge.pipe.least_delay();
@@ -251,12 +251,12 @@ impl<P: Clone> Emulator<P> {
             (packet.ttl, *pipe) = (packet.ttl - u8::from(packet.ttl > 1), onward);
         }
         let (due, pipe) = (packet.due, *pipe);
-        self.calendar.push(due, pipe.0, Turn::new(ticket, traveller, &self.edges[pipe.index()]));
+        self.calendar.push(due, pipe.0, Turn::new(ticket, in_flight, &self.edges[pipe.index()]));
     }
 
     /// The pipe that a packet goes into when it leaves its own, or `None` if it has arrived.
     #[inline(always)]
-    fn next_pipe(&self, Traveller { packet, pipe, .. }: &Traveller<P>) -> Result<Option<PipeId>, DropCause> {
+    fn next_pipe(&self, InFlight { packet, pipe, .. }: &InFlight<P>) -> Result<Option<PipeId>, DropCause> {
         let edge = &self.edges[pipe.index()];
         // Checked at both ends, so that a new cut also silences what is already on its way.
         if !self.cuts.is_empty()
@@ -286,7 +286,7 @@ impl<P: Clone> Emulator<P> {
     /// Brings a packet to the door of its pipe.
     #[inline(always)]
     fn knock(&mut self, ticket: Ticket) {
-        let Traveller { packet, pipe, .. } = &self.traffic[ticket];
+        let InFlight { packet, pipe, .. } = &self.traffic[ticket];
         let edge = &mut self.edges[pipe.index()];
         if edge.is_foreign || packet.size > edge.mtu {
             return self.turn_away(ticket);
@@ -299,7 +299,7 @@ impl<P: Clone> Emulator<P> {
 
     #[cold]
     fn duplicate(&mut self, ticket: Ticket) {
-        let Traveller { packet, pipe, .. } = &self.traffic[ticket];
+        let InFlight { packet, pipe, .. } = &self.traffic[ticket];
         self.settled.push_back((packet.clone(), Event::Met(Fate::Duplicated)));
         let copy = self.traffic.add(*pipe, packet.clone());
         self.offer(copy);
@@ -324,9 +324,9 @@ impl<P: Clone> Emulator<P> {
 
     #[inline(always)]
     fn offer(&mut self, ticket: Ticket) {
-        let traveller = &mut self.traffic[ticket];
-        let edge = &mut self.edges[traveller.pipe.index()];
-        let (turn, packet) = (Turn::new(ticket, traveller, edge), &mut traveller.packet);
+        let in_flight = &mut self.traffic[ticket];
+        let edge = &mut self.edges[in_flight.pipe.index()];
+        let (turn, packet) = (Turn::new(ticket, in_flight, edge), &mut in_flight.packet);
         match edge.pipe.admit(packet.due, packet.size, packet.ecn != Ecn::Incapable) {
             Ok(Passage { exit, is_corrupted, is_marked }) => {
                 if is_marked {
@@ -351,11 +351,11 @@ impl<P: Clone> Emulator<P> {
     /// now, so that the real journey is made while this pipe's delay runs.
     #[inline(never)]
     fn goes_abroad(&mut self, ticket: Ticket) -> bool {
-        let traveller = &self.traffic[ticket];
-        matches!(self.next_pipe(traveller), Ok(Some(next)) if self.edges[next.index()].is_foreign)
-            && !traveller.packet.expires_here()
-            && !traveller.packet.fans_out
-            && !self.edges[traveller.pipe.index()].is_tapped
+        let in_flight = &self.traffic[ticket];
+        matches!(self.next_pipe(in_flight), Ok(Some(next)) if self.edges[next.index()].is_foreign)
+            && !in_flight.packet.expires_here()
+            && !in_flight.packet.fans_out
+            && !self.edges[in_flight.pipe.index()].is_tapped
             && self.leave(ticket).is_none()
     }
 

@@ -9,7 +9,7 @@ pub(crate) struct Ticket(u32);
 
 #[derive(Debug)]
 #[repr(align(64))]
-pub(crate) struct Traveller<P> {
+pub(crate) struct InFlight<P> {
     pub packet: Packet<P>,
     /// The pipe that it is in, or waits to enter.
     pub pipe: PipeId,
@@ -18,7 +18,7 @@ pub(crate) struct Traveller<P> {
 
 #[derive(Debug)]
 pub(crate) struct Traffic<P> {
-    places: Vec<Option<Traveller<P>>>,
+    places: Vec<Option<InFlight<P>>>,
     free: Vec<Ticket>,
 }
 
@@ -33,7 +33,7 @@ impl<P> Traffic<P> {
             self.places.push(None);
             Ticket(self.places.len() as u32 - 1)
         });
-        self.places[ticket.0 as usize] = Some(Traveller { packet, pipe, is_waiting: false });
+        self.places[ticket.0 as usize] = Some(InFlight { packet, pipe, is_waiting: false });
         ticket
     }
 
@@ -50,17 +50,17 @@ impl<P> Traffic<P> {
 }
 
 impl<P> Index<Ticket> for Traffic<P> {
-    type Output = Traveller<P>;
+    type Output = InFlight<P>;
 
     #[inline]
-    fn index(&self, ticket: Ticket) -> &Traveller<P> {
+    fn index(&self, ticket: Ticket) -> &InFlight<P> {
         self.places[ticket.0 as usize].as_ref().expect("the ticket is valid")
     }
 }
 
 impl<P> IndexMut<Ticket> for Traffic<P> {
     #[inline]
-    fn index_mut(&mut self, ticket: Ticket) -> &mut Traveller<P> {
+    fn index_mut(&mut self, ticket: Ticket) -> &mut InFlight<P> {
         self.places[ticket.0 as usize].as_mut().expect("the ticket is valid")
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Emulator;
 use crate::edge::Edge;
-use crate::traffic::Traveller;
+use crate::traffic::InFlight;
 use crate::{Routes, Time};
 
 /// A forecast looks at so many packets at most, and takes the next to be about to arrive.
@@ -30,7 +30,7 @@ impl<P: Clone> Emulator<P> {
 }
 
 /// When a packet would arrive, or meet a router that has something to say, if no other got in its way.
-fn earliest_end<P>(Traveller { packet, pipe, .. }: &Traveller<P>, edges: &[Edge], routes: &Routes) -> Time {
+fn earliest_end<P>(InFlight { packet, pipe, .. }: &InFlight<P>, edges: &[Edge], routes: &Routes) -> Time {
     let (mut edge, mut time) = (&edges[pipe.index()], packet.due);
     while !(edge.ends_at_node || packet.may_expire || packet.fans_out)
         && let Some(next) = routes.next_hop(edge.place, packet.to, edge.is_access)

@@ -32,7 +32,7 @@ const ADDRESS_OFFSET: usize = size_of::<libc::tpacket2_hdr>().next_multiple_of(l
 
 /// Which frames a socket takes. A ring's slots are all of one size, so each size needs a ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Catch {
+pub(super) enum FrameFilter {
     Everything,
     /// Frames that fit the wire.
     Packets,
@@ -40,7 +40,7 @@ pub(super) enum Catch {
     Aggregates,
 }
 
-impl Catch {
+impl FrameFilter {
     const fn slot_size(self) -> usize {
         if matches!(self, Self::Aggregates) { BLOCK_SIZE } else { 2048 }
     }
@@ -74,7 +74,7 @@ pub(super) struct Arrival<'a> {
 pub(super) struct PacketSocket {
     socket: OwnedFd,
     ring: NonNull<u8>,
-    catch: Catch,
+    catch: FrameFilter,
     /// The offset of the next slot.
     next: usize,
 }
@@ -108,7 +108,7 @@ fn address(port: u32, protocol: u16) -> libc::sockaddr_ll {
 }
 
 impl PacketSocket {
-    pub fn new(socket: OwnedFd, catch: Catch, takes_any_protocol: bool) -> Result<Self> {
+    pub fn new(socket: OwnedFd, catch: FrameFilter, takes_any_protocol: bool) -> Result<Self> {
         let request = libc::tpacket_req {
             tp_block_size: BLOCK_SIZE as u32,
             tp_block_nr: (RING_SIZE / BLOCK_SIZE) as u32,

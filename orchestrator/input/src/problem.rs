@@ -90,7 +90,7 @@ impl Diagnostic for Problem {
     }
 }
 
-/// The known word that `word` is most likely a slip for.
+/// The known word that `word` is most likely a misspelling of.
 pub(crate) fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let word: String = word.chars().take(100).flat_map(char::to_lowercase).collect();
     let distance = |known: &str| strsim::osa_distance(&word, &known.to_lowercase());

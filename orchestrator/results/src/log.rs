@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use crate::folder::Folder;
 
 /// A file's lines as it grows. It is opened for each read, so that thousands can be merged.
-struct Growing {
+struct FollowedFile {
     path: PathBuf,
     /// Of the first byte of `unread`.
     offset: u64,
@@ -21,7 +21,7 @@ struct Growing {
     searched: usize,
 }
 
-impl Growing {
+impl FollowedFile {
     const PIECE: usize = 8192;
 
     fn new(path: PathBuf, offset: u64) -> Self {
@@ -59,8 +59,8 @@ pub struct Line {
 }
 
 struct Log {
-    text: Growing,
-    index: Growing,
+    text: FollowedFile,
+    index: FollowedFile,
     time: Option<f64>,
     next_mark: Option<(u64, f64)>,
 }
@@ -97,11 +97,11 @@ impl Logs {
     pub fn ends(folder: &Folder, nodes: &[&str], bytes: u64) -> Self {
         let open = |node: &&str| {
             let from = folder.log_of(node).metadata().map_or(0, |facts| facts.len().saturating_sub(bytes));
-            let mut text = Growing::new(folder.log_of(node), from);
+            let mut text = FollowedFile::new(folder.log_of(node), from);
             if from > 0 {
                 text.next(true);
             }
-            Log { text, index: Growing::new(folder.log_times_of(node), 0), time: None, next_mark: None }
+            Log { text, index: FollowedFile::new(folder.log_times_of(node), 0), time: None, next_mark: None }
         };
         Self(nodes.iter().map(open).collect())
     }
@@ -131,7 +131,7 @@ mod tests {
     fn lines_merge_by_the_time_of_their_first_byte_and_an_unfinished_one_waits() {
         let place = tempfile::tempdir().unwrap();
         let folder = Folder::at(place.path());
-        let long = "x".repeat(3 * Growing::PIECE);
+        let long = "x".repeat(3 * FollowedFile::PIECE);
         for (node, text, times) in
             [("a", format!("{long}\ntwo\nthr"), "0\t1\n9\t3\n"), ("b", "one\n".into(), "0\t2\n")]
         {

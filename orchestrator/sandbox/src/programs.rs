@@ -18,7 +18,7 @@ use testbed_results::folder::Folder;
 
 use crate::{Caller, User, bundled_node};
 
-/// Refuses a plan with a program that is not there, and returns warnings about likely slips.
+/// Refuses a plan with a program that is not there, and returns warnings about likely mistakes.
 pub fn check(plan: &Plan, caller: &Caller) -> Result<Vec<String>> {
     crate::user::check(plan, caller)?;
     let mut warnings = Vec::from_iter(image_warning(plan, caller));

@@ -25,7 +25,7 @@ use testbed_results::metrics::{Audit, ClusterAudit, Traffic};
 use testbed_results::totals::PipeTotals;
 use testbed_sandbox::{Attachment, ToInit};
 
-use super::message::{Answer, Call, Invitation, ToAgent};
+use super::message::{AgentSetup, Answer, Call, ToAgent};
 use super::remote::{Exchange, Remote, listen};
 use super::slurm::Srun;
 use super::split::Split;
@@ -83,7 +83,7 @@ impl Cluster {
             .step("listen for the agents")?
             .port();
         let mut srun =
-            Srun::start(machines, &program, &Invitation { secret: exchange.secret.clone(), port })?;
+            Srun::start(machines, &program, &AgentSetup { secret: exchange.secret.clone(), port })?;
         let (mut remotes, mut rejected, mut first_came) = (Vec::<Remote>::new(), 0, None);
         while remotes.len() < machines.into() {
             while let Ok((stream, _)) = listener.accept() {

@@ -17,19 +17,19 @@ use testbed_sandbox::{Report, Site, ToInit};
 
 /// An agent's standard input.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Invitation {
+pub(super) struct AgentSetup {
     pub secret: Secret,
     pub port: u16,
 }
 
 /// Why an agent ends without a connection to say so on. It goes as a line of its standard error.
 #[derive(Serialize, Deserialize)]
-pub(super) struct LastWords {
+pub(super) struct AgentFailure {
     pub machine: String,
     pub error: HostError,
 }
 
-impl LastWords {
+impl AgentFailure {
     const PREFIX: &str = "testbed agent: ";
 
     pub fn to_line(&self) -> String {

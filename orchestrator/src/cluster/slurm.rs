@@ -14,7 +14,7 @@ use nix::unistd::Pid;
 use testbed_host::{HostError, Result, Step};
 
 use super::AGENT_ARGUMENT;
-use super::message::{Invitation, LastWords};
+use super::message::{AgentFailure, AgentSetup};
 use super::remote::on_machine;
 
 /// How long srun gets to pass on an agent's last words, to end by itself, and then to end after a signal.
@@ -78,7 +78,7 @@ fn listen(complaints: ChildStderr, failures: &Sender<HostError>) {
     let (mut last, mut first_exit) = (String::new(), None);
     for line in BufReader::new(complaints).split(b'\n').map_while(Result::ok) {
         let line = String::from_utf8_lossy(&line).into_owned();
-        if let Some(LastWords { machine, error }) = LastWords::in_line(&line) {
+        if let Some(AgentFailure { machine, error }) = AgentFailure::in_line(&line) {
             let _ = failures.send(on_machine(&machine, error));
         } else if !CHATTER.iter().any(|chatter| line.starts_with(chatter)) {
             let _ = writeln!(std::io::stderr(), "{line}");
@@ -120,7 +120,7 @@ pub(super) struct Srun {
 
 impl Srun {
     /// Slurm copies this program to `program` on each machine.
-    pub fn start(machines: u16, program: &Path, invitation: &Invitation) -> Result<Self> {
+    pub fn start(machines: u16, program: &Path, setup: &AgentSetup) -> Result<Self> {
         let is_own_job = std::env::var_os("SLURM_JOB_ID").is_none();
         let mut command = if is_own_job { srun_in_own_job(machines) } else { Command::new("srun") };
         command
@@ -148,7 +148,7 @@ impl Srun {
         let mut child =
             command.spawn().map_err(|error| missing(&command.get_program().to_string_lossy(), &error))?;
         // If srun has failed already, its complaint says why.
-        let _ = serde_json::to_writer(child.stdin.take().expect("it was piped"), invitation);
+        let _ = serde_json::to_writer(child.stdin.take().expect("it was piped"), setup);
         let (complaints, (failed, failures)) = (child.stderr.take().expect("it was piped"), mpsc::channel());
         thread::spawn(move || listen(complaints, &failed));
         Ok(Self { child, failures, is_own_job, job: None })

@@ -43,7 +43,7 @@ fn tool_of(source: &Arc<Source>) -> Option<&'static Tool> {
 pub(crate) fn import(path: &Path, target: &Target<'_>) -> Result<Imported> {
     let source = Source::read(path, MAX_FILE)?;
     let Some(tool) = tool_of(&source) else {
-        // A slip in the syntax hides what the file is, and is the more useful thing to hear of.
+        // A mistake in the syntax hides what the file is, and is the more useful thing to hear of.
         if source.text.trim_start().starts_with('<') {
             testbed_input::xml::walk(&source, |_, _| Ok(()))?;
         } else if path.extension().is_some_and(|ending| ending == "yaml" || ending == "yml") {

@@ -66,9 +66,10 @@ impl Results {
             Vec::from_iter(legend.iter().map(|axis| experiment.title_of_axis(axis).with_unit())).join(", ");
         let sketch = Sketch { results: self, experiment, plot, cells, legend };
         let mut chart = if plot.is_cdf { sketch.cdfs() } else { sketch.means() };
-        if let Some(is_log) = plot.is_log {
-            [chart.x_scale, chart.y_scale] =
-                is_log.map(|is_log| if is_log { Scale::Log } else { Scale::Linear });
+        if let Some(log) = plot.log {
+            let scale = |is_log| if is_log { Scale::Log } else { Scale::Linear };
+            chart.x_scale = scale(log.x);
+            chart.y_scale = scale(log.y);
         }
         let chosen = plot.only.iter().map(|(axis, label)| {
             format!("{}: {}.", experiment.title_of_axis(axis).with_unit(), experiment.words_for(label))

@@ -57,10 +57,10 @@ pub struct NamedClaim {
 
 /// Which other runs may share the machine with one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Company {
+pub enum Sharing {
     /// As many as stay faithful.
     Audited,
-    /// In real time netem cannot tell if company harms it.
+    /// In real time netem cannot tell whether other runs disturb it.
     None,
     /// Load cannot distort a virtual clock. Such a run takes a whole processor.
     Any,
@@ -76,8 +76,15 @@ pub struct Plot {
     pub is_cdf: bool,
     /// By axis: the label that a cell must have.
     pub only: IndexMap<String, String>,
-    /// For x and y.
-    pub is_log: Option<[bool; 2]>,
+    /// Without them, the chart keeps the scales that suit its figure.
+    pub log: Option<LogAxes>,
+}
+
+/// Which axes of a chart are logarithmic.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LogAxes {
+    pub x: bool,
+    pub y: bool,
 }
 
 impl Plot {
@@ -104,13 +111,13 @@ impl Cell {
         Vec::from_iter(self.labels.iter().map(|(axis, label)| format!("{axis}={label}"))).join(", ")
     }
 
-    fn company(&self) -> Company {
+    fn sharing(&self) -> Sharing {
         if self.clock == ClockKind::Virtual || self.engine == EngineKind::Sim.name() {
-            Company::Any
+            Sharing::Any
         } else if self.engine == EngineKind::Netem.name() {
-            Company::None
+            Sharing::None
         } else {
-            Company::Audited
+            Sharing::Audited
         }
     }
 }
@@ -130,9 +137,9 @@ impl Design {
         runs.map(|(cell, run)| (&*run.folder, printable(&format!("{cell}, seed {}", run.seed)))).collect()
     }
 
-    /// Each run once, with the company that it can bear.
-    pub fn runs(&self) -> IndexMap<&str, (&Run, Company)> {
+    /// Each run once, with how far it may share the machine.
+    pub fn runs(&self) -> IndexMap<&str, (&Run, Sharing)> {
         let cells = self.experiments.values().flat_map(|experiment| &experiment.cells);
-        cells.flat_map(|cell| cell.runs.iter().map(|run| (&*run.folder, (run, cell.company())))).collect()
+        cells.flat_map(|cell| cell.runs.iter().map(|run| (&*run.folder, (run, cell.sharing())))).collect()
     }
 }

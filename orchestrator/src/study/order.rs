@@ -9,11 +9,11 @@ use testbed_host::{HostError, Result, Step};
 use testbed_input::words::{counted, printable};
 use testbed_results::folder::Folder;
 
-use super::design::{Company, Design, Run};
+use super::design::{Design, Run, Sharing};
 use super::results::DESIGN;
 use crate::runner::{self, finished};
 
-/// How often a run is tried before it is kept, marked as degraded. The last try has no company.
+/// How often a run is tried before it is kept, marked as degraded. The last try runs alone.
 pub(super) const TRIES: u32 = 3;
 
 /// A request for a study's runs.
@@ -36,16 +36,16 @@ impl<'a> Order<'a> {
         Ok((lock, interrupted))
     }
 
-    /// The runs to make, each with the company that it can bear. Their folders are cleared now, so that a
+    /// The runs to make, each with how far it may share the machine. Their folders are cleared now, so that a
     /// fresh sweep that is interrupted has no old run left to go on with.
-    pub(super) fn open_runs(&self) -> Result<Vec<(&'a Run, Company)>> {
+    pub(super) fn open_runs(&self) -> Result<Vec<(&'a Run, Sharing)>> {
         let all = self.design.runs();
         let mut open = Vec::new();
-        for &(run, company) in all.values() {
+        for &(run, sharing) in all.values() {
             let out = self.folder.path.join(&run.folder);
             if self.is_fresh || finished(&out).is_none() {
                 clear(&out)?;
-                open.push((run, company));
+                open.push((run, sharing));
             }
         }
         eprintln!("{}: {} of {} runs to make", printable(&self.design.name), open.len(), all.len());

@@ -6,7 +6,7 @@ use testbed_input::{Fields, Key, Result, Section, Yaml, one_of};
 use testbed_model::scenario::Scenario;
 use testbed_results::metrics::check_path;
 
-use super::design::{Cell, Plot};
+use super::design::{Cell, LogAxes, Plot};
 use super::window;
 
 pub static PLOT: Section = Section {
@@ -96,7 +96,12 @@ impl Matrix<'_> {
             }
             only.insert(axis, text.to_owned());
         }
-        let logs = [("x", [true, false]), ("y", [false, true]), ("both", [true; 2]), ("none", [false; 2])];
+        let logs = [
+            ("x", LogAxes { x: true, y: false }),
+            ("y", LogAxes { x: false, y: true }),
+            ("both", LogAxes { x: true, y: true }),
+            ("none", LogAxes { x: false, y: false }),
+        ];
         // Without a matrix there is one cell, and `x` only labels the chart.
         let read_x = |x: &Yaml| if last_axis.is_empty() { x.read() } else { self.read_axis(x) };
         Ok(Plot {
@@ -105,7 +110,7 @@ impl Matrix<'_> {
             title: fields.optional("title")?,
             is_cdf,
             only,
-            is_log: fields.get("log").map(|log| log.choice("a choice of axes", &logs)).transpose()?,
+            log: fields.get("log").map(|log| log.choice("a choice of axes", &logs)).transpose()?,
         })
     }
 

@@ -1,4 +1,4 @@
-//! Why a study's runs failed: each distinct reason once, with the cells that it struck.
+//! Why a study's runs failed: each distinct reason once, with the cells that it affected.
 
 use indexmap::IndexMap;
 use serde::Deserialize;
@@ -13,7 +13,7 @@ const REASONS_SHOWN: usize = 20;
 const CELLS_NAMED: usize = 3;
 
 /// The runs that failed for one reason.
-struct Struck<'a> {
+struct FailedRuns<'a> {
     /// The seeds, by the name of their cell.
     seeds: IndexMap<String, Vec<String>>,
     /// The first such run.
@@ -44,7 +44,7 @@ pub fn reasons_of(summary: &Summary) -> Vec<String> {
 impl Results {
     /// A check for each reason. It fails unless its experiments have `may_fail`.
     pub(super) fn reasons_for_failure(&self) -> Vec<Check> {
-        let mut reasons = IndexMap::<_, Struck<'_>>::new();
+        let mut reasons = IndexMap::<_, FailedRuns<'_>>::new();
         for (name, experiment) in &self.design.experiments {
             for (cell, run) in
                 experiment.cells.iter().flat_map(|cell| cell.runs.iter().map(move |run| (cell, run)))
@@ -54,9 +54,9 @@ impl Results {
                     continue;
                 };
                 for reason in reasons_of(&summary) {
-                    let first = || Struck { seeds: IndexMap::new(), folder: &run.folder };
-                    let struck = reasons.entry((experiment.may_fail, reason)).or_insert_with(first);
-                    struck.seeds.entry(cell.name(name)).or_default().push(run.seed.to_string());
+                    let first = || FailedRuns { seeds: IndexMap::new(), folder: &run.folder };
+                    let failed = reasons.entry((experiment.may_fail, reason)).or_insert_with(first);
+                    failed.seeds.entry(cell.name(name)).or_default().push(run.seed.to_string());
                 }
             }
         }
@@ -64,7 +64,7 @@ impl Results {
         let mut checks: Vec<_> = reasons
             .iter()
             .take(REASONS_SHOWN)
-            .map(|((may_fail, reason), struck)| struck.check(reason, *may_fail))
+            .map(|((may_fail, reason), failed)| failed.check(reason, *may_fail))
             .collect();
         if let Some((&(may_fail, _), _)) = reasons.get_index(REASONS_SHOWN) {
             let name = counted(reasons.len() - REASONS_SHOWN, "more reason");
@@ -78,7 +78,7 @@ impl Results {
     }
 }
 
-impl Struck<'_> {
+impl FailedRuns<'_> {
     fn check(&self, reason: &str, may_fail: bool) -> Check {
         let cells: Vec<_> = self.seeds.keys().cloned().collect();
         let runs = counted(self.seeds.values().map(Vec::len).sum(), "run");

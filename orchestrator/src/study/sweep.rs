@@ -10,7 +10,7 @@ use testbed_input::words::duration;
 use testbed_results::folder::Folder;
 use testbed_results::metrics::Verdict;
 
-use super::design::{Company, Run};
+use super::design::{Run, Sharing};
 use super::order::{Order, TRIES, clear, set_aside, unfinished};
 use crate::repeat;
 use crate::runner::{Ended, Meter, POLL, Pool};
@@ -20,7 +20,7 @@ const STAGGER: Duration = Duration::from_secs(1);
 
 struct Job<'a> {
     run: &'a Run,
-    company: Company,
+    sharing: Sharing,
     tries: u32,
 }
 
@@ -53,8 +53,8 @@ pub fn make_runs(order: &Order<'_>) -> Result<bool> {
     let (lock, interrupted) = order.begin()?;
     let &Order { folder, jobs, .. } = order;
     let mut waiting: Vec<_> =
-        order.open_runs()?.into_iter().map(|(run, company)| Job { run, company, tries: 0 }).collect();
-    waiting.sort_by_key(|job| job.company);
+        order.open_runs()?.into_iter().map(|(run, sharing)| Job { run, sharing, tries: 0 }).collect();
+    waiting.sort_by_key(|job| job.sharing);
     let (jobs, now) = (jobs.unwrap_or(cpus()), Instant::now());
     let mut sweep = Sweep {
         folder,
@@ -93,9 +93,9 @@ impl Sweep<'_> {
 
     fn has_room(&self) -> bool {
         let Some(next) = self.waiting.front() else { return false };
-        let is_alone = |job: &Job<'_>| job.tries + 1 >= TRIES || job.company == Company::None;
-        let room = if next.company == Company::Any { self.jobs.min(cpus()) } else { self.window };
-        let is_time = next.company == Company::Any || Instant::now() >= self.next_start;
+        let is_alone = |job: &Job<'_>| job.tries + 1 >= TRIES || job.sharing == Sharing::None;
+        let room = if next.sharing == Sharing::Any { self.jobs.min(cpus()) } else { self.window };
+        let is_time = next.sharing == Sharing::Any || Instant::now() >= self.next_start;
         let running = self.workers.jobs().len();
         running == 0
             || (is_time
@@ -104,7 +104,7 @@ impl Sweep<'_> {
                 && self
                     .workers
                     .jobs()
-                    .all(|worker| worker.job.company == next.company && !is_alone(&worker.job)))
+                    .all(|worker| worker.job.sharing == next.sharing && !is_alone(&worker.job)))
     }
 
     fn start(&mut self) -> Result<()> {
@@ -132,7 +132,7 @@ impl Sweep<'_> {
             job.tries += 1;
             if summary.fidelity.verdict == Verdict::Degraded
                 && job.tries < TRIES
-                && job.company != Company::Any
+                && job.sharing != Sharing::Any
             {
                 if had_company && started > self.halved {
                     (self.window, self.halved) = ((self.window / 2).max(1), Instant::now());
@@ -144,13 +144,13 @@ impl Sweep<'_> {
                     self.window
                 ));
                 set_aside(&self.folder.path.join(&job.run.folder))?;
-                self.waiting.insert(self.waiting.partition_point(|other| other.company <= job.company), job);
+                self.waiting.insert(self.waiting.partition_point(|other| other.sharing <= job.sharing), job);
             } else {
                 if summary.fidelity.verdict == Verdict::Faithful && started > self.halved {
                     self.window = (self.window + 1).min(self.jobs);
                 }
                 self.report(&job);
-                if !summary.passed && job.company == Company::Any {
+                if !summary.passed && job.sharing == Sharing::Any {
                     self.meter.say(&format!(
                         "{} failed; to have it again: {}",
                         self.name(&job),

@@ -8,7 +8,7 @@ use testbed_input::host::Result;
 use testbed_input::words::duration;
 use testbed_model::condition::Condition;
 use testbed_model::fault::{Action, Anchor, Entry, Fit, Moment, Outage};
-use testbed_model::plan::{Draws, Outlook, Plan, Sequel, Source, Step};
+use testbed_model::plan::{Draws, Knowledge, Plan, Source, Step, Successor};
 use testbed_results::metrics::{Cause, Drawn, Event, Polling, StepRecord};
 
 use super::state::{Program, is_online};
@@ -112,11 +112,11 @@ impl<S: Stage> Director<'_, S> {
     pub(super) fn take_step(&mut self, Due { step, origin, cause }: Due) -> Result<()> {
         let due = origin + step.at.offset;
         let Some(source) = step.source.clone() else { return self.perform(step.action, None, cause, due) };
-        let (number, sequel) = (source.id.0, source.sequel);
+        let (number, successor) = (source.id.0, source.successor);
         if self.series(number).is_closed {
             return Ok(());
         }
-        if sequel == Sequel::Open {
+        if successor == Successor::Open {
             self.plan
                 .next_repetition(&source, step.at)
                 .into_iter()
@@ -136,7 +136,7 @@ impl<S: Stage> Director<'_, S> {
         }
         let now = self.stage.now();
         self.series(number).began.get_or_insert(now);
-        self.series(number).is_closed = sequel == Sequel::Nothing;
+        self.series(number).is_closed = successor == Successor::Nothing;
         self.settle(number, now);
         Ok(())
     }
@@ -153,9 +153,9 @@ impl<S: Stage> Director<'_, S> {
         let Some(mut source) = step.source.clone() else { return };
         let action = self.choose(&source, answers).unwrap_or(Action::Mark);
         source.is_provisional = false;
-        // The step's sequel was scheduled when it first came due.
-        if source.sequel == Sequel::Open {
-            source.sequel = Sequel::Scheduled;
+        // The next repetition was scheduled when it first came due.
+        if source.successor == Successor::Open {
+            source.successor = Successor::Scheduled;
         }
         let now = Moment { offset: self.stage.now().max(origin) - origin, ..step.at };
         self.plan.repetition(source, now, action).for_each(|step| self.add(step, origin, cause));
@@ -168,7 +168,7 @@ impl<S: Stage> Director<'_, S> {
         let fits = |node, fit, condition: Option<&Condition>| {
             self.fits(node, fit) && condition.is_none_or(|condition| answers(node, condition))
         };
-        let chosen = series.draws.choose(self.plan, source.choice(), id, Outlook::Known(&fits));
+        let chosen = series.draws.choose(self.plan, source.choice(), id, Knowledge::Known(&fits));
         let remark = match (&chosen, series.draws.shortfall.take()) {
             (Err(problem), _) => Some(format!("did nothing, with so few nodes eligible: {problem}")),
             (Ok(_), Some(found)) => Some(format!("found fewer nodes eligible than it was to pick: {found}")),

@@ -30,7 +30,7 @@ use testbed_results::totals::PipeTotals;
 use self::agenda::{Due, Series};
 use self::clients::Clients;
 use self::faults::Faults;
-use self::questions::Inquiry;
+use self::questions::WaitingStep;
 use self::readiness::Need;
 use self::state::{NodeState, Program};
 use self::tasks::Task;
@@ -72,7 +72,7 @@ pub struct Director<'a, S> {
     /// The links that differ from the plan, as the engine has them.
     changed_links: BTreeMap<LinkId, [PipeSpec; 2]>,
     tasks: BTreeMap<u64, Task>,
-    inquiries: Vec<Inquiry>,
+    waiting_steps: Vec<WaitingStep>,
     /// The commands of the timeline that are still running, each with its task.
     execs: BTreeMap<u64, u64>,
     clients: Clients<'a>,
@@ -121,7 +121,7 @@ impl<'a, S: Stage> Director<'a, S> {
             baseline,
             changed_links: BTreeMap::new(),
             tasks: BTreeMap::new(),
-            inquiries: Vec::new(),
+            waiting_steps: Vec::new(),
             execs: BTreeMap::new(),
             clients: Clients::new(plan),
             needs_review: true,
@@ -148,7 +148,7 @@ impl<'a, S: Stage> Director<'a, S> {
         let turns =
             self.turns.iter().filter_map(|turn| if let Turn::At(due) = turn { Some(*due) } else { None });
         let timeouts = self.tasks.values().filter_map(Task::deadline);
-        let timeouts = timeouts.chain(self.inquiries.iter().map(|inquiry| inquiry.deadline));
+        let timeouts = timeouts.chain(self.waiting_steps.iter().map(|waiting| waiting.deadline));
         let timeouts = timeouts.chain(self.clients_deadline());
         turns.chain(step).chain(timeouts).chain(self.patience_ends()).chain(self.horizon()).min()
     }
@@ -252,7 +252,7 @@ impl<'a, S: Stage> Director<'a, S> {
                         && state.targets.is_empty())
             })
             || self.agenda.values().any(|due| due.step.awaited)
-            || !self.inquiries.is_empty()
+            || !self.waiting_steps.is_empty()
             || self.series.values().any(|series| {
                 let anchor = series.entry.anchor;
                 series.is_owed() || (anchor != Anchor::Publish && !self.anchors.contains_key(&anchor))

@@ -6,7 +6,7 @@ use std::time::Duration;
 use testbed_emulator::{NodeId, Time};
 use testbed_input::words::duration;
 use testbed_model::fault::{Action, Anchor};
-use testbed_model::plan::Sequel;
+use testbed_model::plan::Successor;
 use testbed_model::scenario::{Condition, Meaning, Stop};
 use testbed_results::metrics::{Ending, Event};
 
@@ -152,7 +152,7 @@ impl<S: Stage> Director<'_, S> {
         let faults = armed.chain(unarmed).filter(|step| !matches!(step.action, Action::Wait(..)));
         faults
             .filter_map(|step| step.source.as_ref())
-            .filter(|source| source.sequel != Sequel::Open || source.id.1 == 0)
+            .filter(|source| source.successor != Successor::Open || source.id.1 == 0)
             .count()
     }
 

@@ -8,7 +8,7 @@ use super::agenda::Due;
 use crate::{Director, Stage};
 
 /// A step that waits for the nodes' answers.
-pub(super) struct Inquiry {
+pub(super) struct WaitingStep {
     due: Due,
     /// A node that has not answered by then has said no. It may have crashed meanwhile.
     pub deadline: Time,
@@ -23,7 +23,7 @@ struct Asked {
     answer: Option<bool>,
 }
 
-impl Inquiry {
+impl WaitingStep {
     fn has_succeeded(&self, node: NodeId, condition: &Condition) -> bool {
         self.asked
             .iter()
@@ -48,13 +48,13 @@ impl<S: Stage> Director<'_, S> {
                 }
             }
         }
-        self.inquiries.push(Inquiry { due, deadline, asked });
+        self.waiting_steps.push(WaitingStep { due, deadline, asked });
         self.close_inquiries();
     }
 
     /// Does nothing if `id` is that of a `wait`.
     pub(super) fn on_answer(&mut self, node: NodeId, id: u64, has_succeeded: bool) {
-        let mut all = self.inquiries.iter_mut().flat_map(|inquiry| &mut inquiry.asked);
+        let mut all = self.waiting_steps.iter_mut().flat_map(|waiting| &mut waiting.asked);
         if let Some(asked) = all.find(|asked| (asked.id, asked.node) == (id, node)) {
             asked.answer = Some(has_succeeded);
             self.close_inquiries();
@@ -64,11 +64,11 @@ impl<S: Stage> Director<'_, S> {
     /// Puts back on the agenda the steps that have all their answers, or have waited long enough for them.
     pub(super) fn close_inquiries(&mut self) {
         let now = self.stage.now();
-        let is_over = |inquiry: &mut Inquiry| {
-            inquiry.deadline <= now || inquiry.asked.iter().all(|asked| asked.answer.is_some())
+        let is_over = |waiting: &mut WaitingStep| {
+            waiting.deadline <= now || waiting.asked.iter().all(|asked| asked.answer.is_some())
         };
-        for inquiry in Vec::from_iter(self.inquiries.extract_if(.., is_over)) {
-            self.take_up_again(&inquiry.due, &|node, condition| inquiry.has_succeeded(node, condition));
+        for waiting in Vec::from_iter(self.waiting_steps.extract_if(.., is_over)) {
+            self.take_up_again(&waiting.due, &|node, condition| waiting.has_succeeded(node, condition));
         }
     }
 }

@@ -22,7 +22,7 @@ struct Machine {
 const HEALTHY: Machine = Machine { is_plugged: true, is_running: true, is_paused: false };
 
 /// A world in which every order takes a while.
-struct Rehearsal {
+struct SlowWorld {
     now: Time,
     machines: Vec<Machine>,
     notices: VecDeque<(Time, NodeId, Notice)>,
@@ -31,7 +31,7 @@ struct Rehearsal {
     cuts: Vec<Cut>,
 }
 
-impl Stage for Rehearsal {
+impl Stage for SlowWorld {
     fn now(&self) -> Time {
         self.now
     }
@@ -109,10 +109,10 @@ stop: {{ after: 10s }}"
         .unwrap_or_else(|problem| panic!("{problem}"))
 }
 
-fn rehearse(plan: &Plan) -> Director<'_, Rehearsal> {
+fn rehearse(plan: &Plan) -> Director<'_, SlowWorld> {
     let routes = Routes::new(&plan.graph);
     let machines = vec![Machine { is_running: false, ..HEALTHY }; plan.nodes.len()];
-    let stage = Rehearsal {
+    let stage = SlowWorld {
         now: Time::ZERO,
         machines,
         notices: VecDeque::new(),

@@ -18,7 +18,7 @@ use testbed_results::metrics::{Audit, Lateness, Timing, Traffic};
 use testbed_results::totals::PipeTotals;
 
 use super::roles::{Role, roles};
-use super::transport::{Happening, Socket, Transport};
+use super::transport::{Socket, SocketEvent, Transport};
 use crate::{NetworkChange, Notice, Order, ProgramEvent, Stage};
 
 /// One life of a node's program.
@@ -28,7 +28,7 @@ struct Process {
     /// The time of its entry in the heap of alarms.
     alarm: Option<Time>,
     /// While it is paused: what its kernel has kept for it.
-    backlog: Option<Vec<Happening>>,
+    backlog: Option<Vec<SocketEvent>>,
 }
 
 pub struct Simulator<'a> {
@@ -75,8 +75,8 @@ impl<'a> Simulator<'a> {
         while self.notices.is_empty() {
             let alarm = self.alarms.peek().map(|alarm| alarm.0).filter(|alarm| alarm.0 <= limit);
             self.transport.advance(alarm.map_or(limit, |alarm| alarm.0));
-            if let Some((node, happening)) = self.transport.happenings.pop_front() {
-                self.tell(node, happening);
+            if let Some((node, socket_event)) = self.transport.socket_events.pop_front() {
+                self.tell(node, socket_event);
             } else if let Some((due, node)) = alarm {
                 self.alarms.pop();
                 if let Some(process) = &mut self.processes[node.index()]
@@ -91,31 +91,31 @@ impl<'a> Simulator<'a> {
         }
     }
 
-    fn tell(&mut self, node: NodeId, happening: Happening) {
+    fn tell(&mut self, node: NodeId, socket_event: SocketEvent) {
         let Some(process) = &mut self.processes[node.index()] else { return };
         if let Some(backlog) = &mut process.backlog {
-            return backlog.push(happening);
+            return backlog.push(socket_event);
         }
-        match happening {
-            Happening::Accepted(socket, from) => {
+        match socket_event {
+            SocketEvent::Accepted(socket, from) => {
                 let conn = process.node.accept(self.transport.now, PeerId(from.0));
                 process.sockets.insert(conn, socket);
                 self.conns.insert(socket, conn);
             }
-            Happening::Datagram(from, bytes) => self.input(node, Input::Datagram(PeerId(from.0), &bytes)),
-            Happening::Message(socket, bytes) => self
+            SocketEvent::Datagram(from, bytes) => self.input(node, Input::Datagram(PeerId(from.0), &bytes)),
+            SocketEvent::Message(socket, bytes) => self
                 .conns
                 .get(&socket)
                 .copied()
                 .into_iter()
                 .for_each(|conn| self.input(node, Input::Message(conn, &bytes))),
-            Happening::Progress(socket) => self
+            SocketEvent::Progress(socket) => self
                 .conns
                 .get(&socket)
                 .copied()
                 .into_iter()
                 .for_each(|conn| self.input(node, Input::Progress(conn))),
-            Happening::Closed(socket) => {
+            SocketEvent::Closed(socket) => {
                 let Some(conn) = self.conns.remove(&socket) else { return };
                 process.sockets.remove(&conn);
                 self.transport.close(socket);
@@ -221,8 +221,8 @@ impl<'a> Simulator<'a> {
     fn end(&mut self, node: NodeId, with: fn(&mut Transport, Socket)) {
         self.transport.listening[node.index()] = false;
         let Some(process) = self.processes[node.index()].take() else { return };
-        let unaccepted = process.backlog.into_iter().flatten().filter_map(|happening| {
-            if let Happening::Accepted(socket, _) = happening { Some(socket) } else { None }
+        let unaccepted = process.backlog.into_iter().flatten().filter_map(|socket_event| {
+            if let SocketEvent::Accepted(socket, _) = socket_event { Some(socket) } else { None }
         });
         for socket in process.sockets.into_values().chain(unaccepted) {
             self.conns.remove(&socket);
@@ -272,7 +272,7 @@ impl Stage for Simulator<'_> {
                     .and_then(Option::take)
                     .into_iter()
                     .flatten()
-                    .for_each(|happening| self.tell(node, happening));
+                    .for_each(|socket_event| self.tell(node, socket_event));
                 self.input(node, Input::Wake);
             }
             Order::Halt | Order::CutPower => self.end(node, Transport::forget),

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use testbed_emulator::{Emulator, Graph, PipeSpec, RouterId, Routes, Time};
 
-use super::transport::{Happening, Transport};
+use super::transport::{SocketEvent, Transport};
 
 /// The packets of a connection on which the caller asks so many questions and then closes, and the called end
 /// gives so many answers.
@@ -16,16 +16,16 @@ fn packets_of(mut questions: u32, mut answers: u32) -> u64 {
     transport.send(socket, vec![0]);
     loop {
         transport.advance(Time::ZERO + Duration::from_secs(60));
-        match transport.happenings.pop_front() {
-            Some((node, Happening::Message(socket, _))) if node == caller => {
+        match transport.socket_events.pop_front() {
+            Some((node, SocketEvent::Message(socket, _))) if node == caller => {
                 questions -= 1;
                 if questions == 0 { transport.close(socket) } else { transport.send(socket, vec![0]) }
             }
-            Some((_, Happening::Message(socket, _))) if answers > 0 => {
+            Some((_, SocketEvent::Message(socket, _))) if answers > 0 => {
                 answers -= 1;
                 transport.send(socket, vec![0]);
             }
-            Some((_, Happening::Closed(socket))) => transport.close(socket),
+            Some((_, SocketEvent::Closed(socket))) => transport.close(socket),
             Some(_) => {}
             None => return transport.traffic.packets,
         }

@@ -68,7 +68,7 @@ enum Content {
 
 /// What a node's program gets to hear.
 #[derive(Debug)]
-pub(super) enum Happening {
+pub(super) enum SocketEvent {
     Accepted(Socket, NodeId),
     Message(Socket, Vec<u8>),
     Progress(Socket),
@@ -112,7 +112,7 @@ pub(super) struct Transport {
     pub delivered: u64,
     /// By node: whether a program is there to accept connections.
     pub listening: Vec<bool>,
-    pub happenings: VecDeque<(NodeId, Happening)>,
+    pub socket_events: VecDeque<(NodeId, SocketEvent)>,
     connections: FxHashMap<u64, [End; 2]>,
     connections_made: u64,
     timers: BinaryHeap<Reverse<(Time, Socket)>>,
@@ -120,7 +120,7 @@ pub(super) struct Transport {
 
 impl Transport {
     pub fn new(emulator: Emulator<Packet>, nodes: usize) -> Self {
-        let (now, traffic, drops, happenings, connections, timers) = Default::default();
+        let (now, traffic, drops, socket_events, connections, timers) = Default::default();
         Self {
             emulator,
             now,
@@ -128,7 +128,7 @@ impl Transport {
             drops,
             delivered: 0,
             listening: vec![false; nodes],
-            happenings,
+            socket_events,
             connections,
             connections_made: 0,
             timers,
@@ -222,7 +222,7 @@ impl Transport {
     /// Ends a connection that has broken, and tells the program if it still has it open.
     fn fail(&mut self, socket: Socket) {
         if let Some(&mut End { node, state: State::Open | State::Calling(_), .. }) = self.end(socket) {
-            self.happenings.push_back((node, Happening::Closed(socket)));
+            self.socket_events.push_back((node, SocketEvent::Closed(socket)));
         }
         self.forget(socket);
     }
@@ -251,7 +251,7 @@ impl Transport {
 
     /// Moves time on, no further than `limit`, until a node has something to hear.
     pub fn advance(&mut self, limit: Time) {
-        while self.happenings.is_empty() {
+        while self.socket_events.is_empty() {
             let timer = self.timers.peek().map(|timer| timer.0).filter(|timer| timer.0 <= limit);
             if let Some(outcome) = self.emulator.poll(timer.map_or(limit, |timer| timer.0)) {
                 self.now = self.now.max(outcome.at);
@@ -295,11 +295,13 @@ impl Transport {
     fn on_packet(&mut self, node: NodeId, Packet { from, content }: Packet) {
         self.delivered += 1;
         match content {
-            Content::Datagram(bytes) => self.happenings.push_back((node, Happening::Datagram(from, bytes))),
+            Content::Datagram(bytes) => {
+                self.socket_events.push_back((node, SocketEvent::Datagram(from, bytes)))
+            }
             Content::Fragment(bit, datagram) => {
                 let (missing, bytes) = &mut *datagram.borrow_mut();
                 if std::mem::replace(missing, *missing & !bit) == bit {
-                    self.happenings.push_back((node, Happening::Datagram(from, std::mem::take(bytes))));
+                    self.socket_events.push_back((node, SocketEvent::Datagram(from, std::mem::take(bytes))));
                 }
             }
             Content::Tcp(socket, signal) => {
@@ -335,7 +337,7 @@ impl Transport {
             }
             (Signal::Data(segment, _), State::Listening) if is_listening => {
                 end.state = State::Open;
-                self.happenings.push_back((node, Happening::Accepted(socket, from)));
+                self.socket_events.push_back((node, SocketEvent::Accepted(socket, from)));
                 self.on_data(node, socket, segment);
             }
             (Signal::Data(segment, _), State::Closing) if !segment.is_fin() => {
@@ -358,20 +360,20 @@ impl Transport {
         let acks_at_once = ends[socket.side()].acks.on_arrival(segment, may_wait, self.now);
         let flow = &mut ends[socket.other().side()].flow;
         if flow.receive(segment) && is_open {
-            let heard = self.happenings.len();
+            let heard = self.socket_events.len();
             while let Some(arrival) = flow.read() {
                 match arrival {
                     Arrival::Message(message) => {
-                        self.happenings.push_back((node, Happening::Message(socket, message)))
+                        self.socket_events.push_back((node, SocketEvent::Message(socket, message)))
                     }
                     Arrival::End => {
-                        self.happenings.push_back((node, Happening::Closed(socket)));
+                        self.socket_events.push_back((node, SocketEvent::Closed(socket)));
                         break;
                     }
                 }
             }
-            if self.happenings.len() == heard {
-                self.happenings.push_back((node, Happening::Progress(socket)));
+            if self.socket_events.len() == heard {
+                self.socket_events.push_back((node, SocketEvent::Progress(socket)));
             }
         }
         if acks_at_once {

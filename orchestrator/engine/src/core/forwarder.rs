@@ -17,7 +17,7 @@ use super::capture::Capture;
 use super::directory::{Destination, Directory};
 use super::nat::Nat;
 use super::pool::{Pool, Slot};
-use crate::packet::router::{Complaint, fragments, icmp_error};
+use crate::packet::router::{IcmpKind, fragments, icmp_error};
 use crate::packet::{
     Frame, IP, Ip, OWN_TTL, Side, address_to, corrupt, finish_checksum, mark_congestion, sender_of,
 };
@@ -34,7 +34,7 @@ const SMALLEST_PACKET: u16 = 20;
 
 /// With the traffic and the drops, these account for every packet.
 #[derive(Default)]
-struct Books {
+struct PacketCounts {
     /// Copies, fragments, errors, and packets from other machines.
     made: u64,
     /// Packets that were given to a node or another machine, or that were replaced by other packets.
@@ -57,7 +57,7 @@ pub(super) struct Forwarder {
     refusals: VecDeque<Packet<Slot>>,
     /// By node.
     routers: Vec<RouterId>,
-    books: Books,
+    counts: PacketCounts,
 }
 
 impl Forwarder {
@@ -79,7 +79,7 @@ impl Forwarder {
             macs: hosts.iter().map(|host| host.mac).collect(),
             refusals: VecDeque::new(),
             routers: config.graph.nodes().map(|node| config.graph.router_of(node)).collect(),
-            books: Books::default(),
+            counts: PacketCounts::default(),
         }
     }
 
@@ -97,10 +97,10 @@ impl Forwarder {
 
     /// How many packets were sent or made, and are neither delivered, dropped for a cause, nor on their way.
     pub fn unaccounted(&self) -> u64 {
-        let Self { statistics, books, .. } = self;
-        let dropped = statistics.drops.0.iter().sum::<u64>() + statistics.filtered + books.lost;
+        let Self { statistics, counts, .. } = self;
+        let dropped = statistics.drops.0.iter().sum::<u64>() + statistics.filtered + counts.lost;
         let in_flight = (self.emulator.owed() + self.refusals.len()) as u64;
-        (statistics.traffic.packets + books.made).abs_diff(books.passed_on + dropped + in_flight)
+        (statistics.traffic.packets + counts.made).abs_diff(counts.passed_on + dropped + in_flight)
     }
 
     /// Takes a frame that a node sent at `at`. An aggregate's segments each cross the model on their own.
@@ -141,7 +141,7 @@ impl Forwarder {
                     self.routers[from.index()],
                     at + REFUSAL,
                     from,
-                    Complaint::Unreachable,
+                    IcmpKind::Unreachable,
                     frame.ip(),
                 );
                 self.refusals.extend(error);
@@ -185,7 +185,7 @@ impl Forwarder {
         let slot = self.pool.store(frame);
         if slot.is_none() {
             self.statistics.host_drops += frame.segments().len() as u64;
-            self.books.lost += frame.segments().len() as u64;
+            self.counts.lost += frame.segments().len() as u64;
         }
         slot
     }
@@ -202,7 +202,7 @@ impl Forwarder {
 
     /// `like`, with these bytes of one packet in place of its own.
     fn repack<P>(&mut self, like: &Packet<P>, bytes: &[u8]) -> Option<Packet<Slot>> {
-        self.books.made += 1;
+        self.counts.made += 1;
         let mut packet = like.carrying(self.store(Frame::new(bytes)?)?);
         packet.size = (bytes.len() - IP) as u16;
         Some(packet)
@@ -246,15 +246,15 @@ impl Forwarder {
     fn handle(&mut self, packet: &Packet<Slot>, event: Event) {
         match event {
             Event::Met(Fate::Duplicated) => {
-                self.books.made += 1;
+                self.counts.made += 1;
                 return self.pool.share(packet.payload);
             }
             Event::Reached(router) => {
-                self.books.passed_on += 1;
+                self.counts.passed_on += 1;
                 for to in self.directory.neighbours(packet.from) {
                     let mut copy = packet.clone();
                     (copy.to, copy.fans_out) = (to, false);
-                    self.books.made += 1;
+                    self.counts.made += 1;
                     self.pool.share(copy.payload);
                     self.emulator.send_from(router, copy);
                 }
@@ -267,9 +267,11 @@ impl Forwarder {
                     .for_each(|capture| capture.record(pipe, packet.due, &frame[IP..]));
             }
             Event::Met(Fate::Dropped(cause)) => self.statistics.drops.count(cause),
-            Event::Expired(router) => self.complain(router, packet, Complaint::Expired, DropCause::Expired),
+            Event::Expired(router) => {
+                self.send_icmp_error(router, packet, IcmpKind::Expired, DropCause::Expired)
+            }
             Event::TooBig { pipe, mtu, .. } if packet.may_fragment => {
-                self.books.passed_on += 1;
+                self.counts.passed_on += 1;
                 for fragment in fragments(&self.on_the_wire(packet)[IP..], mtu) {
                     self.repack(packet, &fragment)
                         .into_iter()
@@ -277,18 +279,17 @@ impl Forwarder {
                 }
             }
             Event::TooBig { mtu, router, .. } => {
-                self.complain(router, packet, Complaint::TooBig { mtu }, DropCause::TooBig)
+                self.send_icmp_error(router, packet, IcmpKind::TooBig { mtu }, DropCause::TooBig)
             }
             _ => {}
         }
         self.pool.release(packet.payload);
     }
 
-    fn complain(&mut self, router: RouterId, about: &Packet<Slot>, complaint: Complaint, cause: DropCause) {
+    fn send_icmp_error(&mut self, router: RouterId, about: &Packet<Slot>, kind: IcmpKind, cause: DropCause) {
         self.statistics.drops.count(cause);
         let frame = self.on_the_wire(about);
-        let error =
-            Ip::new(&frame[IP..]).and_then(|ip| self.error(router, about.due, about.from, complaint, ip));
+        let error = Ip::new(&frame[IP..]).and_then(|ip| self.error(router, about.due, about.from, kind, ip));
         if let Some(error) = error {
             self.emulator.send_from(router, error);
         }
@@ -299,15 +300,15 @@ impl Forwarder {
         router: RouterId,
         at: Time,
         to: NodeId,
-        complaint: Complaint,
+        kind: IcmpKind,
         about: Ip<'_>,
     ) -> Option<Packet<Slot>> {
         // The packet counts as sent by its own receiver, so that no partition of nodes stands in its way.
         let mut like = Packet::new(at, to, to, 0, ());
         like.may_fragment = !about.is_v6();
         // One about a packet that never met the node's NAT is not for that to judge.
-        like.ttl = if matches!(complaint, Complaint::Unreachable) { OWN_TTL } else { like.ttl };
-        self.repack(&like, &icmp_error(complaint, router_address(router), about)?)
+        like.ttl = if matches!(kind, IcmpKind::Unreachable) { OWN_TTL } else { like.ttl };
+        self.repack(&like, &icmp_error(kind, router_address(router), about)?)
     }
 
     /// Whether a packet's bytes reach its node as they were sent.
@@ -334,7 +335,7 @@ impl Forwarder {
             return false;
         }
         address_to(&mut out[start..], self.macs[first.to.index()]);
-        self.books.passed_on += run.len() as u64;
+        self.counts.passed_on += run.len() as u64;
         true
     }
 
@@ -365,7 +366,7 @@ impl Forwarder {
             frame.clear();
             self.pool.get(packet.payload).write(segment..segment + 1, packet.ttl, &mut frame);
             send(pipe, packet.carrying(&frame[..]));
-            self.books.passed_on += 1;
+            self.counts.passed_on += 1;
             self.pool.release(packet.payload);
         }
     }

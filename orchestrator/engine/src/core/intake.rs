@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use testbed_host::{Result, Step};
 use testbed_sandbox::Sandbox;
 
-use crate::socket::{Arrival, Catch, PacketSocket, Transmitter};
+use crate::socket::{Arrival, FrameFilter, PacketSocket, Transmitter};
 
 pub(super) struct Intake {
     packets: PacketSocket,
@@ -21,8 +21,8 @@ impl Intake {
     pub fn open(sandbox: &Sandbox, has_aggregates: bool) -> Result<Self> {
         let open = |catch| PacketSocket::new(sandbox.packet_socket()?, catch, true);
         Ok(Self {
-            packets: open(if has_aggregates { Catch::Packets } else { Catch::Everything })?,
-            aggregates: has_aggregates.then(|| open(Catch::Aggregates)).transpose()?,
+            packets: open(if has_aggregates { FrameFilter::Packets } else { FrameFilter::Everything })?,
+            aggregates: has_aggregates.then(|| open(FrameFilter::Aggregates)).transpose()?,
             taken: Vec::new(),
             overflowed: 0,
         })

@@ -30,7 +30,7 @@ use self::fabric::{FIRST_DEVICE, Fabric, device, device_name};
 use super::Engine;
 use super::cables::Cables;
 use super::packet::{Frame, Side};
-use super::socket::{Arrival, Catch, PacketSocket};
+use super::socket::{Arrival, FrameFilter, PacketSocket};
 
 /// The hub tries its rules one by one, two for each node, and a partition takes a route for each pair.
 const MAX_NODES: usize = 500;
@@ -138,7 +138,7 @@ impl<'a> Netem<'a> {
                 .and_then(|()| hub.set_rule(&device_name(uplink), received, true))
                 .step("route a node's link")?;
         }
-        let tap = PacketSocket::new(sandbox.packet_socket()?, Catch::Everything, false)?;
+        let tap = PacketSocket::new(sandbox.packet_socket()?, FrameFilter::Everything, false)?;
         let backlog_drops_at_start = backlog_drops();
         let (ports, blocked, traffic) = Default::default();
         Ok(Self {
@@ -158,7 +158,7 @@ impl<'a> Netem<'a> {
         })
     }
 
-    /// Balances the books: whatever a node or a pipe has passed on must have entered a pipe, a sink or a
+    /// Checks that every packet is accounted for: whatever a node or a pipe has passed on must have entered a pipe, a sink or a
     /// port. Packets move while the counters are read, so the first side is from an `earlier` reading,
     /// and the result is never too high.
     fn missing(
@@ -275,7 +275,7 @@ impl Engine for Netem<'_> {
         };
         // Bounded, or a flood could keep us here.
         std::iter::from_fn(|| tap.get_mut().receive(&mut count))
-            .take(Catch::Everything.slots())
+            .take(FrameFilter::Everything.slots())
             .for_each(drop);
         Ok(*traffic)
     }

@@ -9,7 +9,7 @@ use super::ip::{ICMP, ICMPV6, ipv4_header_length, seal_header};
 use super::{IP, Ip, Side, frame_for};
 
 #[derive(Clone, Copy, Debug)]
-pub enum Complaint {
+pub enum IcmpKind {
     Expired,
     TooBig { mtu: u16 },
     Unreachable,
@@ -17,17 +17,17 @@ pub enum Complaint {
 
 /// What the router at `from` tells the sender of `packet`,
 /// unless that is an error itself or a later fragment.
-pub fn icmp_error(complaint: Complaint, from: Ipv4Addr, packet: Ip<'_>) -> Option<Vec<u8>> {
+pub fn icmp_error(kind: IcmpKind, from: Ipv4Addr, packet: Ip<'_>) -> Option<Vec<u8>> {
     if packet.quoted().is_some() || (packet.body().is_later_fragment && !packet.is_v6()) {
         return None;
     }
-    let (kind, mtu) = match (complaint, packet.is_v6()) {
-        (Complaint::Expired, false) => ([11, 0], 0),
-        (Complaint::TooBig { mtu }, false) => ([3, 4], mtu),
-        (Complaint::Unreachable, false) => ([3, 0], 0),
-        (Complaint::Unreachable, true) => ([1, 0], 0),
-        (Complaint::Expired, true) => ([3, 0], 0),
-        (Complaint::TooBig { mtu }, true) => ([2, 0], mtu),
+    let (kind, mtu) = match (kind, packet.is_v6()) {
+        (IcmpKind::Expired, false) => ([11, 0], 0),
+        (IcmpKind::TooBig { mtu }, false) => ([3, 4], mtu),
+        (IcmpKind::Unreachable, false) => ([3, 0], 0),
+        (IcmpKind::Unreachable, true) => ([1, 0], 0),
+        (IcmpKind::Expired, true) => ([3, 0], 0),
+        (IcmpKind::TooBig { mtu }, true) => ([2, 0], mtu),
     };
     // As much is quoted as fits the least that any host accepts (RFC 1812 and RFC 4443).
     let room = if packet.is_v6() { 1280 - 48 } else { 576 - 28 };

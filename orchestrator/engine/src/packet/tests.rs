@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::ip::{UDP, seal_header};
-use super::router::{Complaint, fragments, icmp_error};
+use super::router::{IcmpKind, fragments, icmp_error};
 use super::*;
 
 /// A frame as a node's kernel would hand it over, with its checksum unfinished.
@@ -103,7 +103,7 @@ proptest! {
     ) {
         let (mut inside, outside) = (datagram(from, to, &payload), datagram(outer, to, &payload));
         let error_about = |frame: &[u8]| {
-            icmp_error(Complaint::Expired, Ipv4Addr::LOCALHOST, Ip::new(&frame[IP..]).unwrap()).unwrap()
+            icmp_error(IcmpKind::Expired, Ipv4Addr::LOCALHOST, Ip::new(&frame[IP..]).unwrap()).unwrap()
         };
         let mut error = error_about(&outside);
         rewrite(&mut error[IP..], Side::Destination, *from.ip(), from.port());
@@ -147,7 +147,7 @@ proptest! {
         let mut one = Vec::new();
         frame.write(frame.segments().len() - 1..frame.segments().len(), 1, &mut one);
         finish_checksum(&mut one);
-        icmp_error(Complaint::Expired, Ipv4Addr::LOCALHOST, frame.ip());
+        icmp_error(IcmpKind::Expired, Ipv4Addr::LOCALHOST, frame.ip());
         rewrite(&mut one[IP..], Side::Source, Ipv4Addr::LOCALHOST, 1);
         prop_assert!(one.len() <= bytes.len());
     }

@@ -229,7 +229,7 @@ impl Supervisor<'_> {
         Ok(())
     }
 
-    /// Closes the books, then lets the programs end and collects their last words.
+    /// Takes the final counts, then lets the programs end and collects their last reports.
     async fn wind_down(mut self, result: Result<()>, callers: &mut Vec<Channel>) -> Outcome {
         let closing = (|| {
             let engine = self.director.stage.backend.engine();

@@ -10,9 +10,9 @@ use super::{Plan, Stream, stream};
 use crate::condition::Condition;
 use crate::fault::{Action, Among, Amount, Choice, Effect, FaultId, Fit, Links, Picker, Selection};
 
-/// What a pick among the eligible nodes has to go by.
+/// What is known of the run's state when nodes are picked.
 #[derive(Clone, Copy)]
-pub enum Outlook<'a> {
+pub enum Knowledge<'a> {
     /// Nothing, so any node may be eligible.
     Unknown,
     /// Nothing, and every node that it could come to take is wanted.
@@ -37,7 +37,7 @@ pub struct Draws {
     /// How many nodes and links have been looked at.
     pub(super) victims: usize,
     pub(super) has_asked_who_is_eligible: bool,
-    /// The questions that came up under [`Outlook::Widest`].
+    /// The questions that came up under [`Knowledge::Widest`].
     pub(super) questions: Vec<Question>,
     /// The last pick that found too few eligible nodes: how many it found.
     pub shortfall: Option<usize>,
@@ -62,9 +62,9 @@ impl Draws {
         plan: &Plan,
         choice: &Choice,
         id: FaultId,
-        outlook: Outlook<'_>,
+        knowledge: Knowledge<'_>,
     ) -> Result<Action> {
-        let action = choice.fault.choose(id, &mut EntryPicker { plan, choice, draws: self, outlook })?;
+        let action = choice.fault.choose(id, &mut EntryPicker { plan, choice, draws: self, knowledge })?;
         if let (Action::Begin(_, Effect::Outage(_, nodes)), None) = (&action, choice.lasts) {
             self.spent.extend(nodes);
         }
@@ -76,7 +76,7 @@ struct EntryPicker<'a> {
     plan: &'a Plan,
     choice: &'a Choice,
     draws: &'a mut Draws,
-    outlook: Outlook<'a>,
+    knowledge: Knowledge<'a>,
 }
 
 impl EntryPicker<'_> {
@@ -94,16 +94,18 @@ impl EntryPicker<'_> {
         let mut count = how_many(amount, nodes.len(), &selection.place)?;
         let among = selection.among.unwrap_or(plan.scenario.version.defaults().among);
         draws.has_asked_who_is_eligible |= among == Among::Eligible;
-        if let (Some(condition), Outlook::Widest) = (&selection.condition, self.outlook) {
+        if let (Some(condition), Knowledge::Widest) = (&selection.condition, self.knowledge) {
             draws.questions.push(Question { nodes: nodes.clone(), fit, condition: condition.clone() });
         }
-        match (among, self.outlook) {
-            (_, Outlook::Widest) if taken.is_none() => return Ok(nodes),
+        match (among, self.knowledge) {
+            (_, Knowledge::Widest) if taken.is_none() => return Ok(nodes),
             // Such a selection would take every node from the sets that follow.
-            (_, Outlook::Unknown | Outlook::Widest) if selection.condition.is_some() && taken.is_some() => {
+            (_, Knowledge::Unknown | Knowledge::Widest)
+                if selection.condition.is_some() && taken.is_some() =>
+            {
                 count = 0
             }
-            (Among::Eligible, Outlook::Known(fits)) => {
+            (Among::Eligible, Knowledge::Known(fits)) => {
                 nodes.retain(|&node| fits(node, fit, selection.condition.as_ref()));
                 if let Amount::Share(_) = amount {
                     count = how_many(amount, nodes.len(), &selection.place)?;

@@ -10,7 +10,7 @@ use rand::RngExt;
 use testbed_emulator::NodeId;
 use testbed_input::Result;
 
-use super::picker::{Draws, Outlook, Question};
+use super::picker::{Draws, Knowledge, Question};
 use super::{Plan, stream};
 use crate::command::Command;
 use crate::fault::{Action, Anchor, Choice, Effect, Entry, FaultId, Moment, Outage, Times};
@@ -49,7 +49,7 @@ pub struct Source {
     gap: Duration,
     /// The step's action names all whom it may come to affect, and is to be chosen again when it is due.
     pub is_provisional: bool,
-    pub sequel: Sequel,
+    pub successor: Successor,
 }
 
 impl Source {
@@ -60,7 +60,7 @@ impl Source {
 
 /// What follows a repetition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sequel {
+pub enum Successor {
     Nothing,
     Scheduled,
     /// Another, which is [`Plan::next_repetition`], unless an [`Action::Close`] has come first.
@@ -137,16 +137,16 @@ impl Plan {
         let mut steps = self.hypothetical_steps(entry, number, at)?;
         for repeat in 0.. {
             let mut source = self.draw_repetition(entry, FaultId(number, repeat));
-            let action = draws.choose(self, source.choice(), source.id, Outlook::Unknown)?;
+            let action = draws.choose(self, source.choice(), source.id, Knowledge::Unknown)?;
             if repeat > MAX_REPEATS || draws.victims > MAX_VICTIMS {
                 return Err(too_much());
             }
             let next = at.offset + source.gap;
             let is_last = entry.every.is_none() || last.is_none_or(|last| next > last);
-            source.sequel = match last {
-                None => Sequel::Open,
-                Some(_) if is_last && close.is_none() => Sequel::Nothing,
-                Some(_) => Sequel::Scheduled,
+            source.successor = match last {
+                None => Successor::Open,
+                Some(_) if is_last && close.is_none() => Successor::Nothing,
+                Some(_) => Successor::Scheduled,
             };
             // An entry's choices share its random numbers, so either the plan picks the victims of all,
             // or the run does.
@@ -191,7 +191,7 @@ impl Plan {
     /// An action on all whom `choice` may come to affect, and what they must be asked first.
     fn widest(&self, choice: &Choice, id: FaultId) -> Result<(Action, Vec<Question>)> {
         let mut draws = Draws::new(self, id.0);
-        Ok((draws.choose(self, choice, id, Outlook::Widest)?, draws.questions))
+        Ok((draws.choose(self, choice, id, Knowledge::Widest)?, draws.questions))
     }
 
     /// Draws all of a repetition but its victims. Each repetition has random numbers of its own for this, so
@@ -201,10 +201,18 @@ impl Plan {
         let gap = entry.every.map(|every| every.draw(&mut rng)).unwrap_or_default();
         let choice = rng.random_range(0..entry.choices.len());
         let lasts = entry.choices[choice].lasts.map(|lasts| lasts.draw(&mut rng));
-        Source { entry: Rc::clone(entry), id, choice, lasts, gap, is_provisional: true, sequel: Sequel::Open }
+        Source {
+            entry: Rc::clone(entry),
+            id,
+            choice,
+            lasts,
+            gap,
+            is_provisional: true,
+            successor: Successor::Open,
+        }
     }
 
-    /// The steps of the repetition after `source`, which was due `at` that moment and has an open sequel.
+    /// The steps of the repetition after `source`, which was due `at` that moment and is [`Successor::Open`].
     pub fn next_repetition(&self, source: &Source, at: Moment) -> Vec<Step> {
         let next = self.draw_repetition(&source.entry, FaultId(source.id.0, source.id.1 + 1));
         self.provisional_repetition(next, Moment { offset: at.offset + source.gap, ..at })
@@ -229,7 +237,7 @@ impl Plan {
         action: Action,
     ) -> impl Iterator<Item = Step> + use<> {
         let (Entry { every, until, .. }, Source { id, lasts, .. }) = (&*source.entry, source.clone());
-        let is_finite = source.sequel != Sequel::Open && (every.is_none() || until.is_some());
+        let is_finite = source.successor != Successor::Open && (every.is_none() || until.is_some());
         let after = |time| Moment { offset: now.offset + time, ..now };
         // Most of those that a provisional step names under churn are away, and need no machine.
         let expected = |nodes: &[NodeId]| {

@@ -22,7 +22,7 @@ use testbed_input::host::remedy_for;
 use testbed_results::folder::Folder;
 use testbed_results::metrics::Ledger;
 
-use self::processes::Census;
+use self::processes::ProcessCount;
 use crate::Caller;
 use crate::cgroups::own_groups;
 use crate::limits::OPEN_FILES_FOR_PROGRAMS;
@@ -62,7 +62,7 @@ impl Watch {
         let mut readings = Readings {
             folder: folder.path.clone(),
             refusals: Refusals::all(),
-            census: Census::of(caller.uid),
+            census: ProcessCount::of(caller.uid),
             least_room: u64::MAX,
         };
         let (stop, stopped) = mpsc::channel();
@@ -81,14 +81,14 @@ impl Watch {
     pub fn finish(self, folder: &Folder, ledger: Option<&Ledger>) -> Option<HostError> {
         drop(self.stop);
         let readings = self.thread.join().ok()?;
-        readings.proof().or_else(|| readings.explain(&last_words(folder, ledger?)))
+        readings.proof().or_else(|| readings.explain(&last_output(folder, ledger?)))
     }
 }
 
 struct Readings {
     folder: PathBuf,
     refusals: Vec<Refusals>,
-    census: Census,
+    census: ProcessCount,
     /// On the disk of the results, in bytes.
     least_room: u64,
 }
@@ -120,9 +120,9 @@ impl Readings {
             .or_else(cut_file)
     }
 
-    /// The limit of the host's that `last_words`, in lower case, complain of.
-    fn explain(&self, last_words: &str) -> Option<HostError> {
-        let says = |phrases: &[&str]| phrases.iter().any(|phrase| last_words.contains(phrase));
+    /// The limit of the host's that `last_output`, in lower case, complain of.
+    fn explain(&self, last_output: &str) -> Option<HostError> {
+        let says = |phrases: &[&str]| phrases.iter().any(|phrase| last_output.contains(phrase));
         let met = |limit: String, errno| shortage(format!("its limit of {limit} stopped a program"), errno);
         let memory = [Resource::RLIMIT_AS, Resource::RLIMIT_DATA].into_iter().filter_map(limit_on).min();
         let files = limit_on(Resource::RLIMIT_NOFILE).filter(|&files| files < OPEN_FILES_FOR_PROGRAMS);
@@ -154,7 +154,7 @@ impl Readings {
 }
 
 /// Why the run's nodes failed, and the ends of their logs, in lower case.
-fn last_words(folder: &Folder, ledger: &Ledger) -> String {
+fn last_output(folder: &Folder, ledger: &Ledger) -> String {
     let lines = ledger.failures.iter().flat_map(|failure| {
         failure.node.iter().flat_map(|node| folder.log_tail(node)).chain([failure.reason.clone()])
     });

@@ -9,7 +9,7 @@ use testbed_host::{HostError, read_field};
 
 use super::{limit_on, shortage};
 
-pub(super) struct Census {
+pub(super) struct ProcessCount {
     user: u32,
     /// At the last count: the user's threads, and how many the host had ever started.
     last: Option<(u64, u64)>,
@@ -19,7 +19,7 @@ pub(super) struct Census {
     in_reach: Option<u64>,
 }
 
-impl Census {
+impl ProcessCount {
     pub fn of(user: u32) -> Self {
         Self { user, last: None, reached: None, in_reach: None }
     }

@@ -13,7 +13,7 @@ use testbed_host::stream::pump;
 use testbed_input::{Problem, one_of};
 use testbed_sandbox::Attachment;
 
-use super::which::Which;
+use super::which::RunChoice;
 use crate::cli::{SUCCESS, Status, print, warn};
 
 #[derive(clap::Args)]
@@ -24,7 +24,7 @@ pub(in crate::cli) struct Forward {
     #[arg(value_name = "PORT[:HOST_PORT]", value_parser = ports)]
     ports: (u16, Option<u16>),
     #[command(flatten)]
-    which: Which,
+    which: RunChoice,
 }
 
 fn ports(text: &str) -> Result<(u16, Option<u16>), &'static str> {

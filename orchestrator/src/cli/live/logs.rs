@@ -13,7 +13,7 @@ use testbed_results::log::{Line, Logs as Merged};
 use testbed_results::metrics::{Header, Ledger, NodeFacts};
 
 use super::follow::Watch;
-use super::which::Which;
+use super::which::RunChoice;
 use crate::cli::{SUCCESS, Status};
 
 #[derive(clap::Args)]
@@ -31,7 +31,7 @@ pub(in crate::cli) struct Logs {
     #[arg(long, short)]
     timestamps: bool,
     #[command(flatten)]
-    which: Which,
+    which: RunChoice,
 }
 
 impl Logs {

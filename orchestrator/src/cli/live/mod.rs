@@ -20,14 +20,14 @@ pub(super) use self::logs::{Logs, last_moments};
 pub(super) use self::ps::Ps;
 pub(super) use self::trail::{Detached, Trail};
 pub(super) use self::wait::{Down, WaitForEnd};
-use self::which::Which;
+use self::which::RunChoice;
 use super::terminal::Terminal;
 use super::{SUCCESS, Status};
 
 #[derive(clap::Args)]
 pub(super) struct Exec {
     #[command(flatten)]
-    which: Which,
+    which: RunChoice,
     /// The node to run it in
     node: String,
     /// The program and its arguments [default: your shell]
@@ -68,7 +68,7 @@ pub(super) struct Inject {
     /// A timeline entry without `at`, like 'crash: peers-3' or 'partition: [[a], rest], for: 10s'
     fault: String,
     #[command(flatten)]
-    which: Which,
+    which: RunChoice,
 }
 
 impl Inject {

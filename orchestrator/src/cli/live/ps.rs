@@ -6,13 +6,13 @@ use testbed_results::folder::Folder;
 use testbed_results::metrics::{Ledger, Summary};
 use testbed_results::report::ending_words;
 
-use super::which::{Live, Which};
+use super::which::{Live, RunChoice};
 use crate::cli::{SUCCESS, Status, columns, print, print_json};
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Ps {
     #[command(flatten)]
-    which: Which,
+    which: RunChoice,
     /// Print the nodes as JSON
     #[arg(long)]
     json: bool,

@@ -11,7 +11,7 @@ use testbed_results::metrics::Ledger;
 
 use super::follow::Watch;
 use super::trail::{Detached, host_error};
-use super::which::{Found, Which, is_same};
+use super::which::{Found, RunChoice, is_same};
 use crate::cli::{FAILURE, SUCCESS, Status, conclude, warn};
 
 /// How long `--ready` waits before it says for whom.
@@ -26,7 +26,7 @@ pub(in crate::cli) struct WaitForEnd {
     #[arg(long, value_name = "TIME", value_parser = testbed_emulator::parse_duration)]
     timeout: Option<Duration>,
     #[command(flatten)]
-    which: Which,
+    which: RunChoice,
     /// Print the summary as JSON
     #[arg(long)]
     json: bool,
@@ -87,7 +87,7 @@ fn unready(ledger: &Ledger) -> String {
 #[derive(clap::Args)]
 pub(in crate::cli) struct Down {
     #[command(flatten)]
-    which: Which,
+    which: RunChoice,
     /// Print the summary as JSON
     #[arg(long)]
     json: bool,

@@ -1,4 +1,4 @@
-//! Which run a command is about.
+//! RunChoice run a command is about.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -17,7 +17,7 @@ use crate::cli::warn;
 const OTHERS_WITHIN: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
-pub(super) struct Which {
+pub(super) struct RunChoice {
     /// The run's name, folder or process id [default: the one that is live, or was last detached from here]
     #[arg(long, value_name = "RUN", env = "TESTBED_RUN")]
     run: Option<String>,
@@ -36,7 +36,7 @@ pub(super) struct Found {
 
 /// The runs that have a control socket.
 #[derive(Default)]
-struct Census {
+struct LiveRuns {
     fitting: Vec<Live>,
     others: Vec<RunFacts>,
     silent: Vec<Client>,
@@ -50,7 +50,7 @@ fn label(name: &str, pid: u32, folder: &Path) -> String {
     format!("{name} (process {pid}, in {})", folder.display())
 }
 
-impl Census {
+impl LiveRuns {
     fn listing(&self) -> String {
         let answered = self.fitting.iter().map(|live| &live.facts).chain(&self.others);
         let answered = answered.map(|run| label(&run.name, run.pid, &run.folder));
@@ -59,7 +59,7 @@ impl Census {
     }
 }
 
-impl Which {
+impl RunChoice {
     fn fits(&self, name: &str, pid: u32, folder: &Path) -> bool {
         let is_named = |run: &String| run == name || *run == pid.to_string() || is_same(run.as_ref(), folder);
         self.run.as_ref().is_none_or(is_named)
@@ -71,10 +71,10 @@ impl Which {
     }
 
     /// Asks all runs at once who they are, so that one that is silent holds up no other.
-    fn take_census(&self) -> anyhow::Result<Census> {
+    fn take_census(&self) -> anyhow::Result<LiveRuns> {
         let caller = Caller::detect();
         caller.own_new_files().step("take the caller's identity")?;
-        let (mut census, mut clients) = (Census::default(), Client::to_all(&caller));
+        let (mut census, mut clients) = (LiveRuns::default(), Client::to_all(&caller));
         let is_named = |pid: u32| self.run == Some(pid.to_string());
         // A run closes its socket before it has written its results.
         let names_a_detached = || self.run.is_some() && Detached::all().iter().any(|run| is_named(run.pid));
@@ -100,7 +100,7 @@ impl Which {
                 Some(client) if began.elapsed() < limit => {
                     let _ = client.has_word(Duration::from_millis(10));
                 }
-                _ => return Ok(Census { silent: clients, ..census }),
+                _ => return Ok(LiveRuns { silent: clients, ..census }),
             }
         }
     }

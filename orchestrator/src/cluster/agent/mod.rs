@@ -31,7 +31,7 @@ use self::logs::Logs;
 use self::uplink::{Inbound, Uplink, variable};
 use super::bundle::PROGRAMS;
 use super::connection::Outgoing;
-use super::message::{Answer, Call, FromAgent, Hello, Invitation, LastWords, ToAgent};
+use super::message::{AgentFailure, AgentSetup, Answer, Call, FromAgent, Hello, ToAgent};
 
 /// The first argument that makes `testbed` an agent.
 pub const AGENT_ARGUMENT: &str = "--slurm-agent";
@@ -59,7 +59,7 @@ pub fn agent_main() -> ExitCode {
     let Err(error) = work() else { return ExitCode::SUCCESS };
     let machine: String = variable("SLURMD_NODENAME").unwrap_or_default();
     // In one write, so that srun passes it on as one line.
-    let _ = io::stderr().write_all(LastWords { machine, error }.to_line().as_bytes());
+    let _ = io::stderr().write_all(AgentFailure { machine, error }.to_line().as_bytes());
     ExitCode::FAILURE
 }
 
@@ -84,10 +84,10 @@ fn move_in(copy: &Path, folder: &Path) -> Result<()> {
 }
 
 fn serve(rank: u16, copy: &Path, folder: &Path) -> Result<()> {
-    let invitation = serde_json::from_reader(io::stdin()).step("read the coordinator's invitation")?;
+    let setup = serde_json::from_reader(io::stdin()).step("read the coordinator's setup")?;
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().step("start a runtime")?;
-    tokio::task::LocalSet::new().block_on(&runtime, take_part(rank, invitation, copy, folder))
+    tokio::task::LocalSet::new().block_on(&runtime, take_part(rank, setup, copy, folder))
 }
 
 /// This machine's part of the network.
@@ -112,12 +112,12 @@ struct Agent<'a> {
     has_failed: bool,
 }
 
-async fn take_part(rank: u16, invitation: Invitation, copy: &Path, folder: &Path) -> Result<()> {
+async fn take_part(rank: u16, setup: AgentSetup, copy: &Path, folder: &Path) -> Result<()> {
     let mut interrupts = Interrupts::catch()?;
     let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).step("open a socket for packets")?;
     let udp_port = socket.local_addr().step("open a socket for packets")?.port();
     let hello = Hello { rank, name: variable("SLURMD_NODENAME")?, job: variable("SLURM_JOB_ID")?, udp_port };
-    let (uplink, mut inbox) = Uplink::open(invitation, hello)?;
+    let (uplink, mut inbox) = Uplink::open(setup, hello)?;
     let (reports, mut received) = mpsc::channel(1024);
     let socket = Some(socket);
     let logs = Logs::default();

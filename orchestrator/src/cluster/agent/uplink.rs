@@ -17,7 +17,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::cluster::clock::{Estimate, PING_PERIOD};
 use crate::cluster::connection::{self, Outgoing};
-use crate::cluster::message::{FromAgent, Hello, Invitation, ToAgent};
+use crate::cluster::message::{AgentSetup, FromAgent, Hello, ToAgent};
 
 pub(super) fn variable<T: FromStr>(name: &str) -> Result<T> {
     let value = std::env::var(name).ok().and_then(|value| value.parse().ok());
@@ -42,7 +42,7 @@ pub(super) struct Uplink {
 impl Uplink {
     /// Says `hello` once the clock is known. The messages end when the connection does.
     pub fn open(
-        Invitation { secret, port }: Invitation,
+        AgentSetup { secret, port }: AgentSetup,
         hello: Hello,
     ) -> Result<(Self, UnboundedReceiver<Inbound>)> {
         let address = (variable::<IpAddr>("SLURM_LAUNCH_NODE_IPADDR")?, port).into();

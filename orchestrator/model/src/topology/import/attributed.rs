@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use testbed_emulator::Probability;
 use testbed_input::{Dimension, Record, Result, Sheet, Unit};
 
-use super::columns::{Customs, LinkColumns};
+use super::columns::{Conventions, LinkColumns};
 use super::draft::{self, Draft, Edge};
 use super::roles::ROLES;
 use crate::link::{LinkSettings, PipeSettings, Spread};
@@ -70,23 +70,23 @@ impl<'a> AttributedGraph<'a> {
         }
     }
 
-    fn customs(&self, dialect: Dialect) -> Customs {
+    fn conventions(&self, dialect: Dialect) -> Conventions {
         let unit = |key, dimension: Dimension| dimension.unit(self.own.get(key)?);
-        let shadow = Customs { is_loss_a_fraction: true, has_jitter: false, ..Customs::default() };
+        let shadow = Conventions { is_loss_a_fraction: true, has_jitter: false, ..Conventions::default() };
         match dialect {
-            Dialect::Plain => Customs {
+            Dialect::Plain => Conventions {
                 delay_unit: unit("delay_unit", Dimension::Delay),
                 rate_unit: unit("capacity_unit", Dimension::Rate),
-                ..Customs::default()
+                ..Conventions::default()
             },
-            Dialect::Shadow1 => Customs { delay_unit: Some(Unit::MILLISECOND), ..shadow },
-            Dialect::Shadow2 => Customs { likely_delay_unit: Unit::SECOND, ..shadow },
+            Dialect::Shadow1 => Conventions { delay_unit: Some(Unit::MILLISECOND), ..shadow },
+            Dialect::Shadow2 => Conventions { likely_delay_unit: Unit::SECOND, ..shadow },
         }
     }
 
     pub fn finish(mut self) -> Result<()> {
         let dialect = self.dialect();
-        let customs = self.customs(dialect);
+        let conventions = self.conventions(dialect);
         let mut off_earth = None;
         for vertex in &self.vertices {
             let degrees = degrees(vertex)?;
@@ -104,7 +104,7 @@ impl<'a> AttributedGraph<'a> {
                 } else {
                     pair(vertex, "x", "y").unwrap_or_default()
                 },
-                access: access(vertex, &customs)?.map(Box::new),
+                access: access(vertex, &conventions)?.map(Box::new),
                 ..Router::named(vertex.get("label").or(vertex.get("name")).unwrap_or_default())
             };
             self.draft.declare(vertex.need("id")?, router, &vertex.place)?;
@@ -121,7 +121,7 @@ impl<'a> AttributedGraph<'a> {
         let sheet =
             Sheet::gather(&self.draft.source, std::mem::take(&mut self.edges), &ROLES, &hints.choices)?;
         let mut all_ends = self.ends.iter();
-        LinkColumns::find(&sheet, &customs, &hints)?.read(&[], self.draft, |draft, row, edge| {
+        LinkColumns::find(&sheet, &conventions, &hints)?.read(&[], self.draft, |draft, row, edge| {
             let ([from, to], is_one_way) = all_ends.next().expect("each row is an edge");
             if let Some(place) = off_earth.filter(|_| edge.settings.delay.is_none() && edge.length.is_none())
             {
@@ -161,7 +161,7 @@ fn spell_out_speeds(edges: &mut [Record]) {
 }
 
 /// What a vertex of Shadow's says of the links of its hosts.
-fn access(vertex: &Record, customs: &Customs) -> Result<Option<LinkSettings>> {
+fn access(vertex: &Record, conventions: &Conventions) -> Result<Option<LinkSettings>> {
     let loss = vertex.number("packetloss")?.filter(|&loss| loss != 0.0);
     if loss.is_some_and(|loss| !(0.0..=1.0).contains(&loss)) {
         return Err(vertex.place.problem("this `packetloss` is not a fraction from 0 to 1"));
@@ -169,7 +169,7 @@ fn access(vertex: &Record, customs: &Customs) -> Result<Option<LinkSettings>> {
     let pipe = |way: &str| {
         let names = [
             (format!("host_bandwidth_{way}"), Some(Unit::BIT_PER_SECOND)),
-            (format!("bandwidth_{way}"), customs.rate_unit),
+            (format!("bandwidth_{way}"), conventions.rate_unit),
             (format!("bandwidth{way}"), Dimension::Rate.unit("KiB/s")),
         ];
         let rate = names.iter().find_map(|(name, unit)| {

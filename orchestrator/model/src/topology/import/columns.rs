@@ -87,7 +87,7 @@ pub(super) fn stated_round_trip(
 }
 
 /// What a format or a dialect knows of a sheet's columns.
-pub(super) struct Customs {
+pub(super) struct Conventions {
     pub delay_unit: Option<Unit>,
     /// For when that is not known.
     pub likely_delay_unit: Unit,
@@ -96,7 +96,7 @@ pub(super) struct Customs {
     pub has_jitter: bool,
 }
 
-impl Default for Customs {
+impl Default for Conventions {
     fn default() -> Self {
         Self {
             delay_unit: None,
@@ -123,21 +123,24 @@ pub(super) struct LinkColumns<'a> {
 }
 
 impl<'a> LinkColumns<'a> {
-    pub fn find(sheet: &'a Sheet, customs: &Customs, hints: &Hints) -> Result<Self> {
+    pub fn find(sheet: &'a Sheet, conventions: &Conventions, hints: &Hints) -> Result<Self> {
         let time = |column: Column| {
-            column.or_unit(hints.unit()).or_unit(customs.delay_unit).or_assume(customs.likely_delay_unit)
+            column
+                .or_unit(hints.unit())
+                .or_unit(conventions.delay_unit)
+                .or_assume(conventions.likely_delay_unit)
         };
         let has_longitude = sheet.headers.iter().any(|header| header.says("lon|lng|long|longitude"));
         let is_latitude = |column: &Column| column.header.says("lat") && column.lacks_unit() && has_longitude;
         let delay = sheet.column(&DELAY)?.filter(|column| column.is_chosen || !is_latitude(column)).map(time);
-        let jitter = sheet.column(&JITTER)?.filter(|column| column.is_chosen || customs.has_jitter);
+        let jitter = sheet.column(&JITTER)?.filter(|column| column.is_chosen || conventions.has_jitter);
         let rate = sheet.column(&RATE)?.map(|column| {
             let is_raw = column.header.says("linkspeedraw");
-            column.or_unit(if is_raw { Some(Unit::BIT_PER_SECOND) } else { customs.rate_unit })
+            column.or_unit(if is_raw { Some(Unit::BIT_PER_SECOND) } else { conventions.rate_unit })
         });
         let loss = sheet.column(&LOSS)?.map(|column| {
             let is_fraction =
-                customs.is_loss_a_fraction || (column.header.says(FRACTION) && column.is_unstated());
+                conventions.is_loss_a_fraction || (column.header.says(FRACTION) && column.is_unstated());
             column.or_implied(is_fraction.then_some(Unit::FRACTION)).or_assume(Unit::FRACTION)
         });
         let (mut distance, mut coordinates) = (None, Vec::new());
@@ -173,7 +176,7 @@ impl<'a> LinkColumns<'a> {
             queue: sheet.column(&QUEUE)?,
             distance,
             coordinates,
-            likely_delay_unit: customs.likely_delay_unit,
+            likely_delay_unit: conventions.likely_delay_unit,
         })
     }
 

@@ -45,7 +45,7 @@ pub(super) struct Draft {
     pub is_format_named: bool,
     /// Positions are longitudes and latitudes.
     pub is_on_earth: bool,
-    /// A link from a router to itself is the way between its hosts, and not a slip.
+    /// A link from a router to itself is the way between its hosts, and not a mistake.
     pub keeps_loops: bool,
     /// The routers that the file means for hosts.
     pub placement: Placement,

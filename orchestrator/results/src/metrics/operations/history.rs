@@ -75,9 +75,9 @@ pub struct History {
     open: HashMap<usize, HashMap<String, usize>>,
     events: usize,
     /// The returns that had no call.
-    strays: Slips,
+    strays: Mistakes,
     /// The calls whose id was still in use.
-    repeats: Slips,
+    repeats: Mistakes,
     /// The latest time of any event, or the end of the run.
     end: f64,
     has_ended: bool,
@@ -85,12 +85,12 @@ pub struct History {
 
 /// How often programs made one mistake in their events, and the node and id of the first.
 #[derive(Debug, Default)]
-struct Slips {
+struct Mistakes {
     count: usize,
     first: Option<(usize, String)>,
 }
 
-impl Slips {
+impl Mistakes {
     fn note(&mut self, node: usize, id: &str) {
         self.count += 1;
         self.first.get_or_insert_with(|| (node, id.to_owned()));
@@ -248,7 +248,7 @@ impl History {
                 )
             })
         });
-        let slips = [
+        let mistakes = [
             self.strays.describe(header, "`return` event", "had no `call`, and did not count"),
             self.repeats.describe(
                 header,
@@ -256,6 +256,6 @@ impl History {
                 "took the id of an operation that had not returned",
             ),
         ];
-        never_succeeded.take(3).chain(slips.into_iter().flatten()).collect()
+        never_succeeded.take(3).chain(mistakes.into_iter().flatten()).collect()
     }
 }

@@ -3,7 +3,7 @@
 use testbed_input::{Result, Table};
 
 use super::{Format, Head};
-use crate::topology::import::columns::{self, Customs, LinkColumns};
+use crate::topology::import::columns::{self, Conventions, LinkColumns};
 use crate::topology::import::draft::Draft;
 use crate::topology::import::roles::{RATE, SOURCE, TARGET};
 use crate::topology::import::square;
@@ -28,7 +28,7 @@ fn read(draft: &mut Draft) -> Result<()> {
     let has_header = headed.is_some();
     let sheet = headed.unwrap_or_else(|| columns::headless(&draft.source, &hints));
     let (source, target) = (sheet.need(&SOURCE)?, sheet.need(&TARGET)?);
-    let links = LinkColumns::find(&sheet, &Customs::default(), &hints)?;
+    let links = LinkColumns::find(&sheet, &Conventions::default(), &hints)?;
     if links.is_round_trip && !sheet.mentions(&RATE) && columns::has_most_pairs(&sheet) {
         draft.is_direct = true;
         draft.origin.notes.push("most pairs were measured, so routes take the fewest hops".to_owned());
