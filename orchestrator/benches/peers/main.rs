@@ -74,16 +74,18 @@ fn compare(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Opt
     }
     println!("{name} ({unit})");
     let figures = in_turn(tools, |tool| tool.obstacle().is_none().then(|| measure(tool)).flatten());
-    for (&tool, figure) in tools.iter().zip(&figures) {
-        match (figure, figures[0]) {
-            (Some(figure), Some(ours)) if tool != Tool::Testbed => println!(
-                "  {:14} {figure:10.3}   testbed has {:.3} times that",
-                format!("{tool:?}"),
-                ours / figure
-            ),
-            (Some(figure), _) => println!("  {:14} {figure:10.3}", format!("{tool:?}")),
-            (None, _) => println!("  {:14} {}", format!("{tool:?}"), tool.obstacle().unwrap_or("failed")),
-        }
+    let measured = || tools.iter().zip(&figures);
+    for (tool, figure) in measured() {
+        let name = format!("{tool:?}");
+        let Some(figure) = figure else {
+            println!("  {name:14} {}", tool.obstacle().unwrap_or("failed"));
+            continue;
+        };
+        let ratios: String = measured()
+            .filter(|(ours, _)| ours.is_this_build() && !tool.is_this_build())
+            .filter_map(|(ours, own)| Some(format!("   {ours:?} has {:.3} times that", (*own)? / figure)))
+            .collect();
+        println!("  {name:14} {figure:10.3}{ratios}");
     }
 }
 

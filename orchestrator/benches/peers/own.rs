@@ -25,7 +25,7 @@ fn lateness() {
         [Rights::Own, Rights::Nobody].into_iter().take(1 + usize::from(nix::unistd::geteuid().is_root()));
     let cases =
         [("idle", 0, &[][..]), ("idle with --spin", 0, &["--spin"]), ("beside eight busy nodes", 8, &[])];
-    for (rights, (company, busy, flags)) in users.flat_map(|rights| cases.map(|case| (rights, case))) {
+    for (rights, (load, busy, flags)) in users.flat_map(|rights| cases.map(|case| (rights, case))) {
         let scenario = format!(
             "
 nodes:
@@ -43,7 +43,7 @@ stop: {{ after: 3s }}"
         for percentile in ["p50", "p99"] {
             let late =
                 median(runs.iter().map(|run| run.as_ref()?["fidelity"]["lateness_us"][percentile].as_f64()));
-            show(&format!("{company}, {priority} priority, {percentile}"), late, "µs");
+            show(&format!("{load}, {priority} priority, {percentile}"), late, "µs");
         }
     }
     let spent = |seconds: u32| {
@@ -158,5 +158,7 @@ fn packet_rate() {
 
 pub fn measure_all() {
     let measurements: [(&str, fn()); 3] = [("lateness", lateness), ("scale", scale), ("rate", packet_rate)];
-    measurements.into_iter().filter(|(name, _)| is_wanted(name)).for_each(|(_, measure)| measure());
+    for (_, measure) in measurements.into_iter().filter(|(name, _)| is_wanted(name)) {
+        measure();
+    }
 }

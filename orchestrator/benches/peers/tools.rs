@@ -9,11 +9,16 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_testbed");
+const BASELINE: &str = "BASELINE";
 const NOBODY: u32 = 65_534;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Tool {
     Testbed,
+    /// testbed with `isolation: shared`.
+    Shared,
+    /// Another build of testbed, which [`BASELINE`] names.
+    Baseline,
     Rattan,
     Mininet,
     /// On one processor, as the guest is.
@@ -89,12 +94,16 @@ fn testbed(scenario: &str) -> Option<(Value, TempDir)> {
 
 /// Runs a scenario, and returns its summary and the folder that its results are in, under `out`.
 pub fn testbed_with(rights: Rights, flags: &[&str], scenario: &str) -> Option<(Value, TempDir)> {
+    run_scenario(PROGRAM, rights, flags, scenario)
+}
+
+fn run_scenario(program: &str, rights: Rights, flags: &[&str], scenario: &str) -> Option<(Value, TempDir)> {
     let folder = tempfile::tempdir().ok()?;
     fs::write(folder.path().join("bench.yaml"), scenario).ok()?;
-    let mut command = Command::new(PROGRAM);
+    let mut command = Command::new(program);
     if rights == Rights::Nobody {
         let copy = folder.path().join("testbed");
-        fs::copy(PROGRAM, &copy)
+        fs::copy(program, &copy)
             .and_then(|_| std::os::unix::fs::chown(folder.path(), Some(NOBODY), None))
             .ok()?;
         command = Command::new(copy);
@@ -111,9 +120,26 @@ pub fn testbed_with(rights: Rights, flags: &[&str], scenario: &str) -> Option<(V
 }
 
 impl Tool {
+    pub fn is_this_build(self) -> bool {
+        matches!(self, Self::Testbed | Self::Shared)
+    }
+
+    /// Runs a scenario on the virtual clock, with one of the kinds of testbed. Its results are in `out`.
+    pub fn run_virtual(self, mut scenario: Value) -> Option<TempDir> {
+        scenario["clock"] = "virtual".into();
+        if self == Self::Shared {
+            scenario["guest"]["isolation"] = "shared".into();
+        }
+        let program = if self == Self::Baseline { std::env::var(BASELINE).ok()? } else { PROGRAM.to_owned() };
+        run_scenario(&program, Rights::Own, &[], &scenario.to_string()).map(|(_, folder)| folder)
+    }
+
     pub fn obstacle(self) -> Option<&'static str> {
         match self {
-            Self::Testbed => None,
+            Self::Testbed | Self::Shared => None,
+            Self::Baseline => {
+                std::env::var(BASELINE).is_err().then_some("skipped: BASELINE names no other testbed")
+            }
             Self::Shadow | Self::ShadowThreaded => (!succeeds(Command::new("shadow").arg("--version")))
                 .then_some("skipped: shadow is not on the PATH"),
             _ if !nix::unistd::geteuid().is_root() => Some("skipped: it needs root"),

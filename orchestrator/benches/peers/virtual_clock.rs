@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use serde_json::{Map, Value, json};
 
-use crate::tools::{Rights, Tool, succeeds, testbed_with};
+use crate::tools::{Tool, succeeds};
 use crate::{compare, growth, is_wanted};
 
 const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers/programs");
@@ -30,11 +30,11 @@ impl Work {
         Self { nodes: nodes.collect(), seconds, marks: &["done"] }
     }
 
-    /// The nodes take turns, evenly.
-    fn chatter(period_us: usize, seconds: u32) -> Self {
+    /// The nodes take turns, evenly. `peers` is `ring` or `random`.
+    fn chatter(peers: &str, period_us: usize, seconds: u32) -> Self {
         let count = seconds as usize * 1_000_000 / period_us;
-        Self::ring(100, seconds + 2, |node, peer| {
-            format!("{BUILT}/load chatter {peer} {count} {period_us} {}", 1_000_000 + node * period_us / 100)
+        Self::ring(100, seconds + 2, |node, _| {
+            format!("{BUILT}/load chatter {peers} {count} {period_us} {}", 1_000_000 + node * period_us / 100)
         })
     }
 
@@ -60,13 +60,12 @@ impl Work {
         (0..self.nodes.len()).all(|node| output_of(node).is_some_and(has_mark))
     }
 
-    fn in_testbed(&self) -> Option<bool> {
+    fn in_testbed(&self, tool: Tool) -> Option<bool> {
         let nodes = self.by_name(|_, rate, command| {
             json!({ "link": { "rate": format!("{rate}kbit"), "delay": "10ms" }, "run": command })
         });
-        let scenario =
-            json!({ "clock": "virtual", "nodes": nodes, "stop": { "after": format!("{}s", self.seconds) } });
-        let (_, folder) = testbed_with(Rights::Own, &[], &scenario.to_string())?;
+        let stop = json!({ "after": format!("{}s", self.seconds) });
+        let folder = tool.run_virtual(json!({ "nodes": nodes, "stop": stop }))?;
         Some(
             self.is_done(|node| fs::read_to_string(folder.path().join(format!("out/logs/n{node}.log"))).ok()),
         )
@@ -79,8 +78,8 @@ impl Work {
         let lines = (0..self.nodes.len()).map(|node| format!("n{node}\t{}\tn{node}\tall\n", address(node)));
         fs::write(&peers, lines.collect::<String>()).ok()?;
         let hosts = self.by_name(|node, rate, command| {
-            let ((path, arguments), rate) =
-                (command.split_once(' ').unwrap_or_default(), format!("{rate} Kbit"));
+            let (path, arguments) = command.split_once(' ').unwrap_or_default();
+            let rate = format!("{rate} Kbit");
             let environment =
                 json!({ "TESTBED_INDEX": node.to_string(), "TESTBED_SEED": "1", "TESTBED_PEERS": peers });
             json!({
@@ -105,7 +104,7 @@ impl Work {
         let is_done = match tool {
             Tool::Shadow => self.in_shadow(&["--parallelism", "1"]),
             Tool::ShadowThreaded => self.in_shadow(&[]),
-            _ => self.in_testbed(),
+            _ => self.in_testbed(tool),
         };
         is_done?.then(|| began.elapsed().as_secs_f64())
     }
@@ -129,14 +128,18 @@ fn build(compiler: &[&str], source: &str) -> bool {
     )
 }
 
-pub fn measure_all() {
+fn beside_shadow() {
     let c = || build(&["cc", "-O2", "-Wall", "-Wextra", "-Werror"], "load.c");
     // Shadow runs only programs that are linked dynamically.
     let go = || build(&["go", "build", "-ldflags=-linkmode=external"], "web.go");
-    let works: [(&str, &dyn Fn() -> bool, Work); 5] = [
-        ("100 nodes send 50 datagrams a second for 30 s", &c, Work::chatter(20_000, 30)),
+    let busy = |peers| Work::chatter(peers, 20_000, 30);
+    let quiet = |peers| Work::chatter(peers, 10_000_000, 600);
+    let works: [(&str, &dyn Fn() -> bool, Work); 7] = [
+        ("100 nodes send 50 datagrams a second for 30 s, in a ring", &c, busy("ring")),
+        ("100 nodes send 50 datagrams a second for 30 s, to random peers", &c, busy("random")),
         ("one transfer of 100 MB", &c, Work::transfer()),
-        ("100 nodes send a datagram every 10 s for ten minutes", &c, Work::chatter(10_000_000, 600)),
+        ("100 nodes send a datagram every 10 s for ten minutes, in a ring", &c, quiet("ring")),
+        ("100 nodes send a datagram every 10 s for ten minutes, to random peers", &c, quiet("random")),
         ("hetero60's nodes", &|| true, Work::hetero60()),
         (
             "20 Go programs make 300 requests each",
@@ -144,19 +147,50 @@ pub fn measure_all() {
             Work::ring(20, 32, |_, peer| format!("{BUILT}/web {peer}")),
         ),
     ];
+    let tools = [Tool::Testbed, Tool::Shared, Tool::Shadow, Tool::ShadowThreaded];
     for (name, build, work) in works {
         let name = format!("virtual clock: {name}");
         if is_wanted(&name) && !build() {
             println!("{name}\n  skipped: its program could not be compiled");
         } else {
-            compare(&name, "s", &[Tool::Testbed, Tool::Shadow, Tool::ShadowThreaded], |tool| work.time(tool));
+            compare(&name, "s", &tools, |tool| work.time(tool));
         }
     }
-    growth("virtual clock: nodes sleep for a second", &[1000, 5000], |nodes| {
-        let scenario = format!(
-            "clock: virtual\nnodes: {{ n: {{ count: {nodes}, run: [sleep, 9] }} }}\nstop: {{ after: 1s }}"
-        );
-        let began = Instant::now();
-        testbed_with(Rights::Own, &[], &scenario).map(|_| began.elapsed().as_secs_f64())
+}
+
+fn seconds_for(tool: Tool, scenario: Value) -> Option<f64> {
+    let began = Instant::now();
+    tool.run_virtual(scenario).map(|_| began.elapsed().as_secs_f64())
+}
+
+/// topologies/pulp-day.yaml for an hour, in a version that every baseline reads.
+fn hour_of_overnet() -> Value {
+    let group = |count: u32, flags: &str| {
+        let run = format!("testbed-node pulp --no-save --bootstrap observers --metrics-period 30m {flags}");
+        json!({ "count": count, "link": { "rate": "100mbit", "delay": "10ms" }, "run": run })
+    };
+    let sources = group(2, "--publish 8kB --count 28 --interval 2m --warmup 100s --sources sources");
+    let mut peers = group(300, "");
+    peers["churn"] = json!({ "model": "overnet" });
+    let nodes = json!({ "observers": group(10, ""), "sources": sources, "peers": peers });
+    json!({ "version": 2, "nodes": nodes, "measure": ["observers"], "stop": { "after": "1h" } })
+}
+
+fn sleepers(version: u32, count: u32) -> Value {
+    let nodes = json!({ "n": { "count": count, "run": ["sleep", "9"] } });
+    json!({ "version": version, "nodes": nodes, "stop": { "after": "1s" } })
+}
+
+pub fn measure_all() {
+    beside_shadow();
+    let builds = [Tool::Testbed, Tool::Shared, Tool::Baseline];
+    compare("virtual clock: an hour of pulp-day", "s", &builds, |tool| seconds_for(tool, hour_of_overnet()));
+    compare("virtual clock: 1,000 nodes up and down", "s", &builds, |tool| {
+        seconds_for(tool, sleepers(2, 1000))
     });
+    for (tool, isolation) in [(Tool::Testbed, "separate"), (Tool::Shared, "shared")] {
+        let name =
+            format!("virtual clock: growth, with nodes that sleep for a second and `isolation: {isolation}`");
+        growth(&name, &[1000, 5000], |nodes| seconds_for(tool, sleepers(3, nodes)));
+    }
 }
