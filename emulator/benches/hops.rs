@@ -21,7 +21,8 @@ fn internet(routers: u32, nodes: u32, rng: &mut Xoshiro256PlusPlus) -> Graph {
         spec.delay = Duration::from_micros(rng.random_range(500..20_000));
         spec
     };
-    let (mut graph, mut ends) = (Graph::new(routers), vec![RouterId(0)]);
+    let mut graph = Graph::new(routers);
+    let mut ends = vec![RouterId(0)];
     for router in graph.routers().skip(1) {
         let chosen: Vec<_> = ends.sample(rng, 1 + router.index() % 2).copied().collect();
         for other in chosen {

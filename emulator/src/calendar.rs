@@ -164,13 +164,17 @@ impl<T: Copy> Calendar<T> {
     /// A time no later than the least `bound` of any item, found from the first `N` at most.
     /// An item's bound must not be before its own time.
     pub fn least<const N: usize>(&mut self, bound: impl Fn(T) -> Time) -> Option<Time> {
-        let (mut least, mut seen) = (Time::MAX, [None; N]);
+        let mut least = Time::MAX;
+        let mut seen = [None; N];
         for place in &mut seen {
             let Some(entry) = self.pop_entry(least) else { break };
-            (*place, least) = (Some(entry), least.min(bound(entry.item)));
+            *place = Some(entry);
+            least = least.min(bound(entry.item));
         }
         let least = self.next_time().map_or(least, |next| next.min(least));
-        seen.into_iter().flatten().for_each(|entry| self.insert(entry));
+        for entry in seen.into_iter().flatten() {
+            self.insert(entry);
+        }
         seen[0].map(|_| least)
     }
 
@@ -271,9 +275,13 @@ fn presort<const N: usize, T>(slot: &mut [u32], cells: &[Entry<T>]) {
         *key = within_slot & -(N as i16) | index as i16;
     }
     for &other in &keys[..slot.len()] {
-        places.iter_mut().zip(keys).for_each(|(place, key)| *place += u16::from(other < key));
+        for (place, key) in places.iter_mut().zip(keys) {
+            *place += u16::from(other < key);
+        }
     }
-    slot.iter().zip(places).for_each(|(&cell, place)| sorted[usize::from(place) % N] = cell);
+    for (&cell, place) in slot.iter().zip(places) {
+        sorted[usize::from(place) % N] = cell;
+    }
     slot.copy_from_slice(&sorted[..slot.len()]);
 }
 

@@ -28,7 +28,8 @@ pub(crate) struct Edge {
 
 impl Edge {
     pub fn new(graph: &Graph, routes: &Routes, id: PipeId, seed: u64) -> Self {
-        let (head, is_node) = (graph.head(id), |end| matches!(end, Vertex::Node(_)));
+        let head = graph.head(id);
+        let is_node = |end| matches!(end, Vertex::Node(_));
         let mut edge = Self {
             place: routes.place(head),
             ends_at_node: is_node(head),
@@ -47,7 +48,8 @@ impl Edge {
 
     /// Notes what the schedule must know of the pipe's spec.
     pub fn mark(&mut self, spec: &PipeSpec, is_shared: bool) {
-        (self.mtu, self.is_tapped) = (spec.mtu.unwrap_or(u16::MAX), spec.is_tapped);
+        self.mtu = spec.mtu.unwrap_or(u16::MAX);
+        self.is_tapped = spec.is_tapped;
         self.is_shortcut = false;
         self.is_ordinary = spec.is_plain() && !spec.down && spec.mtu.is_none() && !is_shared;
     }

@@ -181,8 +181,11 @@ impl Routes {
 
 impl Map {
     fn new(graph: &Graph) -> Self {
-        let (live, mut place) = (live_routers(graph), vec![None; graph.routers().len()]);
-        live.iter().zip(0..).for_each(|(router, number)| place[router.index()] = Some(number));
+        let live = live_routers(graph);
+        let mut place = vec![None; graph.routers().len()];
+        for (router, number) in live.iter().zip(0..) {
+            place[router.index()] = Some(number);
+        }
         let live_exits =
             |router| graph.neighbours(router).filter_map(|(pipe, next)| Some((pipe, place[next.index()]?)));
 
@@ -195,7 +198,8 @@ impl Map {
             is_byway[place] = live_exits(router).count() <= MOST_BYWAY_LINKS
                 && live_exits(router).all(|(_, to)| !is_byway[to as usize]);
         }
-        let (mut first_exit, mut exits) = (vec![0], Vec::new());
+        let mut first_exit = vec![0];
+        let mut exits = Vec::new();
         for &router in &live {
             exits.extend(live_exits(router).map(|(pipe, to)| Exit {
                 pipe,
@@ -259,7 +263,8 @@ impl Map {
         let mut frontier = BinaryHeap::from([Reverse(u128::from(root))]);
         let mut byways = Vec::new();
         while let Some(Reverse(entry)) = byways.pop().or_else(|| frontier.pop()) {
-            let (place, so_far) = (entry as u32 as usize, entry >> 32 << 32);
+            let place = entry as u32 as usize;
+            let so_far = entry >> 32 << 32;
             if so_far > best[place] {
                 continue;
             }
@@ -271,7 +276,8 @@ impl Map {
                     continue;
                 }
                 if cost < best[next] {
-                    (best[next], ports[next]) = (cost, exit.back_port);
+                    best[next] = cost;
+                    ports[next] = exit.back_port;
                     let entry = Reverse(cost | u128::from(exit.to));
                     if exit.is_to_byway { byways.push(entry) } else { frontier.push(entry) }
                 } else {
@@ -286,7 +292,9 @@ impl Map {
 /// By pipe, whether it is one of `pipes`. It is empty if there are none.
 fn flags(graph: &Graph, pipes: &[PipeId]) -> Vec<bool> {
     let mut flags = vec![false; if pipes.is_empty() { 0 } else { graph.pipes().len() }];
-    pipes.iter().for_each(|pipe| flags[pipe.index()] = true);
+    for pipe in pipes.iter() {
+        flags[pipe.index()] = true;
+    }
     flags
 }
 

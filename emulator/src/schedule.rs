@@ -172,7 +172,8 @@ impl<P: Clone> Emulator<P> {
     #[inline(always)]
     fn pass_on(&mut self, Turn { ticket, pipe, place, to }: Turn) -> Option<()> {
         let Self { traffic, edges, routes, calendar, cuts, .. } = self;
-        let (in_flight, edge) = (&mut traffic[ticket], &edges[pipe.index()]);
+        let in_flight = &mut traffic[ticket];
+        let edge = &edges[pipe.index()];
         let next = routes.next_hop(place, to, edge.is_access)?;
         let [edge, onward] = edges.get_disjoint_mut([pipe.index(), next.index()]).ok()?;
         let packet = &mut in_flight.packet;
@@ -186,7 +187,8 @@ impl<P: Clone> Emulator<P> {
             return None;
         }
         edge.pipe.counters.count_passage(packet.size);
-        (packet.ttl, in_flight.pipe) = (packet.ttl - u8::from(packet.ttl > 1), next);
+        packet.ttl -= u8::from(packet.ttl > 1);
+        in_flight.pipe = next;
         match onward.pipe.admit_plainly(packet.due, packet.size) {
             Ok(exit) => {
                 packet.due = exit;
@@ -211,7 +213,8 @@ impl<P: Clone> Emulator<P> {
             }
         };
         edge.pipe.counters.count_passage(packet.size);
-        let (is_tapped, crossed) = (edge.is_tapped, Event::Crossed(*pipe));
+        let is_tapped = edge.is_tapped;
+        let crossed = Event::Crossed(*pipe);
         let end = match (next, &edge.head) {
             (Some(_), &Vertex::Router(router)) if packet.fans_out => Event::Reached(router),
             (Some(next), &Vertex::Router(router)) if packet.expires_here() => {
@@ -222,7 +225,8 @@ impl<P: Clone> Emulator<P> {
                 if is_tapped {
                     self.settled.push_front((packet.clone(), crossed));
                 }
-                (packet.ttl, *pipe) = (packet.ttl - u8::from(packet.ttl > 1), next);
+                packet.ttl -= u8::from(packet.ttl > 1);
+                *pipe = next;
                 if self.edges[next.index()].is_shortcut && !packet.may_expire {
                     self.cut_across(ticket)
                 } else {
@@ -248,7 +252,8 @@ impl<P: Clone> Emulator<P> {
             let next = self.routes.next_hop(edge.place, packet.to, false);
             let Some(onward) = next.filter(|onward| self.edges[onward.index()].is_shortcut) else { break };
             self.edges[pipe.index()].pipe.counters.count_passage(packet.size);
-            (packet.ttl, *pipe) = (packet.ttl - u8::from(packet.ttl > 1), onward);
+            packet.ttl -= u8::from(packet.ttl > 1);
+            *pipe = onward;
         }
         let (due, pipe) = (packet.due, *pipe);
         self.calendar.push(due, pipe.0, Turn::new(ticket, in_flight, &self.edges[pipe.index()]));
@@ -307,7 +312,8 @@ impl<P: Clone> Emulator<P> {
 
     #[cold]
     fn turn_away(&mut self, ticket: Ticket) {
-        let (pipe, packet) = (self.traffic[ticket].pipe, self.traffic.remove(ticket));
+        let pipe = self.traffic[ticket].pipe;
+        let packet = self.traffic.remove(ticket);
         let ends = [pipe.reverse(), pipe].map(|pipe| self.edges[pipe.index()].head);
         let ([Vertex::Router(router), _] | [_, Vertex::Router(router)]) = ends else {
             unreachable!("every link has a router")
@@ -326,13 +332,15 @@ impl<P: Clone> Emulator<P> {
     fn offer(&mut self, ticket: Ticket) {
         let in_flight = &mut self.traffic[ticket];
         let edge = &mut self.edges[in_flight.pipe.index()];
-        let (turn, packet) = (Turn::new(ticket, in_flight, edge), &mut in_flight.packet);
+        let turn = Turn::new(ticket, in_flight, edge);
+        let packet = &mut in_flight.packet;
         match edge.pipe.admit(packet.due, packet.size, packet.ecn != Ecn::Incapable) {
             Ok(Passage { exit, is_corrupted, is_marked }) => {
                 if is_marked {
                     packet.ecn = Ecn::Marked;
                 }
-                (packet.due, packet.is_corrupted) = (exit, packet.is_corrupted || is_corrupted);
+                packet.due = exit;
+                packet.is_corrupted |= is_corrupted;
                 if self.handovers.is_none() || !self.goes_abroad(ticket) {
                     self.calendar.push(exit, turn.pipe.0, turn);
                 }
@@ -375,7 +383,9 @@ impl<P: Clone> Emulator<P> {
     /// [`handovers`](Self::handovers), as soon as it is known when they will get there.
     pub fn disown(&mut self, pipes: impl IntoIterator<Item = PipeId>) {
         self.handovers.get_or_insert_default();
-        self.edges.iter_mut().for_each(|edge| edge.is_ordinary = false);
+        for edge in &mut self.edges {
+            edge.is_ordinary = false;
+        }
         for pipe in pipes {
             self.edges[pipe.index()].is_foreign = true;
         }
@@ -388,7 +398,8 @@ impl<P: Clone> Emulator<P> {
 
     /// Has a packet enter `pipe` when it is due.
     pub fn take_over(&mut self, pipe: PipeId, packet: Packet<P>) {
-        let (due, ticket) = (packet.due, self.traffic.add(pipe, packet));
+        let due = packet.due;
+        let ticket = self.traffic.add(pipe, packet);
         self.traffic[ticket].is_waiting = true;
         self.calendar.push(due, pipe.0, Turn::new(ticket, &self.traffic[ticket], &self.edges[pipe.index()]));
     }
@@ -396,7 +407,9 @@ impl<P: Clone> Emulator<P> {
     /// Has every link trace start from its beginning at `origin`, in place of time zero.
     pub fn start_traces(&mut self, origin: Time) {
         self.origin = origin;
-        self.edges.iter_mut().for_each(|edge| edge.pipe.restart_trace(origin));
+        for edge in &mut self.edges {
+            edge.pipe.restart_trace(origin);
+        }
     }
 
     /// Changes a pipe in place. Packets already inside it keep their times.

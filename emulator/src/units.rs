@@ -112,7 +112,8 @@ impl Rate {
     pub(crate) fn nanos_to_send(self, bytes: u16) -> u64 {
         // Below 2^53 a float's quotient has the right whole part,
         // and older processors find it six times as fast.
-        let (work, bits) = (i64::from(bytes) * 8_000_000_000, self.0.min(1 << 52) as i64);
+        let work = i64::from(bytes) * 8_000_000_000;
+        let bits = self.0.min(1 << 52) as i64;
         if self == Self::UNLIMITED { 0 } else { ((work + bits - 1) as f64 / bits as f64) as i64 as u64 }
     }
 

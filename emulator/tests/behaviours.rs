@@ -11,7 +11,9 @@ fn stream_over(mut graph: Graph, spec: PipeSpec, count: u32, gap: Duration, seed
     let from = graph.add_node(RouterId(0), spec, PipeSpec::default());
     let to = graph.add_node(RouterId(0), PipeSpec::default(), PipeSpec::default());
     let mut network = Emulator::new(&graph, Routes::new(&graph), seed);
-    (0..count).for_each(|number| network.send(Time::ZERO + gap * number, from, to, 1250, number));
+    for number in 0..count {
+        network.send(Time::ZERO + gap * number, from, to, 1250, number);
+    }
     std::iter::from_fn(|| network.poll(Time::MAX)).collect()
 }
 
@@ -41,8 +43,8 @@ fn loss_and_jitter_follow_their_settings() {
 #[test]
 fn an_overloaded_pipe_runs_at_its_rate_and_delays_by_its_queue() {
     let mut spec = PipeSpec::default();
-    (spec.rate, spec.queue) =
-        (Rate::from_bits_per_second(10_000_000), Queue::Time(Duration::from_millis(50)));
+    spec.rate = Rate::from_bits_per_second(10_000_000);
+    spec.queue = Queue::Time(Duration::from_millis(50));
     let outcomes = stream_through(spec, 2001, Duration::from_micros(500), 1);
     // A packet takes 1 ms: a thousand in the second of sending, one under way, and fifty queued.
     assert_eq!(delivered(&outcomes).count(), 1051);
@@ -90,7 +92,8 @@ fn duplication_corruption_and_reordering_each_strike_their_share() {
 #[test]
 fn codel_keeps_the_wait_short_where_drop_tail_fills_its_queue() {
     let mut spec = PipeSpec::default();
-    (spec.rate, spec.queue) = (Rate::from_bits_per_second(10_000_000), Queue::Time(500 * MILLISECOND));
+    spec.rate = Rate::from_bits_per_second(10_000_000);
+    spec.queue = Queue::Time(500 * MILLISECOND);
     let settled = |spec| {
         let outcomes = stream_through(spec, 60_000, Duration::from_micros(950), 1);
         let waits: Vec<_> = delivered(&outcomes)
@@ -108,7 +111,8 @@ fn codel_keeps_the_wait_short_where_drop_tail_fills_its_queue() {
 
 #[test]
 fn a_trace_passes_1500_bytes_at_each_of_its_moments_and_repeats() {
-    let (mut graph, mut spec) = (Graph::new(1), PipeSpec::default());
+    let mut graph = Graph::new(1);
+    let mut spec = PipeSpec::default();
     spec.trace = Some(graph.add_trace(LinkTrace::new(vec![2, 2, 7, 10]).unwrap()));
     let times = |count, gap| {
         let outcomes = stream_over(graph.clone(), spec, count, gap, 1);
@@ -122,29 +126,36 @@ fn a_trace_passes_1500_bytes_at_each_of_its_moments_and_repeats() {
 
 #[test]
 fn two_emulators_that_share_a_graph_deliver_what_one_does() {
-    let (mut graph, mut spec) = (Graph::new(3), PipeSpec::default());
-    (spec.rate, spec.delay, spec.jitter) =
-        (Rate::from_bits_per_second(8_000_000), 3 * MILLISECOND, MILLISECOND);
+    let mut graph = Graph::new(3);
+    let mut spec = PipeSpec::default();
+    spec.rate = Rate::from_bits_per_second(8_000_000);
+    spec.delay = 3 * MILLISECOND;
+    spec.jitter = MILLISECOND;
     spec.loss = Probability::clamped(0.02);
-    [0, 1]
-        .into_iter()
-        .for_each(|router| _ = graph.add_link(RouterId(router), RouterId(router + 1), spec, spec));
+    for router in [0, 1] {
+        graph.add_link(RouterId(router), RouterId(router + 1), spec, spec);
+    }
     let nodes: Vec<_> = (0..6).map(|node| graph.add_node(RouterId(node % 3), spec, spec)).collect();
     let [one, two] = [1, 2].map(|count| {
         let owner = |pipe: PipeId| pipe.link().index() % count;
         let mut parts: Vec<_> = (0..count).map(|_| Emulator::new(&graph, Routes::new(&graph), 1)).collect();
-        (0..count).for_each(|part| parts[part].disown(graph.pipes().filter(|&pipe| owner(pipe) != part)));
+        for (part, emulator) in parts.iter_mut().enumerate() {
+            emulator.disown(graph.pipes().filter(|&pipe| owner(pipe) != part));
+        }
         let mut outcomes = Vec::new();
         for tick in 0..9000 {
             let now = Time::ZERO + Duration::from_micros(201) * tick;
             if tick < 5000 {
-                let (from, to) = (nodes[tick as usize % 6], nodes[tick as usize / 6 % 6]);
+                let from = nodes[tick as usize % 6];
+                let to = nodes[tick as usize / 6 % 6];
                 parts[owner(graph.access_link(from).pipes()[0])].send(now, from, to, 1250, tick);
             }
             for part in 0..count {
                 outcomes.extend(std::iter::from_fn(|| parts[part].poll(now)));
                 let handed: Vec<_> = parts[part].handovers().collect();
-                handed.into_iter().for_each(|(pipe, packet)| parts[owner(pipe)].take_over(pipe, packet));
+                for (pipe, packet) in handed {
+                    parts[owner(pipe)].take_over(pipe, packet);
+                }
             }
         }
         outcomes.sort_by_key(|outcome| outcome.payload);
@@ -156,15 +167,19 @@ fn two_emulators_that_share_a_graph_deliver_what_one_does() {
 
 #[test]
 fn freezing_changes_no_outcome_and_no_count() {
-    let (mut graph, mut long, mut narrow) = (Graph::new(6), PipeSpec::default(), PipeSpec::default());
-    (narrow.rate, narrow.loss) = (Rate::from_bits_per_second(4_000_000), Probability::clamped(0.02));
+    let mut graph = Graph::new(6);
+    let mut long = PipeSpec::default();
+    let mut narrow = PipeSpec::default();
+    narrow.rate = Rate::from_bits_per_second(4_000_000);
+    narrow.loss = Probability::clamped(0.02);
     for router in 0..5 {
         long.delay += Duration::from_nanos(700_001);
         graph.add_link(RouterId(router), RouterId(router + 1), if router == 3 { narrow } else { long }, long);
     }
     let nodes: Vec<_> = (0..6).map(|router| graph.add_node(RouterId(router), long, long)).collect();
     let [plain, frozen] = [false, true].map(|is_frozen| {
-        let (mut network, mut outcomes) = (Emulator::new(&graph, Routes::new(&graph), 1), Vec::new());
+        let mut network = Emulator::new(&graph, Routes::new(&graph), 1);
+        let mut outcomes = Vec::new();
         if is_frozen {
             network.freeze(&graph);
         }

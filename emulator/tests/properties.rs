@@ -28,8 +28,11 @@ fn any_pipe() -> impl Strategy<Value = PipeSpec> {
     (rate, queue, 0..4_u64, prop_oneof![Just(0), 0..5000_u64], prop_oneof![Just(0.0), 0.0..0.2]).prop_map(
         |(rate, queue, delay, jitter, loss)| {
             let mut spec = PipeSpec::default();
-            (spec.rate, spec.queue, spec.loss) = (rate, queue, Probability::clamped(loss));
-            (spec.delay, spec.jitter) = (Duration::from_millis(delay * 2), Duration::from_micros(jitter));
+            spec.rate = rate;
+            spec.queue = queue;
+            spec.loss = Probability::clamped(loss);
+            spec.delay = Duration::from_millis(delay * 2);
+            spec.jitter = Duration::from_micros(jitter);
             spec
         },
     )

@@ -132,7 +132,8 @@ impl<M: Wire, T> Context<M, T> {
         if let Some(connection) =
             self.connections.get_mut(&conn).filter(|connection| !connection.awaiting_answer)
         {
-            (connection.awaiting_answer, connection.heard) = (true, self.now);
+            connection.awaiting_answer = true;
+            connection.heard = self.now;
             self.check_by(self.now + self.timeout);
         }
     }

@@ -85,10 +85,9 @@ impl Cyclon {
 
     /// To be called once a [`PERIOD`].
     pub fn tick<M: Wire + From<Message>, T>(&mut self, cx: &mut Context<M, T>) {
-        self.view
-            .iter_mut()
-            .chain(&mut self.lowest)
-            .for_each(|entry| entry.age = entry.age.saturating_add(1));
+        for entry in self.view.iter_mut().chain(&mut self.lowest) {
+            entry.age = entry.age.saturating_add(1);
+        }
         let me = Entry { peer: cx.me, age: 0 };
         self.note_hashes(&[me]);
         let is_short = self.view.len() < SHUFFLE.min(cx.roster.members.len() / 2).max(1);

@@ -66,7 +66,9 @@ pub(crate) struct World<P: Protocol> {
 impl<P: Protocol> World<P> {
     pub fn new(nodes: u32, arguments: &str, publishing: &str, seed: u64) -> Self {
         let mut world = Self::unstarted(nodes, arguments, publishing, seed);
-        (0..nodes).for_each(|node| world.start(node));
+        for node in 0..nodes {
+            world.start(node);
+        }
         world
     }
 

@@ -93,7 +93,9 @@ impl HyParView {
     pub fn tick<M: Wire + From<Message>, T>(&mut self, cx: &mut Context<M, T>) {
         self.periods += 1;
         if self.periods.is_multiple_of(PING_PERIODS) {
-            self.active.range(cx.me..).for_each(|(_, &conn)| cx.ask(conn, &Message::Ping.into()));
+            for (_, &conn) in self.active.range(cx.me..) {
+                cx.ask(conn, &Message::Ping.into());
+            }
         }
         // A few nodes that have heard only of each other cannot mend their views alone.
         let is_cut_off = self.active.len() + self.passive.len() < self.size.min(cx.roster.members.len() - 1);
@@ -223,16 +225,16 @@ impl HyParView {
         self.link(cx, from, conn);
         if priority == Priority::Join {
             let forward = Message::ForwardJoin { newcomer: from, hops: ACTIVE_WALK }.into();
-            self.active.values().filter(|&&link| link != conn).for_each(|&link| cx.send(link, &forward));
+            for &link in self.active.values().filter(|&&link| link != conn) {
+                cx.send(link, &forward);
+            }
         }
     }
 
     fn link<M: Wire + From<Message>, T>(&mut self, cx: &mut Context<M, T>, peer: PeerId, conn: Conn) {
-        self.active
-            .remove(&peer)
-            .into_iter()
-            .filter(|&stale| stale != conn)
-            .for_each(|stale| cx.close(stale));
+        for stale in self.active.remove(&peer).into_iter().filter(|&stale| stale != conn) {
+            cx.close(stale);
+        }
         if self.active.len() >= self.size
             && let Some((&dropped, &link)) = self.active.iter().choose(&mut cx.rng)
         {

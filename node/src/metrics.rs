@@ -47,7 +47,8 @@ impl Metrics {
         match self.all.iter_mut().find(|metric| metric.name == name) {
             Some(metric) => {
                 let value = to(metric.value);
-                (metric.is_news, metric.value) = (metric.is_news || value != metric.value, value);
+                metric.is_news |= value != metric.value;
+                metric.value = value;
             }
             None => self.all.push(Metric { name, value: to(0.0), is_news: true }),
         }

@@ -65,7 +65,8 @@ impl Workload {
         let gaps = phases.chain(options.interval.last().map(|last| last.gap).into_iter().cycle());
         let count = if options.publish.is_some() { options.count } else { 0 };
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let (mut pending, mut offset) = (VecDeque::new(), Duration::ZERO);
+        let mut pending = VecDeque::new();
+        let mut offset = Duration::ZERO;
         for (serial, gap) in (0..count).zip(gaps) {
             if roster.sources.choose(&mut rng).is_none_or(|&source| source == me) {
                 pending.push_back((offset, ItemId { origin: me, serial }));

@@ -127,7 +127,8 @@ fn blame_host(error: HostError) -> HostError {
 }
 
 fn simulate(plan: &Plan, folder: &Folder, progress: &mut Progress) -> Result<Outcome> {
-    let (interrupted, mut gathered) = (interrupt_flag()?, Instant::now());
+    let interrupted = interrupt_flag()?;
+    let mut gathered = Instant::now();
     sim::simulate(plan, folder, progress, &mut || {
         if gathered.elapsed() > GATHERING {
             huge_pages::gather();

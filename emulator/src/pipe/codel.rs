@@ -37,7 +37,8 @@ impl Codel {
             } else {
                 1
             };
-            (self.last_count, self.next_drop) = (self.count, now);
+            self.last_count = self.count;
+            self.next_drop = now;
         }
         self.next_drop += (INTERVAL as f64 / f64::from(self.count).sqrt()) as u64;
         true

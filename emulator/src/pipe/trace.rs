@@ -66,7 +66,8 @@ impl Replay {
     pub fn next_start(&mut self, now: u64) -> u64 {
         let now = now.saturating_sub(self.origin);
         if self.left == 0 || self.trace.time_of(self.index) < now {
-            (self.index, self.left) = (self.trace.first_from(now).max(self.index + 1), OPPORTUNITY);
+            self.index = self.trace.first_from(now).max(self.index + 1);
+            self.left = OPPORTUNITY;
         }
         self.origin.saturating_add(self.trace.time_of(self.index))
     }

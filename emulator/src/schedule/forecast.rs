@@ -31,7 +31,8 @@ impl<P: Clone> Emulator<P> {
 
 /// When a packet would arrive, or meet a router that has something to say, if no other got in its way.
 fn earliest_end<P>(InFlight { packet, pipe, .. }: &InFlight<P>, edges: &[Edge], routes: &Routes) -> Time {
-    let (mut edge, mut time) = (&edges[pipe.index()], packet.due);
+    let mut edge = &edges[pipe.index()];
+    let mut time = packet.due;
     while !(edge.ends_at_node || packet.may_expire || packet.fans_out)
         && let Some(next) = routes.next_hop(edge.place, packet.to, edge.is_access)
         && packet.size <= edges[next.index()].mtu

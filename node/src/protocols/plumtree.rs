@@ -64,7 +64,8 @@ pub(crate) struct Plumtree {
 
 impl Plumtree {
     fn forward(&mut self, cx: &mut Cx, item: Item, from: PeerId) {
-        let (eager, lazy) = (Message::Gossip(item.clone()), Message::IHave(item.id));
+        let eager = Message::Gossip(item.clone());
+        let lazy = Message::IHave(item.id);
         for (_, conn) in self.membership.neighbours().iter().filter(|&(&peer, _)| peer != from) {
             cx.send(*conn, if self.lazy.contains(conn) { &lazy } else { &eager });
         }
@@ -187,7 +188,9 @@ mod tests {
         assert!(flooding > 300.0);
         world.run_for(seconds(30));
         assert_eq!((world.deliveries(), world.total("duplicates")), (2 * 199, flooding));
-        (20..40).for_each(|node| world.crash(node));
+        for node in 20..40 {
+            world.crash(node);
+        }
         world.run_for(seconds(100));
         assert_eq!(world.deliveries(), 2 * 199 + 2 * 179);
         assert!(world.total("grafts") > 0.0);
@@ -224,7 +227,9 @@ mod tests {
     fn hyparview_mends_after_most_nodes_fail() {
         let mut world = World::<Plumtree>::new(300, "", "", 1);
         world.run_for(seconds(150));
-        (0..200).for_each(|node| world.crash(node));
+        for node in 0..200 {
+            world.crash(node);
+        }
         world.run_for(seconds(400));
         assert_one_overlay(&world);
     }

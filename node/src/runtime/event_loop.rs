@@ -117,8 +117,8 @@ impl Runtime {
     }
 
     fn read_addresses(&mut self) -> Result<(), RuntimeError> {
-        (self.addresses, self.addresses_read) =
-            (peers::parse(&self.environment.read_peers()?)?.1, Instant::now());
+        self.addresses = peers::parse(&self.environment.read_peers()?)?.1;
+        self.addresses_read = Instant::now();
         Ok(())
     }
 

@@ -65,9 +65,9 @@ pub fn load(plan: &Plan, totals: &[PipeTotals]) -> Event {
     let mut leaving = BTreeMap::<_, u64>::new();
     for (pipe, totals) in backbone() {
         let (left, entered) = (domains(plan.graph.tail(pipe)), domains(plan.graph.head(pipe)));
-        left.into_iter()
-            .filter(|domain| !entered.contains(domain))
-            .for_each(|domain| *leaving.entry(domain).or_default() += totals.bytes);
+        for domain in left.into_iter().filter(|domain| !entered.contains(domain)) {
+            *leaving.entry(domain).or_default() += totals.bytes;
+        }
     }
     let link_bytes = backbone().map(|(_, totals)| totals.bytes).filter(|&bytes| bytes > 0).collect();
     Event::Load { link_bytes, boundary_bytes: leaving.into_values().collect() }

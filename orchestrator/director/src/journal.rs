@@ -128,9 +128,12 @@ mod tests {
     #[test]
     fn a_log_that_grows_large_says_so_at_each_doubling() {
         let mut journal = Journal::new(Box::new(io::sink()), Header::default());
-        let (node, id) = (String::new(), "x".repeat(1000));
+        let node = String::new();
+        let id = "x".repeat(1000);
         journal.next_warning = 100_000;
-        (0..250).for_each(|_| journal.log(Time::ZERO, Event::Deliver { node: node.clone(), id: id.clone() }));
+        for _ in 0..250 {
+            journal.log(Time::ZERO, Event::Deliver { node: node.clone(), id: id.clone() });
+        }
         assert!(matches!(&journal.ledger.warnings[..], [_, second] if second.contains("grown to 200 kB")));
     }
 }

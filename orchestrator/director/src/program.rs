@@ -94,10 +94,9 @@ pub fn fill_text(content: Vec<u8>, env: &[(String, String)]) -> Vec<u8> {
     let mut filled = Vec::new();
     for chunk in content.utf8_chunks() {
         // Word by word, since there is a limit to what is filled in at once.
-        chunk
-            .valid()
-            .split_inclusive(char::is_whitespace)
-            .for_each(|word| filled.extend(fill(word, env).bytes()));
+        for word in chunk.valid().split_inclusive(char::is_whitespace) {
+            filled.extend(fill(word, env).bytes());
+        }
         filled.extend(chunk.invalid());
     }
     filled

@@ -153,7 +153,9 @@ impl NetworkChange {
     pub fn apply_to<P: Clone>(self, emulator: &mut Emulator<P>) {
         match self {
             Self::Links { pipes, detour } => {
-                pipes.iter().for_each(|(pipe, spec)| emulator.set_pipe(*pipe, spec));
+                for (pipe, spec) in pipes.iter() {
+                    emulator.set_pipe(*pipe, spec);
+                }
                 if let Some(detour) = detour {
                     emulator.set_routes(detour.routes);
                 }

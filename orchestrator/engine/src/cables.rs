@@ -53,9 +53,13 @@ impl Cables {
         let mut text = String::new();
         self.table.rewind().and_then(|()| self.table.read_to_string(&mut text))?;
         let counts = parse(&text);
-        counts.iter().for_each(|count| put(&mut self.dropped, count.port, count.dropped));
+        for count in counts.iter() {
+            put(&mut self.dropped, count.port, count.dropped);
+        }
         if let Some((_, settled)) = self.unsettled.take_if(|(since, _)| since.elapsed() >= SETTLING) {
-            settled.iter().for_each(|count| put(&mut self.received, count.port, count.received));
+            for count in settled.iter() {
+                put(&mut self.received, count.port, count.received);
+            }
         }
         self.unsettled.get_or_insert((Instant::now(), counts));
         Ok(())
@@ -88,7 +92,9 @@ mod tests {
         let mut cables = Cables::new(table);
         cables.count().unwrap();
         assert_eq!(cables.lost(&[0, 5, 7], 0), 2, "the rest may be on their way");
-        cables.unsettled.iter_mut().for_each(|(since, _)| *since -= SETTLING);
+        if let Some((since, _)) = &mut cables.unsettled {
+            *since -= SETTLING;
+        }
         cables.count().unwrap();
         assert_eq!([0, 3].map(|overflowed| cables.lost(&[0, 5, 9], overflowed)), [7, 4]);
     }

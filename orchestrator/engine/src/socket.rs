@@ -297,13 +297,11 @@ impl Transmitter {
             unsafe { zeroed() };
         let mut count = 0;
         for (((to, data), message), (port, frame)) in parts.iter_mut().zip(&mut messages).zip(frames) {
-            (*to, *data) = (
-                address(port, u16::from_be_bytes([frame[IP - 2], frame[IP - 1]])),
-                libc::iovec { iov_base: frame.as_ptr().cast_mut().cast(), iov_len: frame.len() },
-            );
+            *to = address(port, u16::from_be_bytes([frame[IP - 2], frame[IP - 1]]));
+            *data = libc::iovec { iov_base: frame.as_ptr().cast_mut().cast(), iov_len: frame.len() };
             let header = &mut message.msg_hdr;
-            (header.msg_name, header.msg_namelen) =
-                (std::ptr::from_mut(to).cast(), size_of::<libc::sockaddr_ll>() as _);
+            header.msg_name = std::ptr::from_mut(to).cast();
+            header.msg_namelen = size_of::<libc::sockaddr_ll>() as _;
             (header.msg_iov, header.msg_iovlen) = (data, 1);
             count += 1;
         }
@@ -315,7 +313,8 @@ impl Transmitter {
             // has dropped it, and a retry could only deliver it out of its time.
             let sent = sent.max(0) as usize;
             let failed = usize::from(sent < rest.len());
-            (next, refused) = (next + sent + failed, refused + failed as u64);
+            next = next + sent + failed;
+            refused += failed as u64;
             if next == count {
                 return refused;
             }

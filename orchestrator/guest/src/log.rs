@@ -15,8 +15,10 @@ pub(super) fn complete(
     mut failure: Option<Failure>,
     mut now: f64,
 ) -> io::Result<()> {
-    let (path, partial) = (folder.path.join(EVENTS), folder.path.join(format!(".{EVENTS}.partial")));
-    let (mut old, mut new) = (BufReader::new(File::open(&path)?), BufWriter::new(File::create(&partial)?));
+    let path = folder.path.join(EVENTS);
+    let partial = folder.path.join(format!(".{EVENTS}.partial"));
+    let mut old = BufReader::new(File::open(&path)?);
+    let mut new = BufWriter::new(File::create(&partial)?);
     let fail = |new: &mut BufWriter<File>, failure, t| {
         [Event::Failure(failure), Event::End { reason: Ending::Failed }]
             .into_iter()

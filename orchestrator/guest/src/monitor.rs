@@ -139,8 +139,8 @@ impl Guest {
         let process = GuestProcess::start(&self.kernel, plan, folder, &status, &job, make_view)?;
         watchdog.look(&Status::default(), &status, &process).step("watch the guest")?;
         debug!("started the guest kernel {}", self.kernel.name);
-        let (mailbox, proxy) =
-            (Mailbox::of(process.mailbox.path()), Proxy::new(process.mailbox.path(), Arc::clone(&status)));
+        let mailbox = Mailbox::of(process.mailbox.path());
+        let proxy = Proxy::new(process.mailbox.path(), Arc::clone(&status));
         Ok(Monitor {
             plan,
             setting,
@@ -204,7 +204,8 @@ impl Monitor<'_, '_> {
         match message {
             FromGuest::Booting { done, total } => self.setting.observer.booting(done, total),
             FromGuest::Up(uptime) => {
-                let (mut log, setup) = (Follower::default(), self.setting.began.elapsed());
+                let mut log = Follower::default();
+                let setup = self.setting.began.elapsed();
                 log.catch_up(self.setting.folder);
                 log.ledger.header.paced = self.pacing;
                 self.setting.observer.network_is_up(&log.ledger);
@@ -214,7 +215,9 @@ impl Monitor<'_, '_> {
                 self.observed = Some(Observed::new(self.plan, log, uptime, setup));
             }
             FromGuest::Blocked(blocked) => {
-                self.observed.iter_mut().for_each(|observed| observed.blocked = blocked)
+                if let Some(observed) = &mut self.observed {
+                    observed.blocked = blocked;
+                }
             }
             FromGuest::States(nodes, in_force) => {
                 if let Some(observed) = &mut self.observed {
@@ -265,7 +268,9 @@ impl Monitor<'_, '_> {
     fn conclude(mut self, kernel: &Kernel, callers: &mut Vec<Channel>) -> Result<Outcome> {
         let folder = self.setting.folder;
         let errors = fs::read_to_string(self.process.mailbox.path().join(ERRORS)).unwrap_or_default();
-        errors.lines().for_each(|line| debug!("guest: {line}"));
+        for line in errors.lines() {
+            debug!("guest: {line}");
+        }
         let is_cut = self.ended.is_none() && self.deadline.is_none();
         let (totals, failure) = self.ended.take().unwrap_or_else(|| {
             let why =
@@ -298,7 +303,8 @@ impl Monitor<'_, '_> {
         let uses = self.process.view.uses().step("list the files that the run used")?;
         let tools = Tools::here(kernel).step("identify testbed and the processor")?;
         let mut recording = Recording::new(tools, self.surroundings, &uses, &self.relocation);
-        (recording.started, recording.was_touched) = (observed.started, self.proxy.has_passed_on);
+        recording.started = observed.started;
+        recording.was_touched = self.proxy.has_passed_on;
         // A full disk may be why the run has failed, and that is then the error to report.
         let failure = failure.or(recording.write(folder).err());
         callers.extend(self.proxy.into_clients());

@@ -54,7 +54,9 @@ impl<'a> Observed<'a> {
     }
 
     pub fn note_states(&mut self, changed: Vec<(usize, String)>, in_force: Vec<InForce>) {
-        changed.into_iter().for_each(|(node, state)| self.states[node] = state);
+        for (node, state) in changed {
+            self.states[node] = state;
+        }
         self.in_force = in_force;
     }
 

@@ -185,8 +185,8 @@ fn launch(
     status: &StatusPage,
     cpu: Option<usize>,
 ) -> io::Result<(Child, File)> {
-    let (memory, console) =
-        (plan.guest_memory(), File::from(memfd_create("console", MFdFlags::MFD_CLOEXEC)?));
+    let memory = plan.guest_memory();
+    let console = File::from(memfd_create("console", MFdFlags::MFD_CLOEXEC)?);
     let mut command = Command::new(&kernel.path);
     command.args([
         format!("mem={}M", memory.0 >> 20),
@@ -245,7 +245,8 @@ fn launch(
 /// The kernel and its programs only ever take turns, which is much quicker on one processor. Guests keep out
 /// of each other's way by an abstract socket for each.
 fn claim_processor() -> Option<(usize, UnixDatagram)> {
-    let (allowed, here) = (sched_getaffinity(Pid::from_raw(0)).ok()?, sched_getcpu().ok()?);
+    let allowed = sched_getaffinity(Pid::from_raw(0)).ok()?;
+    let here = sched_getcpu().ok()?;
     let mut cpus = (here..CpuSet::count()).chain(0..here).filter(|&cpu| allowed.is_set(cpu) == Ok(true));
     let claim =
         |cpu| UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!("testbed-guest/{cpu}"))?);

@@ -68,7 +68,8 @@ impl Proxy {
         self.introduced.insert(client);
         let is_terminal = matches!(request, Request::Exec { attachment: Attachment::Terminal, .. });
         let terminal = streams.first().filter(|_| is_terminal).and_then(|input| make_raw(input.as_fd()).ok());
-        let (has_streams, mut sent) = (streams.len() == 3, Ok(()));
+        let has_streams = streams.len() == 3;
+        let mut sent = Ok(());
         let send = || sent = self.send(&ToGuest::Request { client, request, has_streams, terminal });
         if has_streams {
             self.relays.open(client, streams, Side::Client, send)

@@ -67,8 +67,9 @@ impl StatusPage {
         let mut words = [[0; 8]; PACE_LIMIT as usize / 8];
         self.0.read_exact_at(words.as_flattened_mut(), 0)?;
         let [now, returns, process, rest @ ..] = words;
-        let (running, charge, charged) =
-            (&rest[..Thread::WORDS], rest[Thread::WORDS], &rest[Thread::WORDS + 1..]);
+        let running = &rest[..Thread::WORDS];
+        let charge = rest[Thread::WORDS];
+        let charged = &rest[Thread::WORDS + 1..];
         Ok(Status {
             uptime: Duration::from_nanos(u64::from_ne_bytes(now)),
             returns_to_user: u64::from_ne_bytes(returns),

@@ -57,7 +57,9 @@ fn hash_of_values(names: &[String]) -> String {
 
 impl Surroundings {
     pub(crate) fn here(plan: &Plan, caller: &Caller, images: &[Option<Unpacked>]) -> Self {
-        let (scenario, mut variables, mut withheld) = (&plan.scenario, BTreeMap::new(), Vec::new());
+        let scenario = &plan.scenario;
+        let mut variables = BTreeMap::new();
+        let mut withheld = Vec::new();
         for (name, value) in env::vars_os() {
             let is_wanted = scenario.groups.iter().any(|group| group.callers_variables.includes(&name));
             let Ok(name) = name.into_string() else { continue };

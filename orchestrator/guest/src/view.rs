@@ -64,7 +64,8 @@ impl View {
         run_folder: &Path,
         mailbox: &Path,
     ) -> io::Result<Self> {
-        let (program, programs) = (std::env::current_exe()?, Path::new(PROGRAMS));
+        let program = std::env::current_exe()?;
+        let programs = Path::new(PROGRAMS);
         let mut places = places(surroundings, relocation);
         places.extend([
             (programs.to_owned(), program.parent().unwrap_or(&program).to_owned()),
@@ -93,7 +94,8 @@ impl View {
 
     /// By the host's paths.
     pub fn uses(&self) -> io::Result<Uses> {
-        let (all, mut uses) = (fs::read(alias(&self.file))?, Uses::new());
+        let all = fs::read(alias(&self.file))?;
+        let mut uses = Uses::new();
         for (&letter, path) in
             all[self.table_bytes..].split(|&byte| byte == 0).filter_map(<[u8]>::split_first)
         {

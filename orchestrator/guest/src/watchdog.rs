@@ -39,7 +39,8 @@ pub(super) enum Finding {
 /// Tells the user if a thread has been charged enough to show in the results.
 pub(super) fn charge_warning(status: &Status) -> Option<String> {
     const NOTABLE: Duration = Duration::from_millis(100);
-    let (program, node) = (printable(&status.charged.program), printable(&status.charged.host_name));
+    let program = printable(&status.charged.program);
+    let node = printable(&status.charged.host_name);
     let charge = duration(status.charge.as_secs_f64());
     (status.charge >= NOTABLE).then(|| {
         format!(
@@ -163,7 +164,8 @@ impl Watchdog {
         self.stall.next_reading = Instant::now() + READING_PERIOD;
         let (in_all, without_call) = (used.saturating_sub(*began), used.saturating_sub(*last_call));
         let describe = |time: Duration, how| {
-            let (program, time) = (printable(&status.running.program), duration(time.as_secs_f64()));
+            let program = printable(&status.running.program);
+            let time = duration(time.as_secs_f64());
             format!("stopped the virtual clock: `{program}` has computed for {time} {how}; {REMEDY}")
         };
         if without_call >= self.patience {

@@ -38,7 +38,8 @@ pub fn alias(file: &impl AsRawFd) -> PathBuf {
 
 /// The SHA-256 of what is left to read in `file`.
 pub fn sha256(mut file: &std::fs::File) -> std::io::Result<Vec<u8>> {
-    let (mut hash, mut buffer) = (ring::digest::Context::new(&ring::digest::SHA256), vec![0; 1 << 16]);
+    let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
+    let mut buffer = vec![0; 1 << 16];
     while let length @ 1.. = std::io::Read::read(&mut file, &mut buffer)? {
         hash.update(&buffer[..length]);
     }

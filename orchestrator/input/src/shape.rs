@@ -14,7 +14,8 @@ pub const FLAG: Shape = Word(&["true", "false"]);
 #[macro_export]
 macro_rules! names_of {
     ($list:expr) => {{
-        let (mut names, mut index) = ([""; $list.len()], 0);
+        let mut names = [""; $list.len()];
+        let mut index = 0;
         while index < names.len() {
             names[index] = $list[index].name;
             index += 1;

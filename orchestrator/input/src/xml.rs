@@ -37,7 +37,8 @@ pub fn walk(
     source: &Arc<Source>,
     mut visit: impl FnMut(Element, &mut [Element]) -> Result<()>,
 ) -> Result<()> {
-    let (mut reader, mut open) = (Reader::from_str(&source.text), Vec::new());
+    let mut reader = Reader::from_str(&source.text);
+    let mut open = Vec::new();
     loop {
         let start = reader.buffer_position() as usize;
         let event = reader.read_event();
@@ -55,10 +56,9 @@ pub fn walk(
                     Some(literal) => literal.trim_end_matches("]]>").into(),
                     None => unescape(raw).map_err(|error| place.problem(error.to_string()))?,
                 };
-                open.last_mut()
-                    .into_iter()
-                    .filter(|open| open.text.len() < 1000)
-                    .for_each(|open| open.text += &text);
+                for open in open.last_mut().into_iter().filter(|open| open.text.len() < 1000) {
+                    open.text += &text;
+                }
             }
             Event::DocType(declaration) if declaration.contains("<!ENTITY") => {
                 return Err(place

@@ -201,8 +201,8 @@ impl Style {
     }
 
     fn amounts(&self, quantity: &Quantity, pick: usize) -> Column {
-        let (&(name, factor), &(unit, size)) =
-            (self.picks[pick].get(quantity.names), self.picks[pick + 1].get(quantity.units));
+        let &(name, factor) = self.picks[pick].get(quantity.names);
+        let &(unit, size) = self.picks[pick + 1].get(quantity.units);
         let number = |value: f64| ((value / factor / size * 1e12).round() / 1e12).to_string();
         let mark = if self.delimiter == ';' { "," } else { "." };
         (self.header(name, unit), quantity.values.map(|value| number(value).replace('.', mark)))
@@ -248,11 +248,11 @@ fn check(text: &str, reading: Result<Vec<String>, Problem>, clean: &[&str], caus
 fn links(text: &str) -> Result<Vec<String>, Problem> {
     let topology = import::parse(&Source::inline("file", text), None, &import::Hints::default())?;
     let links = topology.links.iter().map(|link| {
-        let ([a, b], [pipe, _]) =
-            (link.ends.map(|end| &topology.routers[end.index()].name), link.own_settings().0);
+        let [a, b] = link.ends.map(|end| &topology.routers[end.index()].name);
+        let [pipe, _] = link.own_settings().0;
         let shown = |setting: Option<String>| setting.unwrap_or_default();
-        let (delay, loss) =
-            (pipe.delay.map(|delay| format!("{:?}", delay.low)), pipe.loss.map(|loss| loss.to_string()));
+        let delay = pipe.delay.map(|delay| format!("{:?}", delay.low));
+        let loss = pipe.loss.map(|loss| loss.to_string());
         format!(
             "{a} {b} {} {} {}",
             shown(delay),
@@ -331,7 +331,9 @@ fn a_table_of_links_has_the_shape_that_its_values_show() {
         ("src_id,src_name,dst_name,dst_id,delay_ms\n1,a,b,2,5\n2,b,c,3,6\n", &["1 2 5ms  ", "2 3 6ms  "]),
         ("Delays (us)\n,x,y\nx,0,8\ny,8,0\n", &["x y 4µs  "]),
     ];
-    tables.into_iter().for_each(|(text, clean)| check(text, links(text), clean, &[]));
+    for (text, clean) in tables {
+        check(text, links(text), clean, &[]);
+    }
 }
 
 #[test]
@@ -398,5 +400,7 @@ fn a_time_of_day_goes_with_its_date() {
         "date,time,host,event\n2024-03-04,23:00:00,a,up\n2024-03-05,01:00:00,a,down\n",
         "host,start date,start time,end date,end time\na,45355,0.9583333333,45356,0.0416666667\n",
     ];
-    tables.into_iter().for_each(|text| check(text, sessions(text), &["a 0.000 7200.000"], &[]));
+    for text in tables {
+        check(text, sessions(text), &["a 0.000 7200.000"], &[]);
+    }
 }

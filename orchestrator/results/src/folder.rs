@@ -98,7 +98,8 @@ impl Folder {
         const LINES: usize = 10;
         const BYTES: u64 = 4096;
         let read = || {
-            let (mut file, mut bytes) = (File::open(self.log_of(node))?, Vec::new());
+            let mut file = File::open(self.log_of(node))?;
+            let mut bytes = Vec::new();
             file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(BYTES)))?;
             file.take(BYTES).read_to_end(&mut bytes).map(|_| bytes)
         };
@@ -111,12 +112,12 @@ impl Folder {
     pub fn discard_if_unused(&self) {
         if !self.path.join(EVENTS).exists() {
             // What cannot be removed does no harm.
-            [SCENARIO, ROUTERS, PEERS, CAPTURE].iter().for_each(|name| {
+            for name in [SCENARIO, ROUTERS, PEERS, CAPTURE] {
                 let _ = fs::remove_file(self.path.join(name));
-            });
-            [LOGS, LOG_TIMES, SHARED, NODE_FOLDERS].iter().for_each(|name| {
+            }
+            for name in [LOGS, LOG_TIMES, SHARED, NODE_FOLDERS] {
                 let _ = fs::remove_dir_all(self.path.join(name));
-            });
+            }
             let _ = fs::remove_dir(&self.path);
         }
     }

@@ -35,7 +35,8 @@ impl FollowedFile {
                 break self.searched + end + 1;
             }
             self.searched = self.unread.len();
-            let (mut piece, from) = ([0; Self::PIECE], self.offset + self.searched as u64);
+            let mut piece = [0; Self::PIECE];
+            let from = self.offset + self.searched as u64;
             match File::open(&self.path).and_then(|file| file.read_at(&mut piece, from)).unwrap_or(0) {
                 0 if is_final && self.searched > 0 => break self.searched,
                 0 => return None,
@@ -43,7 +44,8 @@ impl FollowedFile {
             }
         };
         let offset = self.offset;
-        (self.offset, self.searched) = (offset + length as u64, 0);
+        self.offset = offset + length as u64;
+        self.searched = 0;
         Some((offset, self.unread.drain(..length).collect()))
     }
 }

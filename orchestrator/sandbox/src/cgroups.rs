@@ -187,7 +187,8 @@ impl Cgroups {
         };
         let (mut throttling, mut kills) = (None, None);
         if let Some((index, share)) = self.cpu.zip(quota.cpu) {
-            let ((path, is_v2), period) = (enter(index)?, PERIOD_US.max(LEAST_QUOTA_US / share).ceil());
+            let (path, is_v2) = enter(index)?;
+            let period = PERIOD_US.max(LEAST_QUOTA_US / share).ceil();
             let quota = (period * share).round();
             match is_v2 {
                 true => write(&path, "cpu.max", format!("{quota} {period}"))?,
@@ -290,7 +291,9 @@ mod tests {
         let files =
             ["", "users", "users/me"].map(|group| root.path().join(group).join("cgroup.subtree_control"));
         fs::create_dir_all(root.path().join("users/me/session")).unwrap();
-        files.iter().zip(["cpu memory\n", "", ""]).for_each(|(file, names)| fs::write(file, names).unwrap());
+        for (file, names) in files.iter().zip(["cpu memory\n", "", ""]) {
+            fs::write(file, names).unwrap();
+        }
         let mounts = format!(
             "30 24 0:26 /outer /sys/fs/cgroup/cpu rw - cgroup cgroup rw,cpu,cpuacct\n31 24 0:27 / {} rw \
              shared:4 - cgroup2 none rw",

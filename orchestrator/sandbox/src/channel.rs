@@ -104,7 +104,8 @@ impl Channel {
 
     /// Returns the message's length, and its descriptors.
     fn receive_into(&self, buffer: &mut [u8], flags: MsgFlags) -> nix::Result<(usize, Vec<OwnedFd>)> {
-        let (mut slices, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!([RawFd; 4]));
+        let mut slices = [IoSliceMut::new(buffer)];
+        let mut control = nix::cmsg_space!([RawFd; 4]);
         let flags = flags | MsgFlags::MSG_CMSG_CLOEXEC;
         let message = socket::recvmsg::<()>(self.as_raw_fd(), &mut slices, Some(&mut control), flags)?;
         let mut fds = Vec::new();

@@ -71,7 +71,8 @@ pub fn make(path: &Path, caller: &Caller) -> std::io::Result<()> {
 /// processes could have root give them a folder anywhere.
 fn make_as_root(path: &Path, caller: &Caller) -> std::io::Result<()> {
     let open = |path: &Path, flags| File::options().read(true).custom_flags(libc::O_PATH | flags).open(path);
-    let (mut folder, mut is_new) = (open(".".as_ref(), 0)?, false);
+    let mut folder = open(".".as_ref(), 0)?;
+    let mut is_new = false;
     for part in path.components() {
         let next = alias(&folder).join(part);
         is_new = fs::create_dir(&next).is_ok();

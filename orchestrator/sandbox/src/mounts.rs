@@ -24,7 +24,8 @@ pub(super) fn mount_memory(at: impl AsRef<Path>, mode: u32) -> io::Result<()> {
     let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
     let options = format!("mode={mode:o}");
     // Mounted with another user's access to files, it would have that user's ids in the mount table.
-    let (user, group) = (unistd::setfsuid(unistd::geteuid()), unistd::setfsgid(unistd::getegid()));
+    let user = unistd::setfsuid(unistd::geteuid());
+    let group = unistd::setfsgid(unistd::getegid());
     let mounted = mount(Some("tmpfs"), at.as_ref(), Some("tmpfs"), flags, Some(&*options))
         .and_then(|()| unistd::chown(at.as_ref(), Some(user), Some(group)));
     unistd::setfsgid(group);

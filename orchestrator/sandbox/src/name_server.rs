@@ -162,7 +162,9 @@ impl Names {
     fn replace(&mut self, index: usize, host: Host) {
         let names =
             |host: &Host| Vec::from_iter(host.own.iter().chain(&host.public).copied().map(reverse_name));
-        names(&self.hosts[index]).iter().for_each(|name| drop(self.by_name.remove(name)));
+        for name in names(&self.hosts[index]).iter() {
+            self.by_name.remove(name);
+        }
         self.by_name.extend(names(&host).into_iter().map(|name| (name, vec![index])));
         self.hosts[index] = host;
     }

@@ -240,8 +240,9 @@ impl Netlink {
         broadcast: Option<Ipv4Addr>,
     ) -> io::Result<()> {
         let mut message = AddressMessage::default();
-        (message.header.family, message.header.index, message.header.prefix_len) =
-            (family_of(address), index, length);
+        message.header.family = family_of(address);
+        message.header.index = index;
+        message.header.prefix_len = length;
         // Without `Nodad` an IPv6 address could not be used for a second,
         // while the node listened for another that has it.
         let flags = AddressFlags::Noprefixroute
@@ -279,8 +280,9 @@ impl Netlink {
         // Just ahead of the rule for the main table, so that a program's own come first.
         (32_764..).zip(rules).try_for_each(|(priority, (action, attributes))| {
             let mut rule = RuleMessage::default();
-            (rule.header.family, rule.header.action, rule.attributes) =
-                (packet_route::AddressFamily::Inet, action, attributes);
+            rule.header.family = packet_route::AddressFamily::Inet;
+            rule.header.action = action;
+            rule.attributes = attributes;
             rule.attributes.extend([
                 RuleAttribute::Priority(priority),
                 RuleAttribute::IpProtocol(packet_route::IpProtocol::Tcp),
@@ -292,7 +294,8 @@ impl Netlink {
     /// Has packets that come in on the interface `name` routed by `table`, or stops that.
     pub fn set_rule(&self, name: &str, table: u32, is_on: bool) -> io::Result<()> {
         let mut rule = RuleMessage::default();
-        (rule.header.family, rule.header.action) = (packet_route::AddressFamily::Inet, RuleAction::ToTable);
+        rule.header.family = packet_route::AddressFamily::Inet;
+        rule.header.action = RuleAction::ToTable;
         rule.attributes = vec![
             RuleAttribute::Priority(1),
             RuleAttribute::Iifname(name.to_owned()),

@@ -34,7 +34,8 @@ impl PeersFiles {
         // A node's program could have put a link in its place.
         let in_results =
             File::options().write(true).custom_flags(OFlag::O_NOFOLLOW.bits()).open(&self.in_results)?;
-        let (text, offset) = (address.to_string(), self.offsets[node.index()]);
+        let text = address.to_string();
+        let offset = self.offsets[node.index()];
         [&self.in_firmware, &in_results]
             .iter()
             .try_for_each(|file| file.write_all_at(text.as_bytes(), offset))

@@ -151,7 +151,8 @@ stop: {{ after: 7s }}",
         let pipes = plan.graph.nodes().flat_map(|node| plan.graph.access_link(node).pipes());
         let fastest = pipes.filter_map(|pipe| plan.graph.spec(pipe).rate.bits_per_second()).max();
         if let Some(bits) = fastest.filter(|&bits| bits as f64 > self.tcp_bit_s) {
-            let (rate, most) = (Rate::from_bits_per_second(bits), self.tcp_bit_s / 1e9);
+            let rate = Rate::from_bits_per_second(bits);
+            let most = self.tcp_bit_s / 1e9;
             warnings.push(format!("no node can fill a link of {rate} here: {host} {most:.1} Gbit/s"));
         }
         let joins = plan.schedule.iter().filter(|step| matches!(step.action, Action::Churn(_, None)));

@@ -92,7 +92,9 @@ impl Check {
     pub fn run(self) -> Status {
         let mut plan = self.scenario.plan()?;
         plan.warnings.extend(programs::check(&plan, &Caller::detect())?);
-        plan.warnings.iter().for_each(|warning| warn(warning));
+        for warning in &plan.warnings {
+            warn(warning);
+        }
         let scenario = &plan.scenario;
         let steps = plan.schedule.iter().filter(|step| step.is_from_timeline()).count();
         let changes = (0..scenario.groups.len()).map(|group| plan.population(group).changes).sum();
@@ -150,7 +152,9 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
     let (scenario, graph) = (&plan.scenario, &plan.graph);
     let mut rows = Vec::new();
     let mut add = |label: &str, text: String| rows.push(vec![format!("  {label}"), text]);
-    scenario.params.iter().for_each(|(name, value)| add(&format!("${name}"), value.clone()));
+    for (name, value) in &scenario.params {
+        add(&format!("${name}"), value.clone());
+    }
     if !plan.topology.links.is_empty() {
         add("links", backbone_settings(plan));
     }
@@ -189,7 +193,9 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
                 add("", format!("read: {command}"));
             }
         }
-        machine_lines(group).for_each(|line| add("", line));
+        for line in machine_lines(group) {
+            add("", line);
+        }
         if let Some(churn) = &group.churn {
             let online = plan.members(index).filter(|&node| plan.node(node).online_at_start).count();
             let Population { mean_online, span, .. } = plan.population(index);
@@ -200,7 +206,9 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
                 "",
                 format!("{online} online at the start, and {mean_online:.1} on average over {}", time(span)),
             );
-            trace_columns(group).iter().for_each(|column| add("", format!("trace: {column}")));
+            for column in trace_columns(group).iter() {
+                add("", format!("trace: {column}"));
+            }
         }
     }
     if !plan.schedule.is_empty() {
@@ -220,7 +228,9 @@ fn describe(plan: &Plan, steps: usize, changes: usize) -> Vec<Vec<String>> {
         Stop::Complete { .. } => format!("when complete{within}"),
     };
     add("stop", stop);
-    scenario.rules().for_each(|rule| add("expect", rule));
+    for rule in scenario.rules() {
+        add("expect", rule);
+    }
     let changes = scenario.changes_in_newest_version();
     if !changes.is_empty() {
         add(
@@ -285,7 +295,8 @@ impl Path {
         let ends = |pipe| [graph.tail(pipe), graph.head(pipe)].map(|end| plan.name_of(end));
         if self.json {
             let hop = |&pipe: &PipeId| {
-                let (spec, [from, to]) = (graph.spec(pipe), ends(pipe));
+                let spec = graph.spec(pipe);
+                let [from, to] = ends(pipe);
                 json!({
                     "from": from,
                     "to": to,

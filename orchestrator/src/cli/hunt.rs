@@ -63,7 +63,9 @@ impl Hunt {
         let caller = Caller::detect();
         hunt::check(&plan)?;
         caller.own_new_files().step("take the caller's identity")?;
-        plan.warnings.iter().chain(&programs::check(&plan, &caller)?).for_each(|warning| warn(warning));
+        for warning in plan.warnings.iter().chain(&programs::check(&plan, &caller)?) {
+            warn(warning);
+        }
         let kernel = plan.scenario.runs_in_guest().then(Kernel::find).transpose()?;
         let mut inputs = Inputs::default();
         let fingerprint =
@@ -116,7 +118,9 @@ pub(super) fn conclude(record: &Record, folder: &Folder, as_json: bool) -> Statu
         // The fault comes last, since it can be long.
         let mut rows =
             [vec![report::TALLY_HEADER.map(str::to_lowercase).to_vec()], report::tally_rows(record)].concat();
-        rows.iter_mut().for_each(|row| row.rotate_left(1));
+        for row in rows.iter_mut() {
+            row.rotate_left(1);
+        }
         text += &columns(&rows);
         for check in &checks {
             text += &format!("\n{} {}\n", check.outcome.mark(), printable(&check.name));

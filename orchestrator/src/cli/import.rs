@@ -26,7 +26,9 @@ impl Import {
             Target { folder: folder.unwrap_or(Path::new(".")), has_virtual_clock: Kernel::find().is_ok() };
         let imported = import(&self.file, &target)?;
         let status = write_new(self.out.as_deref(), &imported.text)?;
-        imported.differences.iter().for_each(|difference| warn(difference));
+        for difference in &imported.differences {
+            warn(difference);
+        }
         let scenario = match &self.out {
             Some(out) => Scenario::load(out, &Overrides::default()),
             None => Scenario::from_text("the scenario", &imported.text, &Overrides::default()),

@@ -86,7 +86,8 @@ impl Init {
             place(file).parent().map_or(Ok(()), std::fs::create_dir_all).step("make a folder")?;
             write_new(Some(place(file)), file.1)
         };
-        let (status, mut needs) = (write(file)?, Vec::new());
+        let status = write(file)?;
+        let mut needs = Vec::new();
         add_needs(file, &mut needs);
         // One that is there already may have been changed on purpose.
         needs.into_iter().filter(|&need| !place(need).exists()).try_for_each(|need| write(need).map(drop))?;

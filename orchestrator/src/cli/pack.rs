@@ -78,7 +78,8 @@ impl Pack {
             })
             .step(format_args!("write {}", self.out.display()))?;
         let packed = size(file.metadata().step("measure the pack")?.len() as f64);
-        let (files, total) = (counted(rows.len(), "file"), size(total as f64));
+        let files = counted(rows.len(), "file");
+        let total = size(total as f64);
         print(format_args!(
             "{}\n{}: the results and {files} of {total}, packed into {packed}\n",
             columns(&rows),

@@ -66,7 +66,9 @@ fn write_command(page: &mut String, command: &Command, is_top: bool) {
     write_table(page, "Command | Does", subcommands().map(subcommand_row).collect());
     let notes = command.get_after_long_help().or(command.get_after_help());
     page.extend(notes.map(|notes| format!("\n```text\n{}\n```\n", notes.to_string().trim())));
-    subcommands().for_each(|command| write_command(page, command, false));
+    for command in subcommands() {
+        write_command(page, command, false);
+    }
 }
 
 fn write_table(page: &mut String, header: &str, rows: Vec<[String; 2]>) {

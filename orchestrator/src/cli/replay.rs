@@ -68,7 +68,9 @@ impl Replay {
         let tools =
             kernel.as_ref().map(Tools::here).transpose().step("identify testbed and the processor")?;
         changes.extend(tools.iter().flat_map(|tools| stored.other_tools(tools)));
-        changes.iter().for_each(|change| warn(change));
+        for change in changes.iter() {
+            warn(change);
+        }
 
         let mut plan = stored.plan()?;
         let (replay, images) = match stored.recording.clone() {
@@ -103,7 +105,8 @@ impl Replay {
     }
 
     fn hold_at(&self, stored: &StoredRun) -> Result<Option<Duration>, Problem> {
-        let (shown, ledger) = (self.record.display(), &stored.ledger);
+        let shown = self.record.display();
+        let ledger = &stored.ledger;
         let Some(moment) = &self.until else {
             return match ledger.ending {
                 None | Some(Ending::Interrupted | Ending::Stopped | Ending::Cut) => {
@@ -161,7 +164,8 @@ impl Replay {
         launch: Launch<'_>,
         moment: Duration,
     ) -> anyhow::Result<(u8, Option<Difference>)> {
-        let (folder, moment_s) = (launch.folder, moment.as_secs_f64());
+        let folder = launch.folder;
+        let moment_s = moment.as_secs_f64();
         let difference = || difference_so_far(&stored.folder.path, &folder.path, moment_s);
         let was_held = std::cell::Cell::new(false);
         let on_held = |shown: &Path| {
@@ -201,5 +205,7 @@ fn explain(Difference { place, sides }: &Difference, suspects: &[String], replay
         ),
         _ => eprintln!("what may be the cause:"),
     }
-    suspects.iter().for_each(|suspect| eprintln!("  {}", printable(suspect)));
+    for suspect in suspects.iter() {
+        eprintln!("  {}", printable(suspect));
+    }
 }

@@ -44,7 +44,8 @@ impl Terminal {
         let resized = SigSet::from(Signal::SIGWINCH);
         resized.thread_block()?;
         let resizes = SignalFd::new(&resized)?;
-        let (stdin, mut buffer) = (io::stdin(), [0; 4096]);
+        let stdin = io::stdin();
+        let mut buffer = [0; 4096];
         loop {
             let mut fds = [self.master.as_fd(), run.as_fd(), stdin.as_fd(), resizes.as_fd()]
                 .map(|fd| PollFd::new(fd, PollFlags::POLLIN));

@@ -97,7 +97,9 @@ impl Topology {
     pub fn run(self) -> Status {
         let (Self::Info { input, .. } | Self::Convert { input, .. } | Self::Draw { input, .. }) = &self;
         let plan = input.plan().map_err(|problem| crate::import::or_suggest(&input.file, problem))?;
-        plan.warnings.iter().for_each(|warning| warn(warning));
+        for warning in &plan.warnings {
+            warn(warning);
+        }
         match &self {
             Self::Info { json, .. } => info(&plan, *json),
             Self::Convert { out, to, .. } => {
@@ -123,10 +125,9 @@ impl Topology {
                     .iter()
                     .map(|router| Spot { name: &router.name, position: router.position, nodes: 0 })
                     .collect();
-                plan.graph
-                    .nodes()
-                    .filter(|_| input.is_scenario())
-                    .for_each(|node| spots[plan.graph.router_of(node).index()].nodes += 1);
+                for node in plan.graph.nodes().filter(|_| input.is_scenario()) {
+                    spots[plan.graph.router_of(node).index()].nodes += 1;
+                }
                 write_new(
                     out.as_deref(),
                     &draw(
@@ -144,7 +145,8 @@ impl Topology {
 }
 
 fn info(plan: &Plan, as_json: bool) -> Status {
-    let (topology, origin) = (&plan.topology, plan.topology.origin.as_ref());
+    let topology = &plan.topology;
+    let origin = plan.topology.origin.as_ref();
     let (routers, links) = (topology.routers.len(), topology.links.len());
     let records = origin.map_or(links, |origin| origin.records);
     let components = topology.components().into_iter().collect::<HashSet<_>>().len();

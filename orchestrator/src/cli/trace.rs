@@ -122,7 +122,9 @@ impl Trace {
             Self::Info { input, json } => info(&input, json),
             Self::Convert { input, output } => {
                 let (_, trace) = input.read()?;
-                trace.repairs.iter().for_each(|repair| warn(repair));
+                for repair in &trace.repairs {
+                    warn(repair);
+                }
                 output.write(&trace, &trace.synthetic.clone().unwrap_or_default())
             }
             Self::Generate { model, hosts, span, seed, output } => {

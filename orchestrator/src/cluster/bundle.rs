@@ -81,7 +81,8 @@ impl Bundle {
 }
 
 pub(super) fn pack(plan: &Plan, folder: &Folder) -> io::Result<Bundle> {
-    let (mut archive, mut moved) = (tar::Builder::new(Vec::new()), Vec::new());
+    let mut archive = tar::Builder::new(Vec::new());
+    let mut moved = Vec::new();
     archive.append_path_with_name(folder.path.join(PEERS), PEERS)?;
     if let Some(node) = bundled_node() {
         archive.append_path_with_name(node, Path::new(PROGRAMS).join("testbed-node"))?;

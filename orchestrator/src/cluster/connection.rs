@@ -31,7 +31,8 @@ pub(super) fn open(
     stream.set_nodelay(true)?;
     stream.set_read_timeout(Some(SILENCE))?;
     stream.set_write_timeout(Some(SILENCE))?;
-    let (ours, mut theirs) = (random::<16>(), [0; 16]);
+    let ours = random::<16>();
+    let mut theirs = [0; 16];
     stream.write_all(&ours)?;
     stream.read_exact(&mut theirs)?;
     let key = |from_agent: bool, first: &[u8], second: &[u8]| {
@@ -68,7 +69,8 @@ impl Outgoing {
 impl Incoming {
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<(T, Vec<u8>)> {
         let unsealed = || io::Error::new(io::ErrorKind::InvalidData, "a message lacked the run's secret");
-        let (mut length, mut frame) = ([0; 4], Vec::new());
+        let mut length = [0; 4];
+        let mut frame = Vec::new();
         self.stream.read_exact(&mut length)?;
         let length = u32::from_le_bytes(length) as usize;
         if self.received == 0 && length > FIRST_FRAME {

@@ -60,8 +60,8 @@ impl Cluster {
 
         // Unbounded, since a listener that waited here could not pass on the answer that the supervisor waits
         // for.
-        let ((received, mut backlog), (arrivals, arrived)) =
-            (tokio::sync::mpsc::unbounded_channel(), mpsc::channel());
+        let (received, mut backlog) = tokio::sync::mpsc::unbounded_channel();
+        let (arrivals, arrived) = mpsc::channel();
         tokio::task::spawn_local(async move {
             while let Some(received) = backlog.recv().await
                 && reports.send(received).await.is_ok()
@@ -84,7 +84,9 @@ impl Cluster {
             .port();
         let mut srun =
             Srun::start(machines, &program, &AgentSetup { secret: exchange.secret.clone(), port })?;
-        let (mut remotes, mut rejected, mut first_came) = (Vec::<Remote>::new(), 0, None);
+        let mut remotes = Vec::<Remote>::new();
+        let mut rejected = 0;
+        let mut first_came = None;
         while remotes.len() < machines.into() {
             while let Ok((stream, _)) = listener.accept() {
                 let exchange = Arc::clone(&exchange);
@@ -92,9 +94,12 @@ impl Cluster {
                     .spawn(move || listen(stream, &exchange))
                     .step("listen to an agent")?;
             }
-            arrived
-                .try_iter()
-                .for_each(|arrival| arrival.map_or_else(|| rejected += 1, |remote| remotes.push(remote)));
+            for arrival in arrived.try_iter() {
+                match arrival {
+                    Some(remote) => remotes.push(remote),
+                    None => rejected += 1,
+                }
+            }
             srun.job = remotes.first().map(|remote| remote.hello.job.clone());
             srun.check()?;
             if !remotes.is_empty() && first_came.get_or_insert_with(Instant::now).elapsed() > STRAGGLING {
@@ -106,8 +111,8 @@ impl Cluster {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
         remotes.sort_by_key(|remote| remote.hello.rank);
-        let (split, statistics) =
-            (Split::new(&plan.graph, machines), vec![Statistics::default(); remotes.len()]);
+        let split = Split::new(&plan.graph, machines);
+        let statistics = vec![Statistics::default(); remotes.len()];
         let cluster = Self { remotes, _srun: srun, split, statistics, rejected, folder: folder.path.clone() };
         cluster.set_up(plan, &bundle.archive)?;
         let paths_of = |rank| Rc::new(bundle.paths_in(&agent::folder_of(&program, rank)));

@@ -53,10 +53,8 @@ pub fn check(plan: &Plan, machines: u16) -> Result<Vec<String>> {
     let too_close = closest
         .filter(|(delay, _)| delay.as_secs_f64() < plan.scenario.tolerance.lateness_s)
         .map(|(delay, nodes)| {
-            let ([a, b], delay) = (
-                nodes.map(|node| &plan.node(node).name),
-                testbed_input::words::duration(delay.as_secs_f64()),
-            );
+            let [a, b] = nodes.map(|node| &plan.node(node).name);
+            let delay = testbed_input::words::duration(delay.as_secs_f64());
             format!(
                 "{a} and {b} are on different machines and only {delay} apart, too little to hide the real \
             network's delay in"

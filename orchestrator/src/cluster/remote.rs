@@ -104,9 +104,11 @@ pub(super) fn listen(stream: TcpStream, exchange: &Exchange) {
     let Ok((addresses, incoming, connection, hello)) = greet() else {
         return drop(exchange.arrivals.send(None));
     };
-    let ((answered, answers), relayed) = (mpsc::channel(), connection.clone());
+    let (answered, answers) = mpsc::channel();
+    let relayed = connection.clone();
     let relays = Relays::new(move |about, bytes| relayed.send(&ToAgent::Relay(about), bytes));
-    let (name, state) = (hello.name.clone(), SharedState::default());
+    let name = hello.name.clone();
+    let state = SharedState::default();
     let remote = Remote {
         hello,
         addresses,

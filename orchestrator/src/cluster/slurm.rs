@@ -75,7 +75,8 @@ fn srun_in_own_job(machines: u16) -> Command {
 
 /// Passes on what srun says, and reports each way in which the agents may have failed to start.
 fn listen(complaints: ChildStderr, failures: &Sender<HostError>) {
-    let (mut last, mut first_exit) = (String::new(), None);
+    let mut last = String::new();
+    let mut first_exit = None;
     for line in BufReader::new(complaints).split(b'\n').map_while(Result::ok) {
         let line = String::from_utf8_lossy(&line).into_owned();
         if let Some(AgentFailure { machine, error }) = AgentFailure::in_line(&line) {
@@ -149,7 +150,8 @@ impl Srun {
             command.spawn().map_err(|error| missing(&command.get_program().to_string_lossy(), &error))?;
         // If srun has failed already, its complaint says why.
         let _ = serde_json::to_writer(child.stdin.take().expect("it was piped"), setup);
-        let (complaints, (failed, failures)) = (child.stderr.take().expect("it was piped"), mpsc::channel());
+        let complaints = child.stderr.take().expect("it was piped");
+        let (failed, failures) = mpsc::channel();
         thread::spawn(move || listen(complaints, &failed));
         Ok(Self { child, failures, is_own_job, job: None })
     }

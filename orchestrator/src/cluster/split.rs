@@ -64,7 +64,8 @@ fn nearest_nodes(graph: &Graph) -> Vec<Option<(Duration, NodeId)>> {
 
 impl Split {
     pub fn new(graph: &Graph, machines: u16) -> Self {
-        let (places, mut line) = (line_up(graph), graph.nodes().collect::<Vec<_>>());
+        let places = line_up(graph);
+        let mut line = graph.nodes().collect::<Vec<_>>();
         line.sort_by_key(|&node| places[graph.router_of(node).index()]);
         let mut nodes = vec![0; line.len()];
         for (place, node) in line.iter().enumerate() {

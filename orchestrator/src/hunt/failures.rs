@@ -24,7 +24,8 @@ const MOST_SEEDS_TO_SHRINK: usize = 10;
 
 impl Hunt<'_> {
     pub(super) fn note_failure(&mut self, trial: &Trial, cause: String, faults: Vec<String>) -> Result<()> {
-        let (failures, seed) = (&mut self.record.failures, trial.number);
+        let failures = &mut self.record.failures;
+        let seed = trial.number;
         let index = match failures.iter().position(|failure| failure.cause == cause) {
             Some(index) => index,
             None if failures.len() == MOST_CAUSES => return Ok(()),
@@ -42,7 +43,9 @@ impl Hunt<'_> {
             State::ToShrink | State::Shrunk | State::BrokenSetUp => false,
         };
         if is_wanted {
-            (failure.state, failure.seed, failure.faults_drawn) = (State::ToShrink, seed, faults.len());
+            failure.state = State::ToShrink;
+            failure.seed = seed;
+            failure.faults_drawn = faults.len();
             self.keep_run(index, trial, faults)?;
         }
         Ok(())
@@ -50,7 +53,8 @@ impl Hunt<'_> {
 
     fn keep_run(&mut self, index: usize, trial: &Trial, faults: Vec<String>) -> Result<()> {
         let failure = &mut self.record.failures[index];
-        (failure.faults, failure.symptoms) = (faults, symptoms(&trial.out));
+        failure.faults = faults;
+        failure.symptoms = symptoms(&trial.out);
         self.keep(&trial.out, &failure_folder(index))
     }
 
@@ -96,7 +100,8 @@ impl Hunt<'_> {
             if failure.shrinking_runs >= MOST_SHRINKING_RUNS && !are_decisive {
                 break;
             }
-            let (seed, same) = (failure.seed, Verdict::Failed(failure.cause.clone()));
+            let seed = failure.seed;
+            let same = Verdict::Failed(failure.cause.clone());
             let faults = counted(failure.faults.len(), "fault");
             let runs = counted(failure.shrinking_runs, "run");
             self.show(format!(

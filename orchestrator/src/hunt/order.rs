@@ -61,7 +61,8 @@ pub fn check(plan: &Plan) -> Result<(), Problem> {
 
 impl Order<'_> {
     pub(super) fn resume_or_begin(&self) -> Result<Record> {
-        let (scenario, folder) = (&self.plan.scenario, self.folder);
+        let scenario = &self.plan.scenario;
+        let folder = self.folder;
         if let Some(record) = if self.is_fresh { None } else { Record::read(folder)? } {
             if record.fingerprint != self.fingerprint {
                 let what = format!(

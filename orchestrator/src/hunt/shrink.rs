@@ -60,7 +60,8 @@ impl Shrinker<'_> {
             self.tried
                 .extend(timelines[..found.unwrap_or(timelines.len())].iter().map(|timeline| text(timeline)));
             let Some(found) = found else { return Ok(()) };
-            (first, self.best) = (places[found], timelines.swap_remove(found));
+            first = places[found];
+            self.best = timelines.swap_remove(found);
         }
     }
 }
@@ -96,10 +97,9 @@ fn with_exchanged_victims(timeline: &[Line], groups: &[Vec<String>]) -> Vec<Time
         let mut timeline = timeline.to_vec();
         timeline.remove(dropped);
         let before = text(&timeline);
-        timeline[dropped..]
-            .iter_mut()
-            .filter(|line| line.is_fault)
-            .for_each(|line| exchange(&mut line.entry, pair));
+        for line in timeline[dropped..].iter_mut().filter(|line| line.is_fault) {
+            exchange(&mut line.entry, pair);
+        }
         (text(&timeline) != before).then_some(timeline)
     };
     let all = pairs.flat_map(|pair| {

@@ -95,7 +95,8 @@ impl<'a> Trials<'a> {
         fs::write(trial.scenario(), scenario).step("write a scenario for the hunt")?;
         match &mut self.place {
             Place::Here(pool) => {
-                let (out, arguments) = (trial.out.clone(), trial.arguments());
+                let out = trial.out.clone();
+                let arguments = trial.arguments();
                 pool.start(trial, out, &arguments)?;
             }
             Place::Slurm { queue, .. } => queue.push(trial),

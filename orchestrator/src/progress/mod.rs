@@ -88,7 +88,8 @@ impl Observer for Progress {
 
     fn network_is_up(&mut self, ledger: &Ledger) {
         let header = &ledger.header;
-        let (nodes, routers) = (counted(header.nodes.len(), "node"), counted(header.routers, "router"));
+        let nodes = counted(header.nodes.len(), "node");
+        let routers = counted(header.routers, "router");
         let how = if header.clock.is_some() {
             let pace = header.paced.map(|pacing| format!(", {}", pacing.explain()));
             format!("on the virtual clock{}", pace.unwrap_or_default())
@@ -105,12 +106,15 @@ impl Observer for Progress {
     }
 
     fn update(&mut self, run: &dyn Snapshot) {
-        let (ledger, now) = (run.ledger(), seconds(run.now()));
+        let ledger = run.ledger();
+        let now = seconds(run.now());
         let faults = ledger.faults[self.faults_shown..].iter().map(|(at, fault)| (*at, fault.to_string()));
         let steps = ledger.steps[self.steps_shown..].iter().filter(|(at, step)| *at > step.began);
         let mut news: Vec<_> = steps.map(|(at, step)| (*at, step.describe(*at))).chain(faults).collect();
         news.sort_by(|a, b| a.0.total_cmp(&b.0));
-        news.iter().for_each(|(at, what)| self.say(&format!("{at:>6.1} s {}", printable(what))));
+        for (at, what) in news.iter() {
+            self.say(&format!("{at:>6.1} s {}", printable(what)));
+        }
         self.steps_shown = ledger.steps.len();
         for warning in &ledger.warnings[self.warnings_shown..] {
             self.say(&format!("{} {}", style("warning:").for_stderr().yellow(), printable(warning)));
@@ -141,7 +145,8 @@ impl Observer for Progress {
         parts.extend(run.awaited_step().map(|what| printable(&what)));
         if let Some((group, node)) = run.blocked_group() {
             let plan = run.plan();
-            let (name, own) = (&plan.node(node).name, plan.group_of(node));
+            let name = &plan.node(node).name;
+            let own = plan.group_of(node);
             parts.push(format!("{} waits for {name}", plan.scenario.groups[group].name));
             let is_silent = own.ready == Condition::Event
                 && ledger.nodes.iter().all(|node| node.ready.is_none_or(|at| now - at > HINT_AFTER_S));

@@ -18,7 +18,8 @@ const BEFORE_STEP: Duration = Duration::from_micros(100);
 
 /// `text` is a time, a step's name or `failure`.
 pub fn find(text: &str, folder: &Folder, ledger: &Ledger) -> Result<Duration, Problem> {
-    let (end, seconds) = (Duration::from_secs_f64(ledger.now), Duration::from_secs_f64);
+    let end = Duration::from_secs_f64(ledger.now);
+    let seconds = Duration::from_secs_f64;
     let steps = || ledger.steps.iter().filter_map(|(_, step)| Some((step.name.as_deref()?, step.began)));
     if let Some((_, began)) = steps().find(|&(name, _)| name == text) {
         return Ok(seconds(began).saturating_sub(BEFORE_STEP));

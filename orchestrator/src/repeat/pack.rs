@@ -114,7 +114,8 @@ pub fn unpack(pack: &Path) -> anyhow::Result<Unpacked> {
         )),
     };
     extract(pack, &place).map_err(refuse)?;
-    let (folder, root) = (Folder::at(&place.join(RESULTS)), place.join("root"));
+    let folder = Folder::at(&place.join(RESULTS));
+    let root = place.join("root");
     let recording =
         Recording::read(&folder)?.ok_or_else(|| refuse(io::Error::other("it has no recording")))?;
     lay_out(&recording.files, &place.join(CONTENT), &root).map_err(refuse)?;

@@ -39,7 +39,8 @@ impl StoredRun {
                     .into());
             }
             let pack::Unpacked { scratch, folder, root } = pack::unpack(path)?;
-            let (ledger, recording) = (folder.read_ledger()?, Recording::read(&folder)?);
+            let ledger = folder.read_ledger()?;
+            let recording = Recording::read(&folder)?;
             return Ok(Self {
                 folder,
                 ledger,
@@ -49,7 +50,8 @@ impl StoredRun {
             });
         }
         let folder = Folder::at(path);
-        let (ledger, recording) = (folder.read_ledger()?, Recording::read(&folder)?);
+        let ledger = folder.read_ledger()?;
+        let recording = Recording::read(&folder)?;
         if ledger.header.host.is_some() && ledger.header.clock.is_none() {
             let problem = Problem::new(format!(
                 "the run in {} was in real time, where no two runs are the same",

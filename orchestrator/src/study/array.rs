@@ -9,7 +9,8 @@ use crate::runner::{Array, Ended};
 
 /// Returns whether it got through all the runs, and was not interrupted.
 pub fn make_runs(order: &Order<'_>) -> Result<bool> {
-    let (&Order { folder, jobs, .. }, (_lock, interrupted)) = (order, order.begin()?);
+    let &Order { folder, jobs, .. } = order;
+    let (_lock, interrupted) = order.begin()?;
     let array = Array { folder, jobs, is_exclusive: true, interrupted: &interrupted };
     // A sweep that was killed has left its array going, and those runs are as good as any.
     if !array.wait_for_leftover()? {

@@ -104,10 +104,12 @@ impl Sketch<'_> {
     }
 
     fn means(&self) -> Chart {
-        let (Self { experiment, plot, .. }, no_label) = (self, String::new());
+        let Self { experiment, plot, .. } = self;
+        let no_label = String::new();
         let label_of = |index: usize| self.cells[index].labels.get(&plot.x).unwrap_or(&no_label);
         let labels: IndexSet<_> = (0..self.cells.len()).map(label_of).collect();
-        let (positions, title) = (positions(&labels), experiment.title_of(&plot.y));
+        let positions = positions(&labels);
+        let title = experiment.title_of(&plot.y);
         let mut all = IndexMap::<String, Series>::new();
         for (index, cell) in self.cells.iter().enumerate() {
             let place = labels.get_index_of(label_of(index)).expect("the labels are those of the cells");
@@ -122,7 +124,9 @@ impl Sketch<'_> {
                 missing: estimate.missing,
             });
         }
-        all.values_mut().for_each(|series| series.means.sort_by(|a, b| a.x.total_cmp(&b.x)));
+        for series in all.values_mut() {
+            series.means.sort_by(|a, b| a.x.total_cmp(&b.x));
+        }
         let mut x_title = experiment.title_of_axis(&plot.x);
         x_title.symbol = positions.as_ref().and_then(|&(_, unit)| unit.or(x_title.symbol));
         let names =
@@ -150,7 +154,8 @@ impl Sketch<'_> {
                     pool.add(ledger, key);
                 }
             }
-            let (name, missing) = (self.name_of(cell), cell.runs.len() - pool.runs);
+            let name = self.name_of(cell);
+            let missing = cell.runs.len() - pool.runs;
             let of_cell = if name.is_empty() { String::new() } else { format!(" for {name}") };
             if missing > 0 {
                 notes.push(format!(

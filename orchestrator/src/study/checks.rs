@@ -59,12 +59,12 @@ impl Results {
         let Some(figure @ (experiment, _, path)) = lacking else {
             return Some("no run gives this ratio a value".to_owned());
         };
-        let (cell, key) = (self.cell_of(figure), window::split(path).map_or(path, |(key, _)| key));
+        let cell = self.cell_of(figure);
+        let key = window::split(path).map_or(path, |(key, _)| key);
         let mut known = Vec::new();
-        cell.runs
-            .iter()
-            .filter_map(|run| self.summary(run))
-            .for_each(|summary| leaves(summary, "", &mut known));
+        for summary in cell.runs.iter().filter_map(|run| self.summary(run)) {
+            leaves(summary, "", &mut known);
+        }
         let cause = if self.readings(cell, path).iter().any(Option::is_some) {
             ", since what it times never finished".to_owned()
         } else if known.iter().any(|known| known == key) {

@@ -61,7 +61,8 @@ fn read(folder: &Folder) -> Result<IndexMap<String, Cell>> {
         let folders = [(0, folder.path.clone())].into();
         return Ok([(String::new(), Cell { runs, folders, may_fail: false })].into());
     }
-    let (results, mut cells) = (Results::read(folder, None)?, IndexMap::new());
+    let results = Results::read(folder, None)?;
+    let mut cells = IndexMap::new();
     for (name, experiment) in &results.design.experiments {
         for cell in &experiment.cells {
             let folders = cell.runs.iter().map(|run| (run.seed, folder.path.join(&run.folder))).collect();
@@ -162,7 +163,8 @@ fn check_pairs(prefix: &str, old: &Cell, pairs: &[[&Value; 2]]) -> Option<Check>
 /// Figures can hold although the runs that gave them failed, or because the slow runs are missing.
 fn check_runs(prefix: &str, old: Option<&Cell>, new: &Cell) -> Option<Check> {
     let failures = |cell: &Cell| cell.summaries().filter(|summary| summary["passed"] != true).count();
-    let (total, failed) = (new.runs.len(), failures(new));
+    let total = new.runs.len();
+    let failed = failures(new);
     let (outcome, count, what) = match total - new.summaries().count() {
         unfinished @ 1.. => (Outcome::Failed, unfinished, "did not finish"),
         _ if failed == 0 => return None,

@@ -146,7 +146,8 @@ fn read_experiment(
     let mut common: Vec<_> =
         ["scenario", "engine"].into_iter().filter_map(|key| Some((key, fields.get(key)?))).collect();
     common.extend(settings(fields.get("set"))?);
-    let (mut axes, mut combinations) = (Vec::new(), vec![Vec::<Level<'_>>::new()]);
+    let mut axes = Vec::new();
+    let mut combinations = vec![Vec::<Level<'_>>::new()];
     for (axis, values) in settings(fields.get("matrix"))? {
         let levels: Vec<Level<'_>> = match values.is_map() {
             true => settings(Some(values))?
@@ -220,7 +221,8 @@ fn read_cell(
         .and_then(Result::ok)
         .map(|kernel| kernel.name)
         .unwrap_or_default();
-    let (engine, mut runs) = (scenario.engine.name(), Vec::new());
+    let engine = scenario.engine.name();
+    let mut runs = Vec::new();
     for &seed in seeds {
         scenario.seed = seed;
         let hash = hex(&Sha256::new_with_prefix(&content)

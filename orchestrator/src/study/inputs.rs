@@ -46,7 +46,9 @@ impl Inputs {
                 match key.as_text() {
                     Some("name" | "params") => {}
                     Some("nodes") => {
-                        section.get(&group.name).iter().for_each(|own| scope.gather(own, "", &mut paths))
+                        if let Some(own) = section.get(&group.name) {
+                            scope.gather(own, "", &mut paths);
+                        }
                     }
                     _ => scope.gather(section, "", &mut paths),
                 }
@@ -106,7 +108,9 @@ fn written(path: &Path) -> Option<SystemTime> {
 }
 
 fn hash(path: &Path) -> io::Result<Vec<u8>> {
-    let (mut file, mut hash, mut buffer) = (File::open(path)?, Sha256::new(), vec![0; 1 << 16]);
+    let mut file = File::open(path)?;
+    let mut hash = Sha256::new();
+    let mut buffer = vec![0; 1 << 16];
     while let length @ 1.. = file.read(&mut buffer)? {
         hash.update(&buffer[..length]);
     }

@@ -75,7 +75,8 @@ impl<'a> Claim<'a> {
             |figure| values(figure).into_iter().map(|value| value.filter(|it| it.is_finite())).collect();
         let left = self.left.evaluate(seeds, finite);
         let unbounded_left = self.left.evaluate(seeds, &values);
-        let (mut outcomes, mut counterexample) = (Vec::new(), None);
+        let mut outcomes = Vec::new();
+        let mut counterexample = None;
         for (accepts, right) in &self.bounds {
             let differences = pairwise(&left, &right.evaluate(seeds, finite), difference);
             outcomes.push(judge_mean(&differences, accepts));
@@ -172,7 +173,8 @@ mod tests {
 
     #[test]
     fn one_seed_refutes_a_claim_that_no_other_seed_can_make_up_for() {
-        let (short, errors) = ([1.0, 0.95, 1.0].map(Some), [Some(0.0), None, Some(3.0)]);
+        let short = [1.0, 0.95, 1.0].map(Some);
+        let errors = [Some(0.0), None, Some(3.0)];
         for (claim, outcome) in [
             ("e[p=a].coverage == 100%", Outcome::Failed),
             ("e[p=a].coverage >= 100%", Outcome::Failed),
@@ -192,7 +194,8 @@ mod tests {
 
     #[test]
     fn a_seed_that_never_finished_is_slower_than_any_bound_but_proves_no_claim() {
-        let (stuck, sound) = ([Some(4.0), NEVER, Some(4.0)], [Some(1.0); 3]);
+        let stuck = [Some(4.0), NEVER, Some(4.0)];
+        let sound = [Some(1.0); 3];
         for (claim, outcome) in [
             ("e[p=a].x_s < 1h", Outcome::Failed),
             ("e[p=a].x_s between 1s and 1h", Outcome::Failed),

@@ -51,7 +51,8 @@ fn table_of_cells(results: &Results, experiment: &Experiment) -> Markup {
 /// A cell's mean. What is missing comes first,
 /// since the mean of the other runs may look better than the truth.
 fn describe(results: &Results, cell: &Cell, figure: &str, factor: f64) -> String {
-    let (estimate, all) = (results.estimate(cell, figure).times(factor), cell.runs.len());
+    let estimate = results.estimate(cell, figure).times(factor);
+    let all = cell.runs.len();
     let never = results.readings(cell, figure).iter().flatten().filter(|value| value.is_infinite()).count();
     let lacks = [(never, "never finished"), (estimate.missing - never, "had no value")];
     let lacks = lacks

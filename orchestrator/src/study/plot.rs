@@ -89,7 +89,8 @@ impl Matrix<'_> {
 
         let mut only = IndexMap::new();
         for (axis, label) in fields.get("only").map(Yaml::entries).transpose()?.unwrap_or_default() {
-            let (axis, text) = (self.read_axis(axis)?, label.text()?);
+            let axis = self.read_axis(axis)?;
+            let text = label.text()?;
             if !self.labels(&axis).any(|known| known == text) {
                 let known: IndexSet<_> = self.labels(&axis).collect();
                 return Err(label.problem(format!("no cell has {axis}={text}")).help(one_of(text, known)));

@@ -52,7 +52,8 @@ impl Results {
         if design.format > FORMAT {
             return Err(unreadable("a later release wrote it".to_owned()));
         }
-        let (logs, mut summaries) = (Logs::of(&folder.shown, audience), HashMap::new());
+        let logs = Logs::of(&folder.shown, audience);
+        let mut summaries = HashMap::new();
         for run in design.runs().into_keys() {
             let Some(mut summary) = finished(&folder.path.join(run)) else { continue };
             // Someone may have had this one run reported for another audience.

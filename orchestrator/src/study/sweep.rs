@@ -55,7 +55,8 @@ pub fn make_runs(order: &Order<'_>) -> Result<bool> {
     let mut waiting: Vec<_> =
         order.open_runs()?.into_iter().map(|(run, sharing)| Job { run, sharing, tries: 0 }).collect();
     waiting.sort_by_key(|job| job.sharing);
-    let (jobs, now) = (jobs.unwrap_or(cpus()), Instant::now());
+    let jobs = jobs.unwrap_or(cpus());
+    let now = Instant::now();
     let mut sweep = Sweep {
         folder,
         names: order.design.run_names(),
@@ -113,7 +114,9 @@ impl Sweep<'_> {
         clear(&out)?;
         let had_company = self.workers.jobs().len() > 0;
         let arguments = &job.run.arguments;
-        self.workers.jobs_mut().for_each(|worker| worker.had_company = true);
+        for worker in self.workers.jobs_mut() {
+            worker.had_company = true;
+        }
         self.workers.start(Worker { job, had_company, started: Instant::now() }, out, arguments)?;
         self.next_start = Instant::now() + STAGGER;
         Ok(())
@@ -135,7 +138,8 @@ impl Sweep<'_> {
                 && job.sharing != Sharing::Any
             {
                 if had_company && started > self.halved {
-                    (self.window, self.halved) = ((self.window / 2).max(1), Instant::now());
+                    self.window = (self.window / 2).max(1);
+                    self.halved = Instant::now();
                 }
                 self.meter.say(&format!(
                     "{} was degraded ({}); it will be made again, {} at a time",
@@ -164,7 +168,8 @@ impl Sweep<'_> {
 
     fn report(&mut self, job: &Job<'_>) {
         self.made += 1;
-        let (left, all) = (self.runs_left(), self.names.len());
+        let left = self.runs_left();
+        let all = self.names.len();
         let time_left = self.began.elapsed().as_secs_f64() / self.made as f64 * left as f64;
         let status = format!("{} of {all} runs, about {} left", all - left, duration(time_left.round()));
         if self.meter.has_bar() {

@@ -27,7 +27,8 @@ pub struct Window(Duration, Duration);
 /// Splits a figure's key from its window, if it has one.
 pub fn split(text: &str) -> Result<(&str, Option<Window>)> {
     let Some((key, times)) = text.split_once(" during ") else { return Ok((text, None)) };
-    let (key, time) = (key.trim(), |text: &str| parse_duration(text.trim()).ok());
+    let key = key.trim();
+    let time = |text: &str| parse_duration(text.trim()).ok();
     let window = times.split_once("..").and_then(|(from, to)| Some(Window(time(from)?, time(to)?)));
     let window = window.filter(|Window(from, to)| from < to).ok_or_else(|| {
         Problem::new(format!("`{times}` is not a window of time"))

@@ -90,8 +90,8 @@ stop: {{ after: {}s }}", SECONDS * SPEED, SECONDS + 1.0);
     assert!(run.figure("churn.mean_online") > 500.0 && lateness.len() > 100);
     assert!(lateness[0] > -1e-5);
     // Dozens join at once, so how late they are depends on the machine. The run must own up to it.
-    let (worst_ms, p99_ms) =
-        (lateness[lateness.len() - 1] * 1e3, run.figure("fidelity.fault_lateness_ms.p99"));
+    let worst_ms = lateness[lateness.len() - 1] * 1e3;
+    let p99_ms = run.figure("fidelity.fault_lateness_ms.p99");
     assert_within(
         "the reported lateness",
         run.figure("fidelity.fault_lateness_ms.max"),

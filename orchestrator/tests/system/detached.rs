@@ -63,14 +63,17 @@ fn a_stopped_run_holds_up_no_other() {
     let unhindered = &*format!("unhindered{}", std::process::id());
     let [stopped, other] =
         ["stopped", unhindered].map(|name| lab.start(&format!("name: {name}{GATED}"), &[]));
-    [&stopped, &other].iter().for_each(|run| run.wait_for("all_ready", 1));
+    for run in [&stopped, &other] {
+        run.wait_for("all_ready", 1);
+    }
     signal(stopped.child(), Signal::SIGSTOP);
     let pid = stopped.child().id().to_string();
     lab.testbed(&["ps", "--run", unhindered]).expect(0, &["ready"]);
     lab.testbed(&["exec", "--run", unhindered, "a", "hostname"]).expect(0, &["a"]);
     lab.testbed(&["down", "--run", unhindered]).expect(0, &["stopped after"]);
     // The lock is as a run holds it that has closed its socket, and is writing its last results.
-    let (folder, writing) = (&other.results.folder, std::fs::File::open(&other.results.folder).unwrap());
+    let folder = &other.results.folder;
+    let writing = std::fs::File::open(&other.results.folder).unwrap();
     writing.lock().unwrap();
     lab.testbed(&["wait", "--timeout", "50ms", "--run", folder.to_str().unwrap()]).expect(1, &["goes on"]);
     for command in ["ps", "wait"] {

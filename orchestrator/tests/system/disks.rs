@@ -140,11 +140,14 @@ timeline:
 stop: { after: 1200ms }";
     let lab = Lab::new().with_kernel();
     lab.write("given", "text");
-    let (run, mut last, mut lives) = (lab.up(scenario, &["--verify"]).passed(), 0, 0);
+    let run = lab.up(scenario, &["--verify"]).passed();
+    let mut last = 0;
+    let mut lives = 0;
     for (word, number) in run.log("a").lines().map(|line| line.split_once(' ').unwrap()) {
         let number: u32 = number.parse().unwrap();
         assert!(number == last + 1 || (word == "found" && number == last), "{word} {number} after {last}");
-        (last, lives) = (number, lives + u32::from(word == "found"));
+        last = number;
+        lives += u32::from(word == "found");
     }
     assert!(lives > 8 && last > 8, "{lives} lives counted to {last}");
 }

@@ -66,7 +66,8 @@ stop: { after: 20s }";
     let lab = Lab::new().with_kernel();
     let run = lab.up(scenario, &[]);
     run.said.expect(0, &["80% (4 of 5)", "p90 never", "audience: online"]);
-    let (folder, original) = (run.folder.to_str().unwrap(), run.summary());
+    let folder = run.folder.to_str().unwrap();
+    let original = run.summary();
 
     let line = "100% by the Kaplan–Meier estimate · 4 finished · 1 cut short: late";
     lab.testbed(&["report", folder, "--audience", "online"])

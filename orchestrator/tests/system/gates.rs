@@ -110,7 +110,9 @@ fn a_sweep_reuses_a_run_only_while_its_programs_and_files_are_the_same() {
         ("peer.conf", ""),
         ("links.csv", "from,to,delay\nwest,east,5ms\n"),
     ];
-    inputs.iter().for_each(|(name, text)| drop(lab.write(name, text)));
+    for (name, text) in inputs.iter() {
+        lab.write(name, text);
+    }
     fs::set_permissions(lab.path("peer"), fs::Permissions::from_mode(0o755)).unwrap();
     let scenario = "
 network: { import: { file: links.csv } }

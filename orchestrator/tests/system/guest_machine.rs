@@ -32,8 +32,9 @@ fn programs_see_a_fixed_processor_unless_they_ask_for_the_hosts() {
         let mut fields = text.lines().filter_map(|line| line.split_once(':'));
         fields.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim().to_owned()).unwrap()
     };
-    let (fixed, shown, host) =
-        (log_with("fixed"), log_with("host"), std::fs::read_to_string("/proc/cpuinfo").unwrap());
+    let fixed = log_with("fixed");
+    let shown = log_with("host");
+    let host = std::fs::read_to_string("/proc/cpuinfo").unwrap();
     for name in ["vendor_id", "cpu family", "model", "model name", "stepping"] {
         assert_eq!(field(&shown, name), field(&host, name), "{name}");
     }

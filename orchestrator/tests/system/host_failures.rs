@@ -55,7 +55,8 @@ fn the_limit_on_processes() {
 
 #[test]
 fn the_limit_on_a_files_size() {
-    let (lab, small) = (Lab::new().with_kernel(), ["prlimit", "--fsize=1000000"]);
+    let lab = Lab::new().with_kernel();
+    let small = ["prlimit", "--fsize=1000000"];
     // The node goes on after its file has been cut short, and its log is testbed's to write.
     for line in ["head -c 2000000 /dev/zero > data; true", "head -c 2000000 /dev/zero"] {
         assert_host_failed(&up_behind(&lab, &small, "real", line), "ulimit -f");
@@ -82,7 +83,8 @@ fn the_limit_on_open_files() {
 
 #[test]
 fn the_limit_on_memory() {
-    let (lab, limited) = (Lab::new().with_kernel(), ["prlimit", "--as=1000000000"]);
+    let lab = Lab::new().with_kernel();
+    let limited = ["prlimit", "--as=1000000000"];
     let line = "/usr/bin/python3 -c 'bytearray(2 * 10**9)'";
     assert_host_failed(&up_behind(&lab, &limited, "real", line), "1 GB of memory");
     let tight = ["prlimit", "--as=260000000"];
@@ -105,7 +107,8 @@ fn a_full_disk() {
 
 #[test]
 fn the_limits_of_a_control_group() {
-    let (lab, name) = (Lab::new(), format!("host-failures-{}", std::process::id()));
+    let lab = Lab::new();
+    let name = format!("host-failures-{}", std::process::id());
     for (controller, files, limit, line, phrase) in [
         ("pids", ["pids.max"; 2], "40", "for n in $(seq 60); do sleep 9 & done", "limit on processes"),
         ("memory", ["memory.limit_in_bytes", "memory.max"], "200M", "tail /dev/zero", "ran out of memory"),

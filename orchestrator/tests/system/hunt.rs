@@ -153,7 +153,8 @@ fn a_scenario_that_fails_without_faults_is_a_broken_set_up_and_ends_the_hunt() {
 
 #[test]
 fn a_hunt_that_has_shown_nothing_is_no_pass() {
-    let (lab, sound) = (Lab::new(), simulated("nodes == 4"));
+    let lab = Lab::new();
+    let sound = simulated("nodes == 4");
     let fresh = |scenario: &str| hunt(&lab, scenario, &["--seeds=3", "--fresh"]);
     fresh(&sound).expect(0, &["3 passed", "no seed failed"]);
     let never_due = sound.replace("at: 1s", "at: 13s").replace("until: 9s", "until: 19s");
@@ -188,7 +189,8 @@ fn a_run_that_the_host_spoils_is_no_finding_and_is_tried_again() {
 
 #[test]
 fn a_hunt_that_is_interrupted_or_killed_goes_on_and_counts_each_seed_once() {
-    let (lab, scenario) = (Lab::new(), simulated("churn.leaves < 4"));
+    let lab = Lab::new();
+    let scenario = simulated("churn.leaves < 4");
     hunt(&lab, &scenario, &["--seeds=20", "--jobs=1"]).expect(1, &[]);
     let whole = record(&lab);
     fs::remove_dir_all(lab.path("hunt")).unwrap();
@@ -214,7 +216,8 @@ fn a_hunt_that_is_interrupted_or_killed_goes_on_and_counts_each_seed_once() {
 
 #[test]
 fn a_scenario_that_cannot_be_hunted_in_is_refused_before_anything_starts() {
-    let (lab, fault) = (Lab::new(), "timeline: [{ at: 1s, crash: a }]");
+    let lab = Lab::new();
+    let fault = "timeline: [{ at: 1s, crash: a }]";
     for (rest, flag, message) in [
         ("timeline: [{ at: 1s, heal: all }]\nstop: { after: 2s }", "--seeds=1", "no fault for a hunt to try"),
         (fault, "--seeds=1", "from ever ending"),

@@ -132,7 +132,8 @@ fn a_node_runs_from_an_image_that_docker_built() {
     if !Command::new("docker").arg("info").output().is_ok_and(|output| output.status.success()) {
         skip!("there is no Docker engine to talk to");
     }
-    let (lab, name) = (Lab::new(), format!("testbed-test-{}", std::process::id()));
+    let lab = Lab::new();
+    let name = format!("testbed-test-{}", std::process::id());
     build_image(&lab);
     lab.write(
         "Dockerfile",
@@ -216,7 +217,8 @@ fn an_image_has_the_user_owners_and_stop_signal_that_it_has_in_docker() {
     {
         skip!("it needs root, and a Docker engine to compare with");
     }
-    let (lab, name) = (Lab::new(), format!("testbed-test-user-{}", std::process::id()));
+    let lab = Lab::new();
+    let name = format!("testbed-test-user-{}", std::process::id());
     build_image(&lab);
     lab.write("look", LOOK_AROUND);
     lab.write("passwd", "root:x:0:0::/root:/bin/sh\napp:x:70:71::/srv:/bin/sh\n");

@@ -37,7 +37,8 @@ fn programs_find_what_they_expect_without_root() {
 
 #[test]
 fn with_private_storage_what_the_user_has_under_tmp_and_home_still_runs() {
-    let (elsewhere, lab) = (tempfile::tempdir_in("/tmp").unwrap(), Lab::new());
+    let elsewhere = tempfile::tempdir_in("/tmp").unwrap();
+    let lab = Lab::new();
     let home = lab.path("home");
     let script = |path: &Path, text: &str| {
         fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(path, text)).unwrap();

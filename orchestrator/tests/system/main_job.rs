@@ -19,7 +19,9 @@ fn assert_everyone_has_the_content(run: &Run) {
 
 fn assert_owned_by(path: &Path, user: u32) {
     assert_eq!(path.symlink_metadata().unwrap().uid(), user, "{}", path.display());
-    path.read_dir().into_iter().flatten().for_each(|entry| assert_owned_by(&entry.unwrap().path(), user));
+    for entry in path.read_dir().into_iter().flatten() {
+        assert_owned_by(&entry.unwrap().path(), user);
+    }
 }
 
 #[test]

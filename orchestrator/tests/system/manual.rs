@@ -50,7 +50,8 @@ fn the_pages_of_keys_commands_and_flags_are_current() {
 /// This asks `--help`, so that it also finds what the page's generator leaves out.
 #[test]
 fn the_page_of_commands_has_every_command_and_flag_of_the_help() {
-    let (lab, page) = (Lab::new(), read("docs/commands.md"));
+    let lab = Lab::new();
+    let page = read("docs/commands.md");
     let mut commands = vec!["testbed".to_owned()];
     while let Some(command) = commands.pop() {
         let section = page.split("\n## ").find(|section| section.starts_with(&format!("`{command}`\n")));
@@ -74,7 +75,8 @@ struct Types(HashMap<String, String>);
 impl Types {
     fn read() -> Self {
         let definition = r"(?s)Serialize[^\n]*\n(?:#[^\n]*\n)*pub (?:struct|enum) (\w+) \{\n(.*?)\n\}";
-        let (definition, comment) = (Regex::new(definition).unwrap(), Regex::new("//.*").unwrap());
+        let definition = Regex::new(definition).unwrap();
+        let comment = Regex::new("//.*").unwrap();
         let mut types = HashMap::new();
         for file in [files("orchestrator/model/src", "rs"), files("orchestrator/results/src", "rs")].concat()
         {
@@ -102,7 +104,8 @@ fn snake_case(name: &str) -> String {
 
 #[test]
 fn the_page_of_events_has_every_event_and_field() {
-    let (types, page) = (Types::read(), read("docs/events.md"));
+    let types = Types::read();
+    let page = read("docs/events.md");
     let variant = Regex::new(r"(?ms)^    ([A-Z]\w*)( \{.*?\}|\(.*?\))?,$").unwrap();
     let events =
         Vec::from_iter(variant.captures_iter(&types.0["Event"]).filter(|event| &event[1] != "Unknown"));
@@ -159,7 +162,8 @@ fn anchors(page: &Path) -> Vec<String> {
 
 #[test]
 fn every_link_leads_to_a_file_and_a_heading_that_exist() {
-    let (mut checked, mut broken) = (0, Vec::new());
+    let mut checked = 0;
+    let mut broken = Vec::new();
     let mut known_anchors = HashMap::new();
     let inline_code = Regex::new("`[^`\n]*`").unwrap();
     for page in files("", "md") {

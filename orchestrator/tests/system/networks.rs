@@ -62,7 +62,9 @@ fn real_files_have_their_stated_facts() {
             "{name}"
         );
     };
-    others.into_iter().for_each(|(name, facts)| check(name, facts));
+    for (name, facts) in others {
+        check(name, facts);
+    }
     for (name, facts) in zoo {
         let [gml, graphml] = ["gml", "graphml"].map(|ending| {
             let file = format!("{name}.{ending}");

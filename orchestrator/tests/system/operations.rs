@@ -78,8 +78,8 @@ fn a_time_out_ends_every_process_of_the_command() {
 #[test]
 fn an_operation_that_its_clients_own_fault_cuts_short_proves_nothing() {
     // Told to stop, a read exits with status 0 and no output, which would pass for a lost value.
-    let (write, read) =
-        (format!("{WRITE}; sleep 0.4"), format!("trap 'exit 0' TERM; sleep 0.4 & wait; {READ}"));
+    let write = format!("{WRITE}; sleep 0.4");
+    let read = format!("trap 'exit 0' TERM; sleep 0.4 & wait; {READ}");
     let operations =
         json!({ "write": write, "read": read, "keys": 1, "every": "1ms", "timeout": "2s", "until": "14s" });
     let more = "

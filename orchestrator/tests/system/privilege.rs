@@ -79,7 +79,8 @@ fn the_caller_gets_the_files_that_root_made_and_no_others_even_after_sigkill() {
     }
     let lab = Lab::new().through_sudo();
     let running = start(&lab);
-    let (outside, folder) = (lab.path("outside"), running.results.folder.clone());
+    let outside = lab.path("outside");
+    let folder = running.results.folder.clone();
     fs::create_dir(&outside).and_then(|()| fs::write(outside.join("file"), "")).unwrap();
     symlink(&outside, folder.join("nodes/plain/door")).unwrap();
     signal(running.child(), Signal::SIGKILL);

@@ -92,7 +92,9 @@ fn a_race_goes_the_same_way_for_another_user_folder_path_and_file_system() {
         let lost = first[..24].iter().filter(|log| log.starts_with('1')).count();
         assert!((1..24).contains(&lost), "the race must go both ways: {first:?}");
         let second = run_races(&Lab::new().with_kernel().without_root(), start, true);
-        first.iter().zip(&second).for_each(|(first, second)| assert_eq!(first, second, "with {start}"));
+        for (first, second) in first.iter().zip(&second) {
+            assert_eq!(first, second, "with {start}");
+        }
     }
 }
 

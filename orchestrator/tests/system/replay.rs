@@ -90,7 +90,9 @@ fn a_pack_replays_for_another_user_once_the_programs_are_gone() {
     assert!(!said.out.contains("unread"), "{}", said.out);
     lab.testbed(&["pack", "results", "-o", "failure.pack"]).expect(2, &["cannot create failure.pack"]);
     let recorded = fs::read(lab.path("results/logs/a.log")).unwrap();
-    ["checkout", "results"].iter().for_each(|folder| fs::remove_dir_all(lab.path(folder)).unwrap());
+    for folder in ["checkout", "results"] {
+        fs::remove_dir_all(lab.path(folder)).unwrap();
+    }
 
     let elsewhere = Lab::new().with_kernel().without_root();
     let pack = fs::read(lab.path("failure.pack")).unwrap();
@@ -107,7 +109,8 @@ fn a_pack_replays_for_another_user_once_the_programs_are_gone() {
 
 #[test]
 fn no_path_in_a_pack_leads_outside_it() {
-    let (lab, outside) = (Lab::new(), tempfile::tempdir().unwrap());
+    let lab = Lab::new();
+    let outside = tempfile::tempdir().unwrap();
     let stored = repository().join("orchestrator/tests/stored/recording-1/replay.json");
     let recording: serde_json::Value = serde_json::from_slice(&fs::read(stored).unwrap()).unwrap();
     let try_pack = |format: &str, link: Option<&str>, files: serde_json::Value| {
@@ -136,7 +139,8 @@ fn no_path_in_a_pack_leads_outside_it() {
         lab.testbed(&["replay", "p"])
     };
     let file = serde_json::json!({ "kind": "file", "mode": 420, "bytes": 1, "modified": 0 });
-    let (none, refusal) = (serde_json::json!({}), ["would lead outside the pack"]);
+    let none = serde_json::json!({});
+    let refusal = ["would lead outside the pack"];
     try_pack("1", Some("results/logs"), none.clone()).expect(2, &refusal);
     try_pack("1", Some("results/nodes/a"), none.clone()).expect(2, &refusal);
     let link = serde_json::json!({ "kind": "link", "target": outside.path() });

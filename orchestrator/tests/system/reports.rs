@@ -103,7 +103,8 @@ fn the_reports_open_in_a_browser_with_no_error_and_no_request() {
         skip_without!("chromium");
     }
     let lab = Lab::alone();
-    let (ordinary, hostile) = (lab.up("partition", &["--engine", "sim"]), lab.up(&hostile_scenario(), &[]));
+    let ordinary = lab.up("partition", &["--engine", "sim"]);
+    let hostile = lab.up(&hostile_scenario(), &[]);
     hostile_study(&lab);
     assert!(browse(&lab, &ordinary.folder.join("report.html")).matches("<svg").count() >= 4);
     assert!(browse(&lab, &hostile.folder.join("report.html")).contains("&lt;img"));
@@ -207,7 +208,9 @@ fn report_rebuilds_a_run_even_after_sigkill() {
     let whole = lab.up("hetero60", &["--engine", "sim"]).passed();
     let files = ["summary.json", "report.html", "junit.xml", "nodes.csv", "links.csv"];
     let before = files.map(|name| whole.read(name));
-    files[..3].iter().for_each(|name| fs::remove_file(whole.folder.join(name)).unwrap());
+    for name in files[..3].iter() {
+        fs::remove_file(whole.folder.join(name)).unwrap();
+    }
     lab.testbed(&["report", whole.folder.to_str().unwrap()]).expect(0, &[]);
     assert!(before == files.map(|name| whole.read(name)));
 

@@ -29,7 +29,8 @@ stop: {{ after: {}s }}",
     assert!(changes(&held, 60.0).len() > 50);
     assert_eq!(changes(&held, 60.0), changes(&at_once, 0.0));
 
-    let (file, mean) = (held.file.to_str().unwrap(), held.figure("churn.mean_online"));
+    let file = held.file.to_str().unwrap();
+    let mean = held.figure("churn.mean_online");
     lab.testbed(&["check", file]).expect(0, &["from 60 s on", &format!("{mean:.1} on average over 80 s")]);
     let foreseen =
         lab.testbed(&["check", file, "--json"]).json()["groups"]["a"]["mean_online"].as_f64().unwrap();

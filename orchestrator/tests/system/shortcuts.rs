@@ -56,7 +56,9 @@ stop: { after: 1s }";
     let run = lab().up(scenario, &[VIRTUAL]).passed();
     let trips = run.round_trips("a");
     assert_eq!((trips.len(), trips[0]), (30, 20.0));
-    trips[12..].iter().for_each(|&trip| assert_within("a round trip", trip, 0.2, 0.21));
+    for &trip in trips[12..].iter() {
+        assert_within("a round trip", trip, 0.2, 0.21);
+    }
     assert_within("the worst lateness", run.figure("fidelity.lateness_us.max"), 0.0, 10.0);
 }
 

@@ -56,9 +56,12 @@ stop: { when: complete, timeout: 1m }";
         for (kind, count, low, high) in kinds {
             let figures = figures(&run, node, kind);
             assert_eq!(figures.len(), count, "{node}'s {kind}");
-            figures.iter().for_each(|(name, value)| assert_within(name, *value, low, high));
+            for (name, value) in figures.iter() {
+                assert_within(name, *value, low, high);
+            }
         }
-        let (took, totals) = (run.time_of("complete", node), figures(&run, node, "total"));
+        let took = run.time_of("complete", node);
+        let totals = figures(&run, node, "total");
         let (monotonic, calendar) = gains.unwrap_or_default();
         assert_within(&totals[0].0, totals[0].1 - took, monotonic - 0.03, monotonic + 0.03);
         assert_within(&totals[1].0, totals[1].1 - DATE - took, calendar - 0.05, calendar + 0.05);
@@ -113,7 +116,8 @@ stop: { after: 1m }";
     let run = Lab::new().with_kernel().up(scenario, &[]).passed();
     assert_eq!(run.log("a"), "01:00:00\n01:10:50\n01:01:00\n");
     assert_within("the true time of the command", run.time_of("exec", "a"), 50.5, 50.51);
-    let (nodes, faults) = (&run.events("run")[0]["nodes"], run.events("fault"));
+    let nodes = &run.events("run")[0]["nodes"];
+    let faults = run.events("fault");
     assert_ne!(nodes[1]["skew"]["offset"], nodes[2]["skew"]["offset"]);
     let [.., first, second] = &faults[..] else { panic!("{faults:?}") };
     assert!(first["nodes"][0][0] == "drawn-1" && first["amounts"]["offset"] != second["amounts"]["offset"]);

@@ -66,7 +66,8 @@ fn start_pings(lab: &Lab) -> Running {
 
 /// The run must fail soon after `blow`, say why, and keep what it had.
 fn assert_ends_well(lab: &Lab, blow: impl FnOnce(), mend: impl FnOnce(), phrase: &str) {
-    let (running, began) = (start_pings(lab), Instant::now());
+    let running = start_pings(lab);
+    let began = Instant::now();
     blow();
     let run = running.finish();
     mend();
@@ -326,7 +327,8 @@ fn one_agents_failure_to_start_is_told_at_once() {
         let scratch = shared_folder(name);
         on("m2", &format!("mount -t tmpfs -o {options} tmpfs {scratch}"));
         lab.write("idle.yaml", "nodes: { n: { count: 3 } }");
-        let (mut up, began) = (lab.command(&["up", "idle.yaml", "--slurm=3"]), Instant::now());
+        let mut up = lab.command(&["up", "idle.yaml", "--slurm=3"]);
+        let began = Instant::now();
         Said::from(up.env("TESTBED_SLURM_SCRATCH", &scratch).output().unwrap())
             .expect(3, &[phrase, "TESTBED_SLURM_SCRATCH"]);
         assert_within("the time to say so", began.elapsed().as_secs_f64(), 0.0, 45.0);
@@ -341,7 +343,9 @@ fn an_agent_has_every_processor_of_its_machine() {
         }\nstop: { when: complete }";
     let processors = output_of(Command::new("srun").args(["--chdir=/", "--cpus-per-task=2", "nproc"]));
     let run = lab.up(scenario, &THREE).passed();
-    (1..=3).for_each(|n| assert_eq!(run.log(&format!("n-{n}")), format!("hidden {processors}")));
+    for n in 1..=3 {
+        assert_eq!(run.log(&format!("n-{n}")), format!("hidden {processors}"));
+    }
 }
 
 #[test]

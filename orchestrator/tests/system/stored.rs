@@ -19,7 +19,8 @@ fn assert_kept(path: &str, old: &Value, new: &Value) {
 #[test]
 fn a_folder_of_format_1_gives_the_same_figures_and_its_scenario_still_runs() {
     for (name, engine, coverage) in [("v1", "sim", "100% (2 of 2)"), ("0.1.0", "core", "100% (4 of 4)")] {
-        let (lab, stored) = (Lab::new(), repository().join("orchestrator/tests/stored").join(name));
+        let lab = Lab::new();
+        let stored = repository().join("orchestrator/tests/stored").join(name);
         output_of(Command::new("cp").arg("-r").arg(&stored).arg(lab.path("old")));
         fs::remove_file(lab.path("old/summary.json")).unwrap();
         let old = serde_json::from_slice(&fs::read(stored.join("summary.json")).unwrap()).unwrap();

@@ -147,7 +147,9 @@ claims: ['e[lucky=2].metrics.lookup_ms.samples.p50 == 20ms']";
     assert!(coverage.starts_with("Series,Lucky seeds,Coverage (%),"), "{coverage}");
     assert!(coverage.ends_with(",0,0,0,0,2,0\n,1,50,0,100,2,0\n,2,100,100,100,2,0\n"), "{coverage}");
 
-    let (times, picture, page) = (read("charts/e-2.csv"), read("charts/e-2.svg"), read("report.html"));
+    let times = read("charts/e-2.csv");
+    let picture = read("charts/e-2.svg");
+    let page = read("report.html");
     assert!(times.contains("\n,0,,,,0,2\n") && times.contains(",,,1,1\n"), "{times}");
     for words in ["Completion time, maximum (s)", ">1/2<", "A hollow marker", ">0/2<"] {
         assert!(picture.contains(words), "{words}");

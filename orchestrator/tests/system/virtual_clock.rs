@@ -132,7 +132,8 @@ stop: { when: complete, timeout: 9s }";
 
 #[test]
 fn verify_shows_the_first_line_that_differs() {
-    let (lab, end) = (lab(), "complete: exit } }\nstop: { when: complete, timeout: 9s }");
+    let lab = lab();
+    let end = "complete: exit } }\nstop: { when: complete, timeout: 9s }";
     let steady =
         lab.up(&format!("nodes: {{ a: {{ run: head -c 9 /dev/urandom, {end}"), &[VIRTUAL, "--verify"]);
     steady.said.expect(0, &["verified"]);
@@ -270,7 +271,8 @@ for option, ours in [(SO_SNDBUF, socket()), (SO_RCVBUF, socket())]:
 
 #[test]
 fn what_has_no_meaning_is_refused_by_name() {
-    let (lab, plain) = (Lab::new(), "nodes: { a: {} }\nstop: { after: 1s }");
+    let lab = Lab::new();
+    let plain = "nodes: { a: {} }\nstop: { after: 1s }";
     lab.up("nodes: { a: { run: sleep 1, limits: { cpu: 0.5 } } }", &[VIRTUAL])
         .said
         .expect(2, &["`limits.cpu`", "--clock real"]);

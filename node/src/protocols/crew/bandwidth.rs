@@ -57,10 +57,13 @@ mod tests {
     /// How many transfers there is room for after each of `rounds`: so many transfers at once of 8,000 bytes,
     /// in so many milliseconds.
     fn room_after(rounds: &[(usize, u64)]) -> usize {
-        let (mut bandwidth, mut now) = (Bandwidth::default(), Time::ZERO);
+        let mut bandwidth = Bandwidth::default();
+        let mut now = Time::ZERO;
         for &(transfers, millis) in rounds {
             let end = now + Duration::from_millis(millis);
-            (0..transfers).for_each(|_| bandwidth.record(now, end, 8000));
+            for _ in 0..transfers {
+                bandwidth.record(now, end, 8000);
+            }
             now = end;
         }
         (0..).find(|&running| !bandwidth.has_spare(running)).unwrap()

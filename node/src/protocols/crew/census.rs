@@ -20,7 +20,9 @@ impl Census {
     /// Asks for the lists that [`Self::report`] needs.
     pub fn start(&mut self, cx: &mut Cx, overlay: &Bounce) {
         self.lists.clear();
-        overlay.links().for_each(|(_, conn)| cx.send(conn, &Message::GetNeighbours));
+        for (_, conn) in overlay.links() {
+            cx.send(conn, &Message::GetNeighbours);
+        }
     }
 
     pub fn report(&self, cx: &mut Cx, overlay: &Bounce) {

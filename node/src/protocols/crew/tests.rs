@@ -31,7 +31,9 @@ fn survivors_finish_when_two_in_five_crash_midway() {
         world.run_for(Duration::from_secs(12));
         assert_eq!(world.deliveries(), 0);
         // The first ten are the bootstrap nodes.
-        (0..40).for_each(|node| world.crash(node));
+        for node in 0..40 {
+            world.crash(node);
+        }
         world.run_for(3 * MINUTE);
         assert_eq!(world.deliveries(), 59, "seed {seed}");
         assert_eq!(world.total("duplicates"), 0.0);

@@ -217,7 +217,8 @@ impl Transfers {
     fn upload(&mut self, cx: &mut Cx, conn: Conn, chunk: u32) {
         let Some(upload) = self.uploads.get_mut(&conn).filter(|upload| upload.sent.is_none()) else { return };
         let Some(data) = self.items[&upload.item].get(chunk) else { return };
-        (upload.sent, upload.started) = (Some(data.len()), cx.now);
+        upload.sent = Some(data.len());
+        upload.started = cx.now;
         if upload.is_push {
             self.pushing.insert(upload.item, 1);
         }

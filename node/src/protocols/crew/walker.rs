@@ -53,7 +53,9 @@ impl Walker {
     /// Forgets where the walk has been.
     pub fn reset(&mut self, cx: &mut Cx) {
         let Self { visiting, visited, .. } = std::mem::take(self);
-        visiting.into_keys().chain(visited.into_iter().map(|(_, conn)| conn)).for_each(|conn| cx.close(conn));
+        for conn in visiting.into_keys().chain(visited.into_iter().map(|(_, conn)| conn)) {
+            cx.close(conn);
+        }
     }
 
     pub fn on_next(&mut self, cx: &Cx, conn: Conn, next: Option<PeerId>) {

@@ -122,8 +122,8 @@ impl Crp {
             }
             return;
         }
-        let (Adjustment { origin: (x, x_profile), farthest: (xf, xf_profile), .. }, y_profile) =
-            (*adjustment, self.profile);
+        let Adjustment { origin: (x, x_profile), farthest: (xf, xf_profile), .. } = *adjustment;
+        let y_profile = self.profile;
         let Some((yf, yf_profile)) = self.farthest() else { return };
         if [x, xf].contains(&cx.me) || [x, xf].contains(&yf) || self.overlay().any(|peer| peer == x) {
             return;

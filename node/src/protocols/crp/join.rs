@@ -45,8 +45,9 @@ impl Crp {
     }
 
     fn take_place(&mut self, cx: &mut Cx, position: Position, list_size: f32) {
-        (self.ring.position, self.ring.list_size, self.ring.next_admission) =
-            (Some(position), 1.0, cx.now + ADMISSION);
+        self.ring.position = Some(position);
+        self.ring.list_size = 1.0;
+        self.ring.next_admission = cx.now + ADMISSION;
         self.ring.shift_list_size(list_size - 1.0);
         self.tree.advanced = cx.now;
         cx.set_timer_within(HEARTBEAT, Timer::Heartbeat);
@@ -97,7 +98,9 @@ impl Crp {
             // The paper adds the one to the predecessor's list. The sum of the sizes is the same.
             self.take_place(cx, position, list_size + 1.0);
             successors.truncate(LONGEST_LIST as usize);
-            [from].iter().chain(successors.first()).for_each(|&peer| self.send_status(cx, peer, true));
+            for &peer in [from].iter().chain(successors.first()) {
+                self.send_status(cx, peer, true);
+            }
             self.ring.beyond = successors;
         }
     }
@@ -106,7 +109,8 @@ impl Crp {
     /// whether it needs to hear from us.
     pub(super) fn follow_ring(&mut self, cx: &mut Cx, from: PeerId, status: &Status) -> bool {
         let Some(own) = self.ring.position.filter(|&own| own != status.position) else { return false };
-        let (ring, sender) = (&mut self.ring, (from, status.position));
+        let ring = &mut self.ring;
+        let sender = (from, status.position);
         let list_before = ring.successors();
         // A node that has been restarted stands somewhere new.
         for link in [&mut ring.successor, &mut ring.predecessor] {
@@ -129,10 +133,8 @@ impl Crp {
         ring.mistaken = is_mistaken.then_some(from);
 
         if ring.successor == Some(sender) {
-            (self.profile.ring_distance, self.profile.ring_gap) = (
-                self.profile.distance(&status.profile) as u16,
-                self.profile.capacity.abs_diff(status.profile.capacity),
-            );
+            self.profile.ring_distance = self.profile.distance(&status.profile) as u16;
+            self.profile.ring_gap = self.profile.capacity.abs_diff(status.profile.capacity);
             if let Some(view) = &status.ring {
                 ring.beyond = view
                     .successors
@@ -142,10 +144,9 @@ impl Crp {
                     .take(LONGEST_LIST as usize)
                     .collect();
                 // Whoever it takes for its predecessor may stand between us.
-                view.predecessor
-                    .filter(|&peer| peer != cx.me)
-                    .into_iter()
-                    .for_each(|peer| self.send_status(cx, peer, true));
+                if let Some(peer) = view.predecessor.filter(|&peer| peer != cx.me) {
+                    self.send_status(cx, peer, true);
+                }
             }
         }
         if let Some(predecessor) =
@@ -163,14 +164,15 @@ impl Crp {
         }
         if self.ring.successor.is_none() {
             // Of those who answer, the nearest wins.
-            self.ring.beyond.iter().for_each(|&peer| self.send_status(cx, peer, true));
+            for &peer in &self.ring.beyond {
+                self.send_status(cx, peer, true);
+            }
         }
         // With every link lost, any member of the ring will do to start from.
         if self.neighbours.is_empty() && cx.now - self.tree.advanced > FAILURE_TIMEOUT {
-            cx.roster
-                .contact(cx.me, &mut cx.rng)
-                .into_iter()
-                .for_each(|contact| self.send_status(cx, contact, true));
+            if let Some(contact) = cx.roster.contact(cx.me, &mut cx.rng) {
+                self.send_status(cx, contact, true);
+            }
         }
     }
 }

@@ -33,8 +33,10 @@ const LANDMARK_TIME: Duration = Duration::from_secs(4);
 impl Crp {
     fn on_status(&mut self, cx: &mut Cx, from: PeerId, status: &Status, answer: bool) {
         let neighbour = self.meet(cx.now, from, status.profile);
-        (neighbour.profile, neighbour.degree, neighbour.beat, neighbour.heard) =
-            (status.profile, status.degree, status.beat, cx.now);
+        neighbour.profile = status.profile;
+        neighbour.degree = status.degree;
+        neighbour.beat = status.beat;
+        neighbour.heard = cx.now;
         (neighbour.is_child, neighbour.list_size) = (status.is_parent, status.list_size);
         neighbour.ancestors.clone_from(&status.ancestors);
         let is_new_chord = status.is_chord && !neighbour.is_chord;
@@ -130,9 +132,9 @@ impl Protocol for Crp {
     fn start(&mut self, cx: &mut Cx) {
         self.draw_capacity(cx);
         let first = LANDMARK_TIME.mul_f64(cx.rng.random::<f64>() / 4.0);
-        [first, first + LANDMARK_TIME * 3 / 8]
-            .into_iter()
-            .for_each(|wait| cx.set_timer(wait, Timer::PingLandmarks));
+        for wait in [first, first + LANDMARK_TIME * 3 / 8] {
+            cx.set_timer(wait, Timer::PingLandmarks);
+        }
         cx.set_timer(LANDMARK_TIME, Timer::Join);
     }
 
@@ -213,6 +215,8 @@ impl Protocol for Crp {
         let (degree, list_size) = self.figures;
         cx.gauge("degree", degree.into());
         cx.gauge("successor_list", list_size.into());
-        self.neighbours.keys().for_each(|&peer| cx.send_datagram(peer, &Message::Leave));
+        for &peer in self.neighbours.keys() {
+            cx.send_datagram(peer, &Message::Leave);
+        }
     }
 }

@@ -34,7 +34,9 @@ fn the_ring_and_the_tree_mend_after_two_in_five_fail() {
         let victims: BTreeSet<_> = (0..299)
             .filter(|node| (node * 7 + seed as u32) % 5 < 2 || (seed % 2 == 0 && *node == root.0))
             .collect();
-        victims.iter().for_each(|&node| world.crash(node));
+        for &node in victims.iter() {
+            world.crash(node);
+        }
         world.run_for(seconds(150));
         assert_whole(&world);
         assert_eq!(world.deliveries(), 299 + 299 - victims.len(), "seed {seed}");

@@ -32,16 +32,20 @@ impl Crp {
     }
 
     fn adopt(&mut self, cx: &mut Cx, ancestors: Vec<PeerId>, beat: Beat) {
-        (self.tree.beat, self.tree.advanced) = (Some(beat), cx.now);
+        self.tree.beat = Some(beat);
+        self.tree.advanced = cx.now;
         self.move_under(cx, ancestors);
         cx.ready();
     }
 
     fn move_under(&mut self, cx: &mut Cx, ancestors: Vec<PeerId>) {
-        let (old, new) = (self.tree.parent, ancestors.first().copied());
+        let old = self.tree.parent;
+        let new = ancestors.first().copied();
         (self.tree.parent, self.tree.ancestors) = (new, ancestors);
         if old != new {
-            old.into_iter().chain(new).for_each(|peer| self.send_status(cx, peer, false));
+            for peer in old.into_iter().chain(new) {
+                self.send_status(cx, peer, false);
+            }
         }
     }
 
@@ -50,9 +54,9 @@ impl Crp {
         let Some(beat) = self.tree.beat else { return };
         let skipped =
             [self.tree.parent, self.ring.successor().filter(|&next| Some(next) != self.ring.predecessor())];
-        self.overlay()
-            .filter(|&peer| !skipped.contains(&Some(peer)))
-            .for_each(|peer| cx.send_datagram(peer, &Message::Build(beat, self.tree.ancestors.clone())));
+        for peer in self.overlay().filter(|&peer| !skipped.contains(&Some(peer))) {
+            cx.send_datagram(peer, &Message::Build(beat, self.tree.ancestors.clone()));
+        }
     }
 
     pub(super) fn on_build(&mut self, cx: &mut Cx, from: PeerId, beat: Beat, theirs: &[PeerId]) {
@@ -79,11 +83,11 @@ impl Crp {
     }
 
     fn pass_on(&mut self, cx: &mut Cx, beat: Beat) {
-        (self.tree.beat, self.tree.advanced) = (Some(beat), cx.now);
-        self.neighbours
-            .iter()
-            .filter(|(_, neighbour)| neighbour.is_child)
-            .for_each(|(&peer, _)| cx.send_datagram(peer, &Message::Beat(beat, self.tree.ancestors.clone())));
+        self.tree.beat = Some(beat);
+        self.tree.advanced = cx.now;
+        for (&peer, _) in self.neighbours.iter().filter(|(_, neighbour)| neighbour.is_child) {
+            cx.send_datagram(peer, &Message::Beat(beat, self.tree.ancestors.clone()));
+        }
     }
 
     /// Takes the nearest neighbour that is better connected than this node.

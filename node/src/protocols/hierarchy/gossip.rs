@@ -48,7 +48,8 @@ impl Gossip {
 
     /// Starts to gossip within a subtree, unless this node has done so in one as large.
     pub fn start(&mut self, cx: &mut Cx, multicast: Multicast) {
-        let (id, height) = (multicast.item.id, multicast.height);
+        let id = multicast.item.id;
+        let height = multicast.height;
         if self.heights.get(&id).is_some_and(|&before| before >= height) {
             return;
         }

@@ -51,7 +51,9 @@ fn adaptive_falls_back_on_gossip_when_members_fail_before_or_during_a_tree() {
     for crash_after in [Duration::ZERO, Duration::from_millis(1250)] {
         let mut world = World::<Hierarchy>::new(256, "--scheme adaptive", "--publish 100B --warmup 1s", 1);
         world.run_for(crash_after);
-        (0..255).step_by(8).for_each(|node| world.crash(node));
+        for node in (0..255).step_by(8) {
+            world.crash(node);
+        }
         world.run_for(seconds(200));
         assert!(world.nodes().all(|(_, node)| node.gossip.heights.len() == 1));
     }
@@ -87,7 +89,9 @@ fn trying_further_children_spares_gossip_around_dead_members() {
     let copies = |tries| {
         let arguments = format!("--scheme adaptive --child-tries {tries}");
         let mut world = World::<Hierarchy>::new(512, &arguments, "--publish 100B --count 4 --warmup 1s", 1);
-        (0..511).step_by(10).for_each(|node| world.crash(node));
+        for node in (0..511).step_by(10) {
+            world.crash(node);
+        }
         world.run_for(seconds(200));
         assert!(world.deliveries() >= 459 * 4 * 99 / 100, "{tries} tries: {}", world.deliveries());
         world.total("copies")

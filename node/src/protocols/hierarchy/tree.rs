@@ -46,7 +46,8 @@ impl Tree {
         parent: PeerId,
         mut ancestors: Vec<PeerId>,
     ) {
-        let (id, height) = ((multicast.item.id, multicast.height), multicast.height);
+        let id = (multicast.item.id, multicast.height);
+        let height = multicast.height;
         if let Some(branch) = self.branches.get_mut(&id) {
             return branch.parents.extend((!branch.parents.contains(&parent)).then_some(parent));
         }
@@ -131,9 +132,9 @@ impl Tree {
     fn finish(&mut self, cx: &mut Cx, id @ (item, height): BranchId) -> Option<Multicast> {
         let Branch { multicast, parents, .. } = self.branches.remove(&id)?;
         if !self.options.single_ack {
-            parents
-                .into_iter()
-                .for_each(|parent| cx.send_datagram(parent, &Message::Covered((item, height + 1))));
+            for parent in parents {
+                cx.send_datagram(parent, &Message::Covered((item, height + 1)));
+            }
         }
         Some(multicast)
     }

@@ -139,7 +139,8 @@ impl Pulp {
 
     /// Mixes two neighbouring values so that the expected reach is the target.
     fn ttl(&self, cx: &mut Cx) -> u8 {
-        let (mut wanted, mut level) = (self.cyclon.size_estimate() * PUSH_COVERAGE, 1.0);
+        let mut wanted = self.cyclon.size_estimate() * PUSH_COVERAGE;
+        let mut level = 1.0;
         let is_last = |_: &u8| {
             level *= self.fanout as f64;
             let is_last = wanted < level * cx.rng.random::<f64>();
@@ -152,10 +153,9 @@ impl Pulp {
     fn push(&mut self, cx: &mut Cx, item: Item, ttl: u8) {
         let Some(hops) = ttl.checked_sub(1) else { return };
         let push = Message::Push { item, hops, window: self.window(cx.now) };
-        self.cyclon
-            .sample(self.fanout, &mut cx.rng)
-            .into_iter()
-            .for_each(|peer| cx.send_datagram(peer, &push));
+        for peer in self.cyclon.sample(self.fanout, &mut cx.rng) {
+            cx.send_datagram(peer, &push);
+        }
     }
 
     fn pull(&mut self, cx: &mut Cx, peer: PeerId, requested: Vec<ItemId>) {
@@ -173,7 +173,8 @@ impl Pulp {
         let lifetime = self.options.window + HISTORY_MARGIN;
         self.history.forget_older_than(cx.now, lifetime);
         self.missing.retain(|_, offered| cx.now - *offered < lifetime);
-        let (before, missing) = (self.pull_period, self.missing.len());
+        let before = self.pull_period;
+        let missing = self.missing.len();
         let period = match missing.saturating_sub(self.previously_missing) {
             0 if missing > 0 && self.useless <= self.useful => before.mul_f64(0.9),
             0 => before.mul_f64(1.1),

@@ -46,7 +46,9 @@ fn cyclon_forgets_the_dead() {
     let mut world = World::<Pulp>::new(300, "", "", 1);
     world.run_for(seconds(120));
     assert!(world.nodes().all(|(_, pulp)| pulp.cyclon.peers().len() >= 22));
-    (200..300).for_each(|node| world.crash(node));
+    for node in 200..300 {
+        world.crash(node);
+    }
     let dead_entries = |world: &World<Pulp>| {
         world.nodes().flat_map(|(_, pulp)| pulp.cyclon.peers()).filter(|peer| peer.0 >= 200).count()
     };
@@ -60,7 +62,8 @@ fn cyclon_forgets_the_dead() {
 /// How many nodes the first can reach by following views.
 fn reach(world: &World<Pulp>) -> usize {
     let views: BTreeMap<_, _> = world.nodes().collect();
-    let (mut reached, mut frontier) = (BTreeSet::from([PeerId(0)]), vec![PeerId(0)]);
+    let mut reached = BTreeSet::from([PeerId(0)]);
+    let mut frontier = vec![PeerId(0)];
     while let Some(node) = frontier.pop() {
         frontier.extend(views[&node].cyclon.peers().filter(|&peer| reached.insert(peer)));
     }

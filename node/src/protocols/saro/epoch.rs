@@ -56,12 +56,14 @@ impl Saro {
             cx.close(request.conn);
         }
         (self.epoch, self.epoch_began) = (distribute.epoch, cx.now);
-        (self.tree_height_us, self.phase, self.probes) =
-            (distribute.tree_height_us, Phase::Probing, Probes::default());
+        self.tree_height_us = distribute.tree_height_us;
+        self.phase = Phase::Probing;
+        self.probes = Probes::default();
         if distribute.reshuffle {
             self.children.shuffle(&mut cx.rng);
         }
-        let (flavour, size) = (self.options.flavour, usize::from(self.options.subset));
+        let flavour = self.options.flavour;
+        let size = usize::from(self.options.subset);
         let collected: Vec<_> = self.active_children().map(|child| &child.collect.subset).collect();
         let own = flavour.own(cx.me, self.parent.map(|_| &distribute.subset), &collected, size, &mut cx.rng);
         let basis = if flavour == Flavour::NonIdentical { &distribute.subset } else { &own };
@@ -106,9 +108,9 @@ impl Saro {
         targets.dedup();
         for peer in targets {
             let start = epoch.mul_f64((decision - LAST_PROBE) * cx.rng.random::<f64>());
-            (0..TRAIN).for_each(|number| {
-                cx.set_timer(start + self.probe_spacing() * number.into(), Timer::Probe(self.epoch, peer))
-            });
+            for number in 0..TRAIN {
+                cx.set_timer(start + self.probe_spacing() * number.into(), Timer::Probe(self.epoch, peer));
+            }
         }
         cx.set_timer(epoch.mul_f64(decision), Timer::Decide(self.epoch));
         cx.set_timer(epoch.mul_f64(deadline), Timer::CollectDeadline(self.epoch));

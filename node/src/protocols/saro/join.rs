@@ -90,7 +90,8 @@ impl Saro {
             cx.count("moves", 1);
         }
         self.streams.subscribe(cx, parent);
-        (self.parent_heard, self.weaned_until) = (cx.now, None);
+        self.parent_heard = cx.now;
+        self.weaned_until = None;
         self.link_us = self.probes.delay_us(parent).unwrap_or(self.link_us);
         self.set_root_path(
             cx,

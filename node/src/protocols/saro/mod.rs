@@ -107,9 +107,9 @@ impl Protocol for Saro {
             Message::Subscribe => cx.close(conn),
             Message::Leave => {
                 cx.close(conn);
-                self.children
-                    .extract_if(.., |child| child.conn == conn)
-                    .for_each(|child| self.streams.hand_over(cx, child.peer));
+                for child in self.children.extract_if(.., |child| child.conn == conn) {
+                    self.streams.hand_over(cx, child.peer);
+                }
                 self.collect_if_due(cx);
             }
             Message::Collect(collect) => self.on_collect(cx, conn, collect),

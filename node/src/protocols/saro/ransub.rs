@@ -69,7 +69,8 @@ impl Flavour {
         size: usize,
         rng: &mut impl Rng,
     ) -> Subset {
-        let (itself, below) = (Subset::of(me), collected.iter().copied());
+        let itself = Subset::of(me);
+        let below = collected.iter().copied();
         match (self, received) {
             (Self::Identical, None) => compact(below.chain([&itself]), size, rng),
             (Self::NonIdentical, _) => compact(below.chain(received), size, rng),

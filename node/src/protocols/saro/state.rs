@@ -162,7 +162,9 @@ impl Saro {
     }
 
     pub(super) fn send_to_children(&self, cx: &mut Cx, message: &Message) {
-        self.children.iter().for_each(|child| cx.send(child.conn, message));
+        for child in &self.children {
+            cx.send(child.conn, message);
+        }
     }
 
     pub(super) fn set_root_path(&mut self, cx: &mut Cx, root_path: RootPath) {

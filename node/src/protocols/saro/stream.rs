@@ -39,7 +39,9 @@ impl Streams {
     /// An item goes along every link of the tree, so that any node can publish.
     pub fn forward(&self, cx: &mut Cx, item: Item, except: Option<Conn>) {
         let data = Message::Data(item);
-        self.open.keys().filter(|&&conn| Some(conn) != except).for_each(|&conn| cx.send(conn, &data));
+        for &conn in self.open.keys().filter(|&&conn| Some(conn) != except) {
+            cx.send(conn, &data);
+        }
     }
 
     pub fn hand_over(&mut self, cx: &mut Cx, peer: PeerId) {
@@ -50,7 +52,9 @@ impl Streams {
     }
 
     pub fn end_with(&mut self, cx: &mut Cx, peer: PeerId) {
-        self.open.extract_if(.., |_, other| *other == Some(peer)).for_each(|(conn, _)| cx.close(conn));
+        for (conn, _) in self.open.extract_if(.., |_, other| *other == Some(peer)) {
+            cx.close(conn);
+        }
     }
 
     pub fn end(&mut self, cx: &mut Cx, conn: Conn) {

@@ -40,7 +40,9 @@ fn the_tree_improves_and_never_has_a_loop_or_too_many_children() {
         let after = mean_delay(&world);
         assert!(after < before, "{before} then {after}");
         assert!(world.total("moves") > 100.0 && world.total("weans") > 0.0);
-        (1..120).step_by(4).for_each(|node| world.crash(node));
+        for node in (1..120).step_by(4) {
+            world.crash(node);
+        }
         assert_eq!(watch(&mut world, 120), 90, "seed {seed}");
     }
 }
@@ -88,7 +90,9 @@ fn subsets_are_uniform_over_those_they_may_name() {
             world.run_for(seconds(10));
             // One observer, since the subsets of different nodes in one epoch are related.
             let (_, observer) = world.nodes().find(|&(id, _)| id == leaves[0]).unwrap();
-            observer.subset.iter().for_each(|&peer| *counts.entry(peer).or_insert(0.0) += 1.0);
+            for &peer in &observer.subset {
+                *counts.entry(peer).or_insert(0.0) += 1.0;
+            }
         }
         assert_eq!(counts.len(), NODES - 1, "{flavour}");
         // An order favours ancestors, who come before a node in every epoch.

@@ -106,9 +106,9 @@ impl Forest {
 
     pub fn on_subscribe(&mut self, cx: &mut Cx, conn: Conn, peer: PeerId, stripe: Stripe, search: Search) {
         // A child that asks again has lost its link, whether or not we have noticed.
-        self.children
-            .extract_if(.., |child| (child.peer, child.stripe) == (peer, stripe))
-            .for_each(|child| cx.close(child.conn));
+        for child in self.children.extract_if(.., |child| (child.peer, child.stripe) == (peer, stripe)) {
+            cx.close(child.conn);
+        }
         let path = &self.trees[stripe.index()].path;
         let is_refused = match search {
             Search::Route => false,
@@ -168,7 +168,9 @@ impl Forest {
         if tree.path != path {
             tree.path.clone_from(&path);
             let message = Message::Path(path);
-            self.children(stripe).for_each(|(_, conn)| cx.send(conn, &message));
+            for (_, conn) in self.children(stripe) {
+                cx.send(conn, &message);
+            }
         }
         if self.trees.iter().all(|tree| !tree.path.is_empty()) {
             cx.ready();
@@ -201,7 +203,9 @@ impl Forest {
     pub fn heard(&mut self, cx: &mut Cx, peer: PeerId) {
         self.last_heard.entry(peer).and_modify(|heard| *heard = cx.now);
         if self.pastry.suspects.remove(&peer) {
-            Stripe::all().for_each(|stripe| self.subscribe(cx, stripe));
+            for stripe in Stripe::all() {
+                self.subscribe(cx, stripe);
+            }
         }
     }
 
@@ -227,7 +231,9 @@ impl Forest {
         let now = cx.now;
         let silent =
             self.last_heard.iter().filter(|&(_, &heard)| now - heard > HEARTBEAT).map(|(peer, _)| peer);
-        silent.chain(&self.pastry.suspects).for_each(|&peer| cx.send_datagram(peer, &Message::Ping));
+        for &peer in silent.chain(&self.pastry.suspects) {
+            cx.send_datagram(peer, &Message::Ping);
+        }
 
         // A node that stays cut off under a live parent may be in a loop, so it starts again.
         for stripe in Stripe::all() {

@@ -50,10 +50,9 @@ impl SplitStream {
         }
         for (root, numbers) in by_root {
             let conn = cx.connect(root);
-            numbers
-                .iter()
-                .filter_map(|&number| self.chunk(item, number))
-                .for_each(|chunk| cx.send(conn, &chunk));
+            for chunk in numbers.iter().filter_map(|&number| self.chunk(item, number)) {
+                cx.send(conn, &chunk);
+            }
             cx.ask(conn, &Message::Ping);
             self.publishing.insert(conn, (root, item, numbers));
         }
@@ -62,7 +61,9 @@ impl SplitStream {
     fn forward(&self, cx: &mut Cx, item: ItemId, number: u32) {
         let Some(chunk) = self.chunk(item, number) else { return };
         let stripe = Stripe::of(&self.items[&item].manifest, number);
-        self.forest.children(stripe).for_each(|(_, conn)| cx.send(conn, &chunk));
+        for (_, conn) in self.forest.children(stripe) {
+            cx.send(conn, &chunk);
+        }
     }
 
     fn receive(&mut self, cx: &mut Cx, Chunk { manifest, number, data }: Chunk) {
@@ -95,7 +96,9 @@ impl Protocol for SplitStream {
     }
 
     fn start(&mut self, cx: &mut Cx) {
-        Stripe::all().for_each(|stripe| self.forest.subscribe(cx, stripe));
+        for stripe in Stripe::all() {
+            self.forest.subscribe(cx, stripe);
+        }
         cx.set_timer(HEARTBEAT, Timer::Heartbeat);
     }
 

@@ -48,7 +48,9 @@ fn nodes_stay_within_their_capacity_and_forward_mostly_their_own_stripe() {
 fn the_forest_mends_after_one_in_five_fail() {
     let mut world = World::<SplitStream>::new(60, "--chunk 1KiB", "--publish 16KiB --warmup 600s", 1);
     world.run_for(seconds(40));
-    (0..59).step_by(5).for_each(|node| world.crash(node));
+    for node in (0..59).step_by(5) {
+        world.crash(node);
+    }
     world.run_for(seconds(1000));
     assert_eq!(world.deliveries(), 47);
 }

@@ -35,7 +35,8 @@ pub(super) struct Series {
 
 impl Series {
     pub fn new(plan: &Plan, number: usize, entry: &Rc<Entry>) -> Self {
-        let (entry, draws) = (Rc::clone(entry), Draws::new(plan, number));
+        let entry = Rc::clone(entry);
+        let draws = Draws::new(plan, number);
         Self {
             entry,
             draws,
@@ -98,7 +99,8 @@ impl<S: Stage> Director<'_, S> {
 
     /// Adds steps to a live run, with their times counted from now.
     pub fn inject(&mut self, entry: &Rc<Entry>, steps: Vec<Step>) {
-        let (now, number) = (self.stage.now(), self.next_injection());
+        let now = self.stage.now();
+        let number = self.next_injection();
         self.series.insert(number, Series::new(self.plan, number, entry));
         for step in steps {
             self.add(step, now, Cause::Injected);
@@ -112,15 +114,15 @@ impl<S: Stage> Director<'_, S> {
     pub(super) fn take_step(&mut self, Due { step, origin, cause }: Due) -> Result<()> {
         let due = origin + step.at.offset;
         let Some(source) = step.source.clone() else { return self.perform(step.action, None, cause, due) };
-        let (number, successor) = (source.id.0, source.successor);
+        let number = source.id.0;
+        let successor = source.successor;
         if self.series(number).is_closed {
             return Ok(());
         }
         if successor == Successor::Open {
-            self.plan
-                .next_repetition(&source, step.at)
-                .into_iter()
-                .for_each(|step| self.add(step, origin, cause));
+            for step in self.plan.next_repetition(&source, step.at) {
+                self.add(step, origin, cause);
+            }
         }
         if !step.questions.is_empty() {
             self.inquire(Due { step, origin, cause });
@@ -158,7 +160,9 @@ impl<S: Stage> Director<'_, S> {
             source.successor = Successor::Scheduled;
         }
         let now = Moment { offset: self.stage.now().max(origin) - origin, ..step.at };
-        self.plan.repetition(source, now, action).for_each(|step| self.add(step, origin, cause));
+        for step in self.plan.repetition(source, now, action) {
+            self.add(step, origin, cause);
+        }
     }
 
     /// Makes the picks that had to wait for the run.
@@ -242,7 +246,8 @@ impl<S: Stage> Director<'_, S> {
         if attempts > series.nodes.len() as u64
             && resolution_s > FINE_ENOUGH_S.max((ended - began).as_secs_f64() / 4.0)
         {
-            let (label, doubt) = (series.label(), duration(resolution_s));
+            let label = series.label();
+            let doubt = duration(resolution_s);
             self.journal.warn(
                 ended,
                 format!(

@@ -228,7 +228,8 @@ impl<S: Stage> Director<'_, S> {
     }
 
     fn operate(&mut self, node: NodeId, now: Time) {
-        let (state, group) = (&self.states[node.index()], self.plan.node(node).group);
+        let state = &self.states[node.index()];
+        let group = self.plan.node(node).group;
         let is_able = self.clients.nodes[&node].is_ready
             && state.program == Program::Running
             && !state.is_paused
@@ -251,7 +252,8 @@ impl<S: Stage> Director<'_, S> {
         if call.id != answer.id {
             return;
         }
-        let (call, (operations, phase)) = (call.clone(), self.clients.groups[&self.plan.node(node).group]);
+        let call = call.clone();
+        let (operations, phase) = self.clients.groups[&self.plan.node(node).group];
         // The last reads follow each other at once, since there can be many and the run is about to end.
         let pause = if call.last && answer.ok { Duration::ZERO } else { operations.pause };
         self.clients.set(node, Activity::Resting(at + pause));

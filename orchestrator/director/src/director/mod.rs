@@ -127,7 +127,9 @@ impl<'a, S: Stage> Director<'a, S> {
             needs_review: true,
             ending: None,
         };
-        plan.warnings.iter().for_each(|warning| director.journal.warn(Time::ZERO, warning.clone()));
+        for warning in &plan.warnings {
+            director.journal.warn(Time::ZERO, warning.clone());
+        }
         director.arm(Anchor::Start, Time::ZERO);
         director
     }
@@ -297,7 +299,8 @@ impl<S: Stage> Activity for Director<'_, S> {
             .flat_map(|(since, effect)| self.describe(effect).map(move |what| (since, what)));
         faults
             .chain(self.tasks.values().map(|task| {
-                let (label, (node, what)) = (self.series[&task.series].label(), self.describe_task(task));
+                let label = self.series[&task.series].label();
+                let (node, what) = self.describe_task(task);
                 (
                     task.began,
                     format!(

@@ -72,7 +72,9 @@ impl<S: Stage> Director<'_, S> {
                     self.resume_waits(node);
                 }
                 Next::WaitForProgram => {
-                    state.targets.iter_mut().for_each(|target| target.due = None);
+                    for target in &mut state.targets {
+                        target.due = None;
+                    }
                     // A worse fault need not wait for a program that is slow to stop.
                     if state.targets.iter().all(|target| target.outage < Some(Outage::Kill)) {
                         return Ok(());
@@ -166,7 +168,8 @@ impl<S: Stage> Director<'_, S> {
     }
 
     fn on_set_up(&mut self, node: NodeId, at: Time, status: i32) -> Result<()> {
-        let (state, group) = (&mut self.states[node.index()], self.plan.group_of(node));
+        let state = &mut self.states[node.index()];
+        let group = self.plan.group_of(node);
         // In any other state a fault has ended the setup, which is run again before the next start.
         if state.program == Program::SettingUp {
             state.needs_setup = status != 0;
@@ -220,7 +223,8 @@ impl<S: Stage> Director<'_, S> {
         {
             // Once for the group is enough.
             self.needs[group] = Need::Ready;
-            let (name, group) = (self.name(node), &self.plan.group_of(node).name);
+            let name = self.name(node);
+            let group = &self.plan.group_of(node).name;
             self.journal.warn(
                 at,
                 format!(

@@ -97,9 +97,9 @@ impl<S: Stage> Director<'_, S> {
             self.log_failure(node, &reason);
         }
         let unended = self.series.iter().filter(|(_, series)| series.began.is_some() && !series.has_ended);
-        Vec::from_iter(unended.map(|(&number, _)| number))
-            .into_iter()
-            .for_each(|number| self.log_step(number, now));
+        for number in Vec::from_iter(unended.map(|(&number, _)| number)) {
+            self.log_step(number, now);
+        }
         let missed = self.count_missed_faults();
         if missed > 0 {
             self.journal.warn(now, format!("the run ended before {missed} of its faults had happened"));
@@ -107,10 +107,10 @@ impl<S: Stage> Director<'_, S> {
         if self.ending != Some(Ending::Failed) {
             let is_strict = self.plan.scenario.strict && !was_cut_short;
             self.note_unstarted_group(is_strict);
-            (0..self.plan.scenario.groups.len()).for_each(|group| {
+            for group in 0..self.plan.scenario.groups.len() {
                 self.note_unready_node(group, is_strict);
                 self.note_unmet_completion(group);
-            });
+            }
             self.note_unfinished_commands();
             self.note_unmatched_patterns();
         }

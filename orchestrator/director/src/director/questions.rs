@@ -33,7 +33,8 @@ impl WaitingStep {
 
 impl<S: Stage> Director<'_, S> {
     pub(super) fn inquire(&mut self, mut due: Due) {
-        let (now, mut asked) = (self.stage.now(), Vec::new());
+        let now = self.stage.now();
+        let mut asked = Vec::new();
         let mut deadline = now;
         for Question { nodes, fit, condition } in std::mem::take(&mut due.step.questions) {
             if let Condition::Run(_, retry) = condition {

@@ -62,7 +62,8 @@ impl Task {
 impl<S: Stage> Director<'_, S> {
     pub(super) fn begin_task(&mut self, series: usize, nodes: &[NodeId], work: Work) {
         self.steps_added += 1;
-        let (id, now) = (self.steps_added as u64, self.stage.now());
+        let id = self.steps_added as u64;
+        let now = self.stage.now();
         let record = self.series(series);
         record.began.get_or_insert(now);
         record.nodes.extend(nodes);
@@ -120,7 +121,8 @@ impl<S: Stage> Director<'_, S> {
         let Task { work: Work::Exec(exec), pending, .. } = &self.tasks[&id] else { return };
         let exec = Arc::clone(exec);
         let is_cut_short = pending[&node].is_cut_short && status != 0;
-        let (name, command) = (self.name(node), exec.command.to_string());
+        let name = self.name(node);
+        let command = exec.command.to_string();
         self.journal.log(at, Event::Exec { node: name.clone(), command: command.clone(), status });
         let remark = match (self.expectation(&exec), status) {
             (None, 1..) => {
@@ -177,10 +179,9 @@ impl<S: Stage> Director<'_, S> {
 
     /// Notes that an order is about to end all of a node's processes.
     pub(super) fn cut_tasks_short(&mut self, node: NodeId) {
-        self.tasks
-            .values_mut()
-            .filter_map(|task| task.pending.get_mut(&node))
-            .for_each(|part| part.is_cut_short = true);
+        for part in self.tasks.values_mut().filter_map(|task| task.pending.get_mut(&node)) {
+            part.is_cut_short = true;
+        }
     }
 
     /// A new machine knows nothing of what its node is being watched for.

@@ -37,7 +37,8 @@ impl Stage for SlowWorld {
     }
 
     fn order(&mut self, node: NodeId, order: Order) {
-        let (machine, at) = (&mut self.machines[node.index()], self.now + Duration::from_millis(30));
+        let machine = &mut self.machines[node.index()];
+        let at = self.now + Duration::from_millis(30);
         self.notices.push_back((at, node, Notice::Done));
         match order {
             Order::Boot => assert!(!machine.is_plugged),
@@ -77,7 +78,9 @@ impl Stage for SlowWorld {
 
             NetworkChange::Links { pipes, detour } => {
                 self.pipes.extend(pipes);
-                detour.into_iter().for_each(|detour| self.routes = detour.routes);
+                if let Some(detour) = detour {
+                    self.routes = detour.routes;
+                }
             }
         }
         Ok(())

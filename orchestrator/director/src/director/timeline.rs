@@ -88,8 +88,8 @@ impl<S: Stage> Director<'_, S> {
                     self.plan.group_of(node).churn.as_ref().is_none_or(|churn| churn.keep_folder);
                 if !keeps_folder && outage.is_none() {
                     let state = &mut self.states[node.index()];
-                    (state.wants_fresh_folder, state.needs_setup) =
-                        (true, self.plan.group_of(node).setup.is_some());
+                    state.wants_fresh_folder = true;
+                    state.needs_setup = self.plan.group_of(node).setup.is_some();
                 }
                 return self.reconcile(node, cause, Some(due));
             }
@@ -143,15 +143,15 @@ impl<S: Stage> Director<'_, S> {
             }
             Action::Exec(nodes, exec) => {
                 self.log_applied(Applied::to_nodes("exec", &nodes), cause, due);
-                series
-                    .into_iter()
-                    .for_each(|series| self.begin_task(series, &nodes, Work::Exec(exec.clone())));
+                if let Some(series) = series {
+                    self.begin_task(series, &nodes, Work::Exec(exec.clone()));
+                }
                 return Ok(());
             }
             Action::Wait(nodes, wait) => {
-                series
-                    .into_iter()
-                    .for_each(|series| self.begin_task(series, &nodes, Work::Wait(wait.clone())));
+                if let Some(series) = series {
+                    self.begin_task(series, &nodes, Work::Wait(wait.clone()));
+                }
                 return Ok(());
             }
             Action::Mark => return Ok(()),
@@ -218,7 +218,8 @@ impl<S: Stage> Director<'_, S> {
     /// Gives the engine the links that have changed, and new routes if any went down or came up.
     fn update_links(&mut self) -> Result<Vec<LinkId>> {
         let graph = &self.plan.graph;
-        let (before, after) = (&self.changed_links, self.faults.links(graph));
+        let before = &self.changed_links;
+        let after = self.faults.links(graph);
         let state = |links: &BTreeMap<_, [PipeSpec; 2]>, link: LinkId| {
             links.get(&link).copied().unwrap_or(link.pipes().map(|pipe| *graph.spec(pipe)))
         };

@@ -44,7 +44,8 @@ fn name_length(text: &str) -> usize {
 }
 
 pub(super) fn tokens(line: &str) -> Vec<Token<'_>> {
-    let (mut lexer, mut tokens) = (Lexer { rest: line }, Vec::new());
+    let mut lexer = Lexer { rest: line };
+    let mut tokens = Vec::new();
     while !lexer.rest.is_empty() {
         if lexer.eat(" ") || lexer.eat("\t") || lexer.eat("\\\n") {
             continue;
@@ -115,7 +116,8 @@ impl<'a> Lexer<'a> {
     }
 
     fn word(&mut self) -> Vec<Part<'a>> {
-        let (mut parts, mut is_quoted) = (Vec::new(), false);
+        let mut parts = Vec::new();
+        let mut is_quoted = false;
         while self.rest.starts_with(|next| is_quoted || !" \t\n;&|()<>".contains(next)) {
             let part = match self.take_character() {
                 "\"" => {

@@ -56,7 +56,8 @@ impl<'a> ShellLine<'a> {
     /// The words of the first command, without its redirections.
     /// A line that starts by defining a function has none.
     fn first_command(&self) -> Vec<&Word<'a>> {
-        let (mut words, mut tokens) = (Vec::new(), self.tokens.iter());
+        let mut words = Vec::new();
+        let mut tokens = self.tokens.iter();
         while let Some(token) = tokens.next() {
             match token {
                 Token::Word(word) => words.push(word),
@@ -148,7 +149,8 @@ impl Word<'_> {
     /// What the word becomes, if `variables` are enough to tell.
     /// A variable without quotes is split at its spaces.
     fn fields(&self, variables: &Variables) -> Option<Vec<String>> {
-        let (mut fields, mut field) = (Vec::new(), None::<String>);
+        let mut fields = Vec::new();
+        let mut field = None::<String>;
         for part in &self.parts {
             match *part {
                 Part::Text(text) => field.get_or_insert_default().push_str(text),

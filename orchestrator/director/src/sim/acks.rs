@@ -24,7 +24,8 @@ impl Acks {
     pub fn on_arrival(&mut self, segment: Segment, is_in_order: bool, now: Time) -> bool {
         let is_second = self.owed.take().is_some();
         let may_wait = is_in_order && (segment.is_fin() || (self.is_dialogue && !is_second));
-        (self.owed, self.answer_by) = (may_wait.then_some(segment), now + LONGEST_WAIT);
+        self.owed = may_wait.then_some(segment);
+        self.answer_by = now + LONGEST_WAIT;
         !may_wait
     }
 

@@ -50,12 +50,12 @@ pub struct Simulator<'a> {
 impl<'a> Simulator<'a> {
     pub fn new(plan: &'a Plan, routes: Routes) -> testbed_input::Result<Self> {
         let mut transport = Transport::new(emulator(plan, routes), plan.nodes.len());
-        plan.graph
-            .nodes()
-            .for_each(|node| transport.emulator.set_online(node, plan.node(node).online_at_start));
+        for node in plan.graph.nodes() {
+            transport.emulator.set_online(node, plan.node(node).online_at_start);
+        }
         let (conns, alarms, published, complaints, notices) = Default::default();
-        let (processes, saved) =
-            (plan.nodes.iter().map(|_| None).collect(), vec![Vec::new(); plan.nodes.len()]);
+        let processes = plan.nodes.iter().map(|_| None).collect();
+        let saved = vec![Vec::new(); plan.nodes.len()];
         Ok(Self {
             plan,
             roles: roles(plan)?,
@@ -103,18 +103,16 @@ impl<'a> Simulator<'a> {
                 self.conns.insert(socket, conn);
             }
             SocketEvent::Datagram(from, bytes) => self.input(node, Input::Datagram(PeerId(from.0), &bytes)),
-            SocketEvent::Message(socket, bytes) => self
-                .conns
-                .get(&socket)
-                .copied()
-                .into_iter()
-                .for_each(|conn| self.input(node, Input::Message(conn, &bytes))),
-            SocketEvent::Progress(socket) => self
-                .conns
-                .get(&socket)
-                .copied()
-                .into_iter()
-                .for_each(|conn| self.input(node, Input::Progress(conn))),
+            SocketEvent::Message(socket, bytes) => {
+                if let Some(&conn) = self.conns.get(&socket) {
+                    self.input(node, Input::Message(conn, &bytes));
+                }
+            }
+            SocketEvent::Progress(socket) => {
+                if let Some(&conn) = self.conns.get(&socket) {
+                    self.input(node, Input::Progress(conn));
+                }
+            }
             SocketEvent::Closed(socket) => {
                 let Some(conn) = self.conns.remove(&socket) else { return };
                 process.sockets.remove(&conn);
@@ -232,7 +230,9 @@ impl<'a> Simulator<'a> {
 
     /// Has every program report its last figures.
     pub fn wind_down(&mut self) {
-        self.plan.graph.nodes().for_each(|node| self.input(node, Input::Ending));
+        for node in self.plan.graph.nodes() {
+            self.input(node, Input::Ending);
+        }
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -268,11 +268,9 @@ impl Stage for Simulator<'_> {
                 }
             }
             Order::Resume => {
-                backlog
-                    .and_then(Option::take)
-                    .into_iter()
-                    .flatten()
-                    .for_each(|socket_event| self.tell(node, socket_event));
+                for socket_event in backlog.and_then(Option::take).into_iter().flatten() {
+                    self.tell(node, socket_event);
+                }
                 self.input(node, Input::Wake);
             }
             Order::Halt | Order::CutPower => self.end(node, Transport::forget),

@@ -7,7 +7,8 @@ use super::transport::{SocketEvent, Transport};
 /// The packets of a connection on which the caller asks so many questions and then closes, and the called end
 /// gives so many answers.
 fn packets_of(mut questions: u32, mut answers: u32) -> u64 {
-    let (mut graph, mut spec) = (Graph::new(1), PipeSpec::default());
+    let mut graph = Graph::new(1);
+    let mut spec = PipeSpec::default();
     spec.delay = Duration::from_millis(5);
     let [caller, called] = [(); 2].map(|()| graph.add_node(RouterId(0), spec, spec));
     let mut transport = Transport::new(Emulator::new(&graph, Routes::new(&graph), 1), 2);

@@ -152,7 +152,8 @@ impl Transport {
             Signal::Data(segment, _) => (HEADERS, segment.payload),
             Signal::Opened | Signal::Ack(_) | Signal::Reset => (HEADERS, 0),
         };
-        let (from, to) = (ends[socket.side()].node, ends[socket.other().side()].node);
+        let from = ends[socket.side()].node;
+        let to = ends[socket.other().side()].node;
         self.emit(from, to, headers + payload, payload.into(), Content::Tcp(socket.other(), signal));
     }
 
@@ -279,8 +280,8 @@ impl Transport {
         let Some(end) = self.end(socket) else { return };
         let signal = match end.state {
             State::Calling(sent) => {
-                (end.state, end.flow.deadline) =
-                    (State::Calling(sent + 1), Some(now + FIRST_TIMEOUT * (1 << sent)));
+                end.state = State::Calling(sent + 1);
+                end.flow.deadline = Some(now + FIRST_TIMEOUT * (1 << sent));
                 (sent <= SYN_RETRIES).then_some(Signal::Syn(now))
             }
             _ => end.flow.on_timeout(now).map(|segment| end.data(segment, now)),
@@ -316,7 +317,8 @@ impl Transport {
 
     /// `None` if the node has no such connection.
     fn on_signal(&mut self, node: NodeId, from: NodeId, socket: Socket, signal: Signal) -> Option<()> {
-        let (now, is_listening) = (self.now, self.listening[node.index()]);
+        let now = self.now;
+        let is_listening = self.listening[node.index()];
         let end = &mut self.connections.get_mut(&socket.connection())?[socket.side()];
         if let (Signal::Data(_, Some(segment)) | Signal::Ack(segment), State::Open | State::Closing) =
             (&signal, end.state)
@@ -331,7 +333,8 @@ impl Transport {
                 self.signal(socket, Signal::SynAck(sent));
             }
             (Signal::SynAck(sent), State::Calling(_)) => {
-                (end.state, end.flow.deadline) = (State::Open, None);
+                end.state = State::Open;
+                end.flow.deadline = None;
                 end.flow.measure(now - sent);
                 self.signal(socket, Signal::Opened);
             }
@@ -384,7 +387,8 @@ impl Transport {
 
     fn forget_if_finished(&mut self, socket: Socket) {
         let Some(ends) = self.connections.get(&socket.connection()) else { return };
-        let (own, theirs) = (&ends[socket.side()], &ends[socket.other().side()]);
+        let own = &ends[socket.side()];
+        let theirs = &ends[socket.other().side()];
         if own.flow.is_finished() && (theirs.flow.has_ended() || theirs.state == State::Gone) {
             self.forget(socket);
         }

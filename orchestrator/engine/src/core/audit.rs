@@ -137,7 +137,9 @@ impl Statistics {
         self.like_queued += other.like_queued;
         self.latest = self.latest.max(other.latest);
         self.stalled(other.longest_stall);
-        self.drops.0.iter_mut().zip(other.drops.0).for_each(|(ours, theirs)| *ours += theirs);
+        for (ours, theirs) in self.drops.0.iter_mut().zip(other.drops.0) {
+            *ours += theirs;
+        }
         self.filtered += other.filtered;
         self.host_drops += other.host_drops;
         self.is_realtime &= other.is_realtime;

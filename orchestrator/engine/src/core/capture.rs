@@ -121,7 +121,8 @@ fn write(file: File, names: Vec<String>, sightings: &Receiver<Sighting>) -> Resu
         writer.get_mut().flush()?;
         let Ok(first) = sightings.recv() else { return Ok(()) };
         for (interface_id, timestamp, packet) in std::iter::once(first).chain(sightings.try_iter()) {
-            let (original_len, data) = (packet.len() as u32, Cow::Owned(packet));
+            let original_len = packet.len() as u32;
+            let data = Cow::Owned(packet);
             writer.write_pcapng_block(EnhancedPacketBlock {
                 interface_id,
                 timestamp,

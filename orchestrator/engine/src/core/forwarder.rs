@@ -64,7 +64,9 @@ impl Forwarder {
     /// Every node starts offline.
     pub fn new(config: &CoreConfig, routes: Routes, capture: Option<Capture>) -> Self {
         let mut emulator = Emulator::new(&config.graph, routes, config.seed);
-        config.graph.nodes().for_each(|node| emulator.set_online(node, false));
+        for node in config.graph.nodes() {
+            emulator.set_online(node, false);
+        }
         let hosts = &config.directory.hosts;
         let nats = config.graph.nodes().zip(hosts).map(|(node, host)| {
             host.gateway.clone().map(|gateway| Box::new(Nat::new(gateway, node, config.seed)))
@@ -114,18 +116,24 @@ impl Forwarder {
         let Some(frame) = Frame::new(bytes) else { return self.reject(bytes) };
         let destination = self.directory.resolve(from, frame.ip());
         if !matches!(destination, Destination::Cable) {
-            frame.segments().for_each(|(size, payload)| self.statistics.traffic.count(size, payload));
+            for (size, payload) in frame.segments() {
+                self.statistics.traffic.count(size, payload);
+            }
         }
         let packet = |to| {
-            let (ip, mut packet) = (frame.ip(), Packet::new(at, from, to, 0, ()));
-            (packet.ttl, packet.may_expire, packet.may_fragment) =
-                (ip.ttl(), ip.ttl() < AMPLE_TTL, ip.may_fragment());
+            let ip = frame.ip();
+            let mut packet = Packet::new(at, from, to, 0, ());
+            packet.ttl = ip.ttl();
+            packet.may_expire = ip.ttl() < AMPLE_TTL;
+            packet.may_fragment = ip.may_fragment();
             packet.ecn = if ip.is_ecn_capable() { Ecn::Capable } else { Ecn::Incapable };
             packet
         };
         let on_lan = |to| {
             let mut packet = packet(to);
-            (packet.ttl, packet.may_expire, packet.fans_out) = (OWN_TTL, false, to == from);
+            packet.ttl = OWN_TTL;
+            packet.may_expire = false;
+            packet.fans_out = to == from;
             packet
         };
         match destination {
@@ -162,7 +170,9 @@ impl Forwarder {
     }
 
     fn drop_all(&mut self, frame: Frame<'_>, cause: DropCause) {
-        frame.segments().for_each(|_| self.statistics.drops.count(cause));
+        for _ in frame.segments() {
+            self.statistics.drops.count(cause);
+        }
     }
 
     /// Launches a frame through its sender's NAT.
@@ -261,10 +271,10 @@ impl Forwarder {
             }
             Event::Crossed(pipe) => {
                 let frame = self.on_the_wire(packet);
-                return self
-                    .capture
-                    .iter_mut()
-                    .for_each(|capture| capture.record(pipe, packet.due, &frame[IP..]));
+                if let Some(capture) = &mut self.capture {
+                    capture.record(pipe, packet.due, &frame[IP..]);
+                }
+                return;
             }
             Event::Met(Fate::Dropped(cause)) => self.statistics.drops.count(cause),
             Event::Expired(router) => {
@@ -273,9 +283,9 @@ impl Forwarder {
             Event::TooBig { pipe, mtu, .. } if packet.may_fragment => {
                 self.counts.passed_on += 1;
                 for fragment in fragments(&self.on_the_wire(packet)[IP..], mtu) {
-                    self.repack(packet, &fragment)
-                        .into_iter()
-                        .for_each(|fragment| self.emulator.enter(pipe, fragment));
+                    if let Some(fragment) = self.repack(packet, &fragment) {
+                        self.emulator.enter(pipe, fragment);
+                    }
                 }
             }
             Event::TooBig { mtu, router, .. } => {
@@ -372,9 +382,9 @@ impl Forwarder {
     }
 
     pub fn take_over(&mut self, pipe: PipeId, packet: &Packet<&[u8]>) {
-        self.repack(packet, packet.payload)
-            .into_iter()
-            .for_each(|packet| self.emulator.take_over(pipe, packet));
+        if let Some(packet) = self.repack(packet, packet.payload) {
+            self.emulator.take_over(pipe, packet);
+        }
     }
 }
 

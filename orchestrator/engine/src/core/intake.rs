@@ -60,7 +60,8 @@ impl Intake {
         let stamp = |socket: &PacketSocket| socket.peek().map(|arrival| arrival.stamp);
         // A ring counts as empty only if it was so after the other's frame was seen. Else a frame that came
         // between the two looks could be overtaken by its successor.
-        let (aggregate, packet) = (stamp(aggregates), stamp(&self.packets));
+        let aggregate = stamp(aggregates);
+        let packet = stamp(&self.packets);
         match (aggregate.or_else(|| packet.and_then(|_| stamp(aggregates))), packet) {
             (Some(aggregate), packet) if packet.is_none_or(|packet| aggregate < packet) => {
                 aggregates.receive(take)

@@ -119,7 +119,9 @@ impl Core {
     ) -> Result<Self> {
         let CoreOptions { capture, tunnel, clock } = options;
         let mut forwarder = Forwarder::new(config, routes, capture);
-        tunnel.iter().for_each(|tunnel| forwarder.emulator.disown(tunnel.foreign_pipes()));
+        if let Some(tunnel) = &tunnel {
+            forwarder.emulator.disown(tunnel.foreign_pipes());
+        }
         huge_pages::gather();
         let intake = Intake::open(sandbox, config.has_aggregates)?;
         let traffic = Arc::default();
@@ -139,7 +141,8 @@ impl Core {
         let doorbell = Arc::new(
             EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK).step("create an eventfd")?,
         );
-        let ((jobs, inbox), bell) = (mpsc::channel(), Arc::clone(&doorbell));
+        let (jobs, inbox) = mpsc::channel();
+        let bell = Arc::clone(&doorbell);
         let nap = Duration::from_secs_f64(
             config.tolerance.lateness_s.min(Tolerance::default().lateness_s) * NAP_SHARE,
         );
@@ -210,7 +213,9 @@ impl Engine for Core {
     fn begin(&mut self, origin: HostTime) -> Result<()> {
         self.call(move |switch| {
             // Every machine is up by now.
-            switch.tunnel.iter_mut().for_each(|tunnel| tunnel.watch(true));
+            if let Some(tunnel) = &mut switch.tunnel {
+                tunnel.watch(true);
+            }
             switch.forwarder.emulator.start_traces(Clock::in_model(origin));
         })
     }
@@ -240,7 +245,9 @@ impl Engine for Core {
         let pipes = self.pipes.clone();
         // The capture ends at the same instant, so that it holds just what was counted.
         let (totals, writer) = self.call(|Switch { forwarder, tunnel, .. }| {
-            tunnel.iter_mut().for_each(|tunnel| tunnel.watch(false));
+            if let Some(tunnel) = tunnel {
+                tunnel.watch(false);
+            }
             let totals = pipes.into_iter().map(|pipe| forwarder.emulator.counters(pipe).into()).collect();
             (totals, forwarder.capture.as_mut().and_then(Capture::close))
         })?;

@@ -144,7 +144,8 @@ impl Nat {
                 outer
             }
         };
-        let (key, nat) = (self.filter_key(peer), &self.gateway.nat);
+        let key = self.filter_key(peer);
+        let nat = &self.gateway.nat;
         let mapping = self.mappings.get_mut(&outer)?;
         match packet.tcp_flags() {
             Some(flags) if flags & (FIN | RST) != 0 => _ = mapping.connections.remove(&peer),

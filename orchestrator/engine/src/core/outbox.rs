@@ -111,7 +111,9 @@ impl Outbox {
 
     /// Counts the packets as delivered at the time `left`, and empties the outbox.
     fn count_and_clear(&mut self, statistics: &mut Statistics, left: Time) {
-        self.times.drain(..).for_each(|(sent, due)| statistics.delivered(sent, due, left));
+        for (sent, due) in self.times.drain(..) {
+            statistics.delivered(sent, due, left);
+        }
         self.frames.clear();
         self.bytes.clear();
     }

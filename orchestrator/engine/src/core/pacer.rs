@@ -59,10 +59,11 @@ fn schedule(realtime: bool) -> bool {
     let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
     attributes.size = size_of::<libc::sched_attr>() as u32;
     if realtime {
-        (attributes.sched_policy, attributes.sched_priority) = (libc::SCHED_FIFO as u32, REALTIME_PRIORITY);
+        attributes.sched_policy = libc::SCHED_FIFO as u32;
+        attributes.sched_priority = REALTIME_PRIORITY;
     } else {
-        (attributes.sched_nice, attributes.sched_runtime) =
-            (testbed_sandbox::limits::niceness(), SHORT_SLICE_NS);
+        attributes.sched_nice = testbed_sandbox::limits::niceness();
+        attributes.sched_runtime = SHORT_SLICE_NS;
     }
     // SAFETY: the pointer is to a structure of the size that it states.
     unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) == 0 }
@@ -151,7 +152,8 @@ impl Pacer {
         }
         let mut fds = watching(doorbell, sources);
         let polled = ppoll(&mut fds, Some(time.into()), None);
-        (self.last_sleep, self.owes_a_pause) = (HostTime::now(), false);
+        self.last_sleep = HostTime::now();
+        self.owes_a_pause = false;
         match polled {
             Ok(_) | Err(Errno::EINTR) => Ok(has_rung(&fds)),
             Err(error) => Err(error).step("wait for packets"),
@@ -182,7 +184,8 @@ mod tests {
         let mut pacer = Pacer::new(Duration::ZERO, take_priority());
         let doorbell = EventFd::new().unwrap();
         (pacer.may_spin, pacer.owes_a_pause) = (true, has_delivered);
-        let (before, now) = (pacer.last_sleep, HostTime::now());
+        let before = pacer.last_sleep;
+        let now = HostTime::now();
         let wait = WakeUp { until: now + SPIN, is_exact: true, is_crowded: false };
         pacer.wait(wait, doorbell.as_fd(), std::iter::empty(), || false).unwrap();
         pacer.last_sleep != before

@@ -84,7 +84,9 @@ impl Switch {
             let now = self.clock.now();
             self.forwarder.statistics.stalled(now - expected);
             expected = now;
-            pacer.iter_mut().for_each(Pacer::guard);
+            if let Some(pacer) = &mut pacer {
+                pacer.guard();
+            }
             // The model may not run past a packet that is still in the ring.
             let has_all = self.take_in();
             let horizon = if has_all { now } else { self.entered };
@@ -151,7 +153,8 @@ impl Switch {
         let Self { forwarder, intake, senders, entered, .. } = self;
         // The kernel stamps frames by the real-time clock. Reading that one first errs on the late
         // side, so that no packet is ever early.
-        let (wall, now) = (wall_clock().as_nanos() as u64, self.clock.now().as_nanos());
+        let wall = wall_clock().as_nanos() as u64;
+        let now = self.clock.now().as_nanos();
         let mut taken = 0;
         while taken < INTAKE
             && let Some(length) = intake.receive(|arrival| {
@@ -195,7 +198,9 @@ impl Switch {
             }
             rest = &rest[run.len()..];
         }
-        due.drain(..).for_each(|packet| forwarder.release(&packet));
+        for packet in due.drain(..) {
+            forwarder.release(&packet);
+        }
         is_all
     }
 }

@@ -14,7 +14,9 @@ use crate::packet::{Frame, IP, Ip, Side, finish_checksum};
 fn forwarder(scenario: &str) -> Forwarder {
     let plan = Plan::new(Scenario::from_text("test", scenario, &Overrides::default()).unwrap()).unwrap();
     let mut forwarder = Forwarder::new(&CoreConfig::of(&plan), Routes::new(&plan.graph), None);
-    plan.graph.nodes().for_each(|node| forwarder.emulator.set_online(node, true));
+    for node in plan.graph.nodes() {
+        forwarder.emulator.set_online(node, true);
+    }
     forwarder
 }
 
@@ -46,7 +48,8 @@ fn an_aggregate_fares_exactly_as_its_segments_would() {
   a: { link: { rate: 10gbit, delay: 1ms, jitter: 5us, loss: 2%, duplicate: 1% } }
   b: { link: { rate: 2gbit, queue: 40kB, corrupt: 1%, reorder: 1% } }";
     let [whole, apart] = [true, false].map(|is_whole| {
-        let (mut forwarder, mut arrivals) = (forwarder(scenario), Vec::new());
+        let mut forwarder = forwarder(scenario);
+        let mut arrivals = Vec::new();
         for round in 0..50_u32 {
             let at = Time::ZERO + Duration::from_micros(200) * round;
             let bytes = aggregate([public(0, 1), public(1, 2)], &vec![round as u8; 60_000], 1448);
@@ -167,9 +170,9 @@ fn a_tcp_mapping_outlasts_its_connection_by_minutes_and_not_hours() {
             (frame[1], frame[IP + 33]) = (0, flags);
             frame
         };
-        flags.iter().for_each(|&flags| {
-            home.forwarder.accept(home.now, NodeId(2), &segment([private(2, 5000), public(0, 80)], flags))
-        });
+        for &flags in flags.iter() {
+            home.forwarder.accept(home.now, NodeId(2), &segment([private(2, 5000), public(0, 80)], flags));
+        }
         let (_, _, sent) = drain(&mut home.forwarder, home.now).pop().unwrap();
         let outer = public(2, Ip::new(&sent[IP..]).unwrap().port(Side::Source).unwrap());
         let later = home.now + Duration::from_secs(600);

@@ -193,7 +193,8 @@ impl Peer {
         } else if number > self.datagram_expected {
             self.incoming = None;
         }
-        (self.datagram_expected, self.last_heard) = (number + 1, Some(now));
+        self.datagram_expected = number + 1;
+        self.last_heard = Some(now);
         if let Some(batch) = self.incoming.as_mut() {
             batch.extend_from_slice(piece);
         }

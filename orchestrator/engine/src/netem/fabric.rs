@@ -81,7 +81,8 @@ impl<'a> Fabric<'a> {
 
     /// Builds whatever `routes` need that is not there yet, and then switches to them.
     pub fn follow(&mut self, routes: &Routes) -> Result<()> {
-        let (graph, mut next_hops) = (self.graph, BTreeMap::new());
+        let graph = self.graph;
+        let mut next_hops = BTreeMap::new();
         for (from, to) in graph.nodes().flat_map(|from| graph.nodes().map(move |to| (from, to))) {
             for pipe in routes.path(graph, from, to).unwrap_or_default() {
                 if let Vertex::Router(router) = graph.tail(pipe)
@@ -131,7 +132,8 @@ impl<'a> Fabric<'a> {
         if !self.links.insert(link) {
             return Ok(());
         }
-        let (pipes, names) = (link.pipes(), link.pipes().map(device_name));
+        let pipes = link.pipes();
+        let names = link.pipes().map(device_name);
         join([0, 1].map(|end| (self.home(pipes[end]), &*names[end], device(pipes[end]))))?;
         pipes.into_iter().try_for_each(|pipe| self.shape(pipe, true))
     }

@@ -132,7 +132,8 @@ impl<'a> Netem<'a> {
         fabric.follow(routes)?;
         let hub = &fabric.hub.netlink;
         for node in plan.graph.nodes() {
-            let ([sent, received], uplink) = (tables(node), plan.graph.access_link(node).pipes()[0]);
+            let [sent, received] = tables(node);
+            let uplink = plan.graph.access_link(node).pipes()[0];
             hub.set_route(Prefix::NETWORK.in_table(sent), device(uplink), None)
                 .and_then(|()| hub.set_route(Prefix::NETWORK.in_table(received), OFFLINE, None))
                 .and_then(|()| hub.set_rule(&device_name(uplink), received, true))
@@ -213,7 +214,9 @@ fn backlog_drops() -> u64 {
 
 impl Engine for Netem<'_> {
     fn plug(&mut self, node: NodeId, port: u32) -> Result<()> {
-        let (hub, [sent, _], own) = (&self.fabric.hub.netlink, tables(node), self.route_to_port(node));
+        let hub = &self.fabric.hub.netlink;
+        let [sent, _] = tables(node);
+        let own = self.route_to_port(node);
         self.ports.insert(port, node);
         tc::activate(hub, port)
             .and_then(|()| hub.set_route(own, port, None))
@@ -223,7 +226,9 @@ impl Engine for Netem<'_> {
 
     fn unplug(&mut self, node: NodeId) -> Result<()> {
         self.traffic()?;
-        let (hub, [sent, _], own) = (&self.fabric.hub.netlink, tables(node), self.route_to_port(node));
+        let hub = &self.fabric.hub.netlink;
+        let [sent, _] = tables(node);
+        let own = self.route_to_port(node);
         let Some((port, _)) = self.ports.extract_if(|_, plugged| *plugged == node).next() else {
             return Ok(());
         };
@@ -264,7 +269,9 @@ impl Engine for Netem<'_> {
                 if destination == NAME_SERVER || is_for_many(destination) {
                     return;
                 }
-                frame.segments().for_each(|(size, payload)| traffic.count(size, payload));
+                for (size, payload) in frame.segments() {
+                    traffic.count(size, payload);
+                }
                 let is_for_a_node = addresses
                     .node_at(destination)
                     .is_some_and(|(node, which)| which == 0 && node.index() < graph.nodes().len())
@@ -274,9 +281,11 @@ impl Engine for Netem<'_> {
             }
         };
         // Bounded, or a flood could keep us here.
-        std::iter::from_fn(|| tap.get_mut().receive(&mut count))
-            .take(FrameFilter::Everything.slots())
-            .for_each(drop);
+        for _ in 0..FrameFilter::Everything.slots() {
+            if tap.get_mut().receive(&mut count).is_none() {
+                break;
+            }
+        }
         Ok(*traffic)
     }
 

@@ -211,7 +211,9 @@ pub(super) fn counts(netlink: &Netlink) -> io::Result<HashMap<u32, Counts>> {
             Some((device, NETEM | PLAIN, bytes, packets, waiting, dropped)) => {
                 let counts = devices.entry(device).or_default();
                 counts.waiting = waiting.into();
-                (counts.packets, counts.bytes, counts.dropped) = (packets.into(), bytes, dropped.into());
+                counts.packets = packets.into();
+                counts.bytes = bytes;
+                counts.dropped = dropped.into();
             }
             Some((device, FIFO, .., dropped)) => {
                 devices.entry(device).or_default().overflowed = dropped.into()

@@ -207,7 +207,8 @@ pub(super) fn seal_header(packet: &mut [u8]) {
 /// other side of the quoted packet changes with it. The packet's checksums must be finished.
 pub fn rewrite(packet: &mut [u8], side: Side, address: Ipv4Addr, port: u16) {
     let Some(ip) = Ip::new(packet).filter(|ip| !ip.is_v6()) else { return };
-    let (port_offset, is_error) = (ip.port_offset(side), ip.quoted().is_some());
+    let port_offset = ip.port_offset(side);
+    let is_error = ip.quoted().is_some();
     let Body { protocol, is_later_fragment, .. } = ip.body();
     let (header, body) = packet.split_at_mut(ipv4_header_length(packet));
     let sum_offset = match protocol {

@@ -50,7 +50,8 @@ impl<'a> Frame<'a> {
         if bytes[1] == 0 {
             return (bytes.len() <= LONGEST_FRAME).then_some(Self { bytes, cut: None });
         }
-        let (headers, segment) = (bytes.len() - ip.payload(), virtio_field(bytes, 4));
+        let headers = bytes.len() - ip.payload();
+        let segment = virtio_field(bytes, 4);
         let is_sound = bytes[1] == SEGMENTED_TCP
             && (bytes[IP], bytes[IP + 9]) == (0x45, TCP)
             && (IP + 40..bytes.len()).contains(&headers)
@@ -70,7 +71,8 @@ impl<'a> Frame<'a> {
     #[inline]
     pub fn segments(self) -> impl ExactSizeIterator<Item = (u16, usize)> + use<> {
         let payload = self.ip().payload();
-        let (headers, most) = (self.bytes.len() - IP - payload, self.cut.map_or(MTU, |(_, segment)| segment));
+        let headers = self.bytes.len() - IP - payload;
+        let most = self.cut.map_or(MTU, |(_, segment)| segment);
         (0..payload.div_ceil(most).max(1)).map(move |index| {
             let part = most.min(payload - index * most);
             ((headers + part) as u16, part)

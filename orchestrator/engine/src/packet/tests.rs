@@ -10,7 +10,8 @@ use super::*;
 /// A frame as a node's kernel would hand it over, with its checksum unfinished.
 fn frame(protocol: u8, [from, to]: [SocketAddrV4; 2], rest_of_header: &[u8], payload: &[u8]) -> Vec<u8> {
     let mut frame = frame_for(false);
-    let (length, sum_at) = (4 + rest_of_header.len() + payload.len(), if protocol == TCP { 16 } else { 6 });
+    let length = 4 + rest_of_header.len() + payload.len();
+    let sum_at = if protocol == TCP { 16 } else { 6 };
     let [high, low] = (20 + length as u16).to_be_bytes();
     frame.extend([0x45, 0, high, low, 0, 7, 0, 0, 64, protocol, 0, 0]);
     frame.extend([from.ip().octets(), to.ip().octets()].as_flattened());
@@ -52,7 +53,8 @@ fn a_checksum_of_zero_stays_zero_in_tcp_and_is_all_ones_in_udp() {
         finish_checksum(&mut frame);
         frame
     };
-    let (first_segment, first_datagram) = (segment(1), datagram(end(1), end(1), b""));
+    let first_segment = segment(1);
+    let first_datagram = datagram(end(1), end(1), b"");
     for port in 0..=u16::MAX {
         let sent = [segment(port), datagram(end(port), end(1), b"")];
         assert_ne!(sent[0][IP + 36..][..2], [0xff; 2]);

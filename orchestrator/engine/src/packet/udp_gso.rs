@@ -34,7 +34,9 @@ pub fn merge<'a>(mut frames: impl Iterator<Item = &'a [u8]>, merged: &mut Vec<u8
     merged.clear();
     let Some(first) = frames.next() else { return };
     merged.extend_from_slice(first);
-    frames.for_each(|frame| merged.extend_from_slice(&frame[PAYLOAD..]));
+    for frame in frames {
+        merged.extend_from_slice(&frame[PAYLOAD..]);
+    }
 
     let end = merged.len();
     merged[1] = SEGMENTED_UDP;

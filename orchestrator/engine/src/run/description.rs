@@ -83,7 +83,8 @@ impl<'a> MachineBuilder<'a> {
     }
 
     fn interface(&self, node: NodeId) -> Interface {
-        let (plan, sysctls) = (self.plan, &self.plan.group_of(node).sysctls);
+        let plan = self.plan;
+        let sysctls = &self.plan.group_of(node).sysctls;
         let own = sysctls.iter().find(|(name, _)| name == CONGESTION_CONTROL).map(|(_, algorithm)| algorithm);
         Interface {
             mac: plan.mac_of(node),
@@ -110,7 +111,8 @@ impl<'a> MachineBuilder<'a> {
 
     /// Of two settings for one name, the later counts.
     fn environment(&self, node: NodeId) -> Environment {
-        let (image, [_, dir, peers, shared]) = (self.image_of(node), IN_IMAGE);
+        let image = self.image_of(node);
+        let [_, dir, peers, shared] = IN_IMAGE;
         let mut env: Environment = image.into_iter().flat_map(Unpacked::environment).collect();
         env.extend(program::environment(self.plan, node, &self.paths_of(node).folder));
         if self.plan.group_of(node).changes_address() {
@@ -148,8 +150,8 @@ impl<'a> MachineBuilder<'a> {
         variables: &[(String, String)],
     ) -> Vec<String> {
         let in_home = self.private(node).and_then(|_| programs::in_callers_home(command));
-        let (command, image) =
-            (in_home.as_ref().unwrap_or(command), self.image_of(node).map(Unpacked::entry_point));
+        let command = in_home.as_ref().unwrap_or(command);
+        let image = self.image_of(node).map(Unpacked::entry_point);
         let own = self.plan.group_of(node).fill.select(&self.environment(node));
         program::arguments(command, &[&own, variables].concat(), image)
     }
@@ -165,8 +167,11 @@ impl<'a> MachineBuilder<'a> {
     pub fn machine(&mut self, node: NodeId, port: u32) -> Machine {
         let boots = self.boots[node.index()].map_or(0, |before| before + 1);
         self.boots[node.index()] = Some(boots);
-        let (plan, run_folder) = (self.plan, &self.paths_of(node).folder);
-        let (name, group, env) = (&plan.node(node).name, plan.group_of(node), self.environment(node));
+        let plan = self.plan;
+        let run_folder = &self.paths_of(node).folder;
+        let name = &plan.node(node).name;
+        let group = plan.group_of(node);
+        let env = self.environment(node);
         let folder = run_folder.path.join(NODE_FOLDERS).join(name);
 
         let root = |image: &Unpacked| Root {

@@ -234,7 +234,8 @@ impl Stage for Machines<'_> {
     }
 
     fn exec(&mut self, node: NodeId, command: &Command) -> u64 {
-        let (id, arguments) = (self.new_exec_id(), self.builder.arguments(node, command));
+        let id = self.new_exec_id();
+        let arguments = self.builder.arguments(node, command);
         self.outbox.push((node, ToInit::Exec { id, arguments, attachment: Attachment::Log }));
         id
     }

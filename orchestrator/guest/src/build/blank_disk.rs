@@ -32,7 +32,9 @@ pub(super) fn add_to(tree: &Path) -> Result<()> {
 
 /// The disk's size, and then the number and the content of each block that is not all zeros.
 fn pack(image: &Path) -> io::Result<Vec<u8>> {
-    let (image, mut packed, mut block) = (File::open(image)?, DISK_BYTES.to_le_bytes().to_vec(), [0; BLOCK]);
+    let image = File::open(image)?;
+    let mut packed = DISK_BYTES.to_le_bytes().to_vec();
+    let mut block = [0; BLOCK];
     for part in sparse::parts_with_data(&image)? {
         for number in part.start / BLOCK as u64..part.end.div_ceil(BLOCK as u64) {
             image.read_exact_at(&mut block, number * BLOCK as u64)?;

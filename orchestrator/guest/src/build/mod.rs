@@ -61,7 +61,8 @@ pub fn build(
     }
     tools::check()?;
     let source = source.map(Path::to_owned).or_else(source::of_distribution).map_or_else(download, Ok)?;
-    let (tree, target) = (cache.join("source"), cache.join(FILE_NAME));
+    let tree = cache.join("source");
+    let target = cache.join(FILE_NAME);
     remove(&tree).and_then(|()| fs::create_dir(&tree)).step(step)?;
     let built = build_in(&tree, &source, show).and_then(|built| {
         keep_notices(&source, &tree, &cache).and_then(|()| fs::rename(built, &target)).step(step)

@@ -38,7 +38,8 @@ pub(super) fn check() -> Result<()> {
 
 /// Shows `each` the lines that a program prints, and keeps the last of them for the error.
 pub(super) fn run(command: &mut Command, folder: &Path, mut each: impl FnMut(&str)) -> Result<()> {
-    let (program, mut last) = (command.get_program().display().to_string(), VecDeque::new());
+    let program = command.get_program().display().to_string();
+    let mut last = VecDeque::new();
     let mut work = || {
         let (output, writer) = io::pipe()?;
         let mut child = command

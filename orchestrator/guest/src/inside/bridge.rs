@@ -24,8 +24,9 @@ struct Bridge {
 
 /// Must come before any other thread starts, so that all leave the kernel's signal to this one.
 pub(super) fn start(folder: &Path, outbox: Arc<Mailbox<FromGuest>>) -> io::Result<()> {
-    let (doorbell, inbox, relayed) =
-        (SigSet::from(Signal::SIGUSR1), Mailbox::of(folder), Arc::clone(&outbox));
+    let doorbell = SigSet::from(Signal::SIGUSR1);
+    let inbox = Mailbox::of(folder);
+    let relayed = Arc::clone(&outbox);
     doorbell.thread_block()?;
     let relays = Relays::new(move |about, bytes| relayed.send(&FromGuest::Relay(about), bytes).is_ok());
     let mut bridge = Bridge { outbox, relays, clients: HashMap::new() };
@@ -70,7 +71,9 @@ impl Bridge {
         let channel = Arc::new(Channel::from(connected.as_fd().try_clone_to_owned()?));
         // A command may run for any length of virtual time before its reply.
         setsockopt(&*channel, sockopt::ReceiveTimeout, &TimeVal::new(0, 0))?;
-        let (replies, outbox, relays) = (Arc::clone(&channel), Arc::clone(&self.outbox), self.relays.clone());
+        let replies = Arc::clone(&channel);
+        let outbox = Arc::clone(&self.outbox);
+        let relays = self.relays.clone();
         thread::Builder::new().spawn(move || {
             while let Ok(Some((reply, _))) = replies.receive() {
                 if matches!(reply, Reply::Exited(_)) {

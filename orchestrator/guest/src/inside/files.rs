@@ -48,7 +48,8 @@ fn bind(from: &Path, to: &Path) -> io::Result<()> {
 
 /// The host's root cannot take a new folder, so ours is a copy of its top level.
 fn change_root(places: &[PathBuf]) -> io::Result<()> {
-    let (root, none) = (Path::new(NEW_ROOT), None::<&str>);
+    let root = Path::new(NEW_ROOT);
+    let none = None::<&str>;
     let inside = |path: &str| PathBuf::from(format!("{NEW_ROOT}{path}"));
     mount(none, "/", none, MsFlags::MS_REMOUNT | MsFlags::MS_BIND | MsFlags::MS_NOATIME, none)?;
     mount_at(root, "tmpfs", "mode=755")?;

@@ -86,8 +86,12 @@ fn prepare() -> Result<Job> {
     settings::apply()?;
     // SAFETY: the process has one thread.
     unsafe {
-        env::vars_os().for_each(|(name, _)| env::remove_var(name));
-        job.env.iter().for_each(|(name, value)| env::set_var(name, value));
+        for (name, _) in env::vars_os() {
+            env::remove_var(name);
+        }
+        for (name, value) in &job.env {
+            env::set_var(name, value);
+        }
         // The guest's root has no more rights on the host than the caller, so there is none to guard.
         env::remove_var("SUDO_UID");
     }
@@ -98,7 +102,9 @@ fn work(
     Job { caller, images, warnings, tracing, fixed_paths, hold_at, .. }: Job,
     outbox: &Arc<Mailbox<FromGuest>>,
 ) -> Result<Outcome> {
-    tracing.into_iter().for_each(|tracing| tracing.restarted().install());
+    if let Some(tracing) = tracing {
+        tracing.restarted().install();
+    }
     let folder = Folder::at(RESULTS.as_ref());
     let plan = Scenario::load(&folder.path.join(SCENARIO), &Overrides::default()).and_then(Plan::new);
     let mut plan = plan.map_err(|problem| {

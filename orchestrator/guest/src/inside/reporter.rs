@@ -50,7 +50,8 @@ impl Observer for Reporter<'_> {
     }
 
     fn note_activity(&mut self, run: &dyn Activity) {
-        let (mut changed, in_force) = (Vec::new(), InForce::all_of(run));
+        let mut changed = Vec::new();
+        let in_force = InForce::all_of(run);
         for (node, told) in (0..).map(NodeId).zip(&mut self.states) {
             let state = run.state_of(node);
             // This runs for each node at each tick, and the same word nearly always has the same address.

@@ -23,8 +23,8 @@ impl Choices {
         let measured: Vec<_> =
             roles.all.iter().filter_map(|role| Some((role.key, (role.key, role.dimension()?)))).collect();
         for (key, written) in entries("units")?.iter().filter(|(_, value)| !value.is_null()) {
-            let ((key, dimension), text) =
-                (key.choice("a quantity that has a unit", &measured)?, written.text()?);
+            let (key, dimension) = key.choice("a quantity that has a unit", &measured)?;
+            let text = written.text()?;
             let unit = dimension.multiple(text).ok_or_else(|| {
                 let help = format!("write one like {}", dimension.examples().join(", "));
                 written.problem(format!("`{text}` is not a unit for `{key}`")).help(help)

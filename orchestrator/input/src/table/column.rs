@@ -172,7 +172,8 @@ impl Column {
             Dimension::Share | Dimension::Length => None,
         };
         as_in_a_scenario.map(Some).ok_or_else(|| {
-            let (key, example) = (self.role.key, dimension.examples()[0]);
+            let key = self.role.key;
+            let example = dimension.examples()[0];
             let help = format!(
                 "write it like 10 or 10 {example}; if `{}` is not the {key}, name the columns with `columns` \
                  or --columns",
@@ -183,7 +184,8 @@ impl Column {
     }
 
     fn unit_in(&self, row: &Row, dimension: Dimension) -> Result<Unit> {
-        let (name, cell) = (&self.header.text, self.cell(row));
+        let name = &self.header.text;
+        let cell = self.cell(row);
         let problem = |message: String| -> Problem {
             let help = format!(
                 "{}; or leave it out with `columns: {{ {}: none }}`",

@@ -75,7 +75,8 @@ impl Sheet {
             for (name, unit) in names.iter_mut().zip(units.iter().flat_map(|units| units.cells())) {
                 *name = if is_blank(unit) { std::mem::take(name) } else { format!("{name} {unit}") };
             }
-            (sheet.headers, sheet.place) = (roles.parse_headers(&names), row.place.clone());
+            sheet.headers = roles.parse_headers(&names);
+            sheet.place = row.place.clone();
             sheet.heading = std::iter::once(row).chain(units).cloned().collect();
             if is_enough(&sheet) && !sheet.is_data(row, &head) {
                 sheet.titles = head[..index.max(first)]

@@ -41,7 +41,8 @@ impl Title {
     /// The units that it may be giving to the table's numbers: "times in min", "Delays (us)", "Minutes since
     /// the start".
     pub(super) fn units(&self, dimension: Dimension) -> Vec<Unit> {
-        let (words, speaks_of_units) = (self.words(), self.says("unit|units"));
+        let words = self.words();
+        let speaks_of_units = self.says("unit|units");
         let unit = |(index, &(word, mark)): (usize, &(&str, Option<char>))| {
             let before = index.checked_sub(1).map(|index| words[index].0.to_lowercase()).unwrap_or_default();
             let is_counted = is_in(COUNTS, &before) || before.parse::<u64>().is_ok();

@@ -60,7 +60,8 @@ fn convert(json: &Json, place: &Place) -> Yaml {
 fn write_entries(text: &mut String, depth: usize, entries: &[(Yaml, Yaml)]) {
     let indent = "  ".repeat(depth);
     for (key, value) in entries {
-        let (start, line) = (format!("{indent}{}:", key.to_line()), value.to_line());
+        let start = format!("{indent}{}:", key.to_line());
+        let line = value.to_line();
         let is_long = start.len() + line.len() >= WIDTH;
         // At the top, `nodes` and the like always get a line for each entry.
         let is_section = |entries: &[(Yaml, Yaml)]| {

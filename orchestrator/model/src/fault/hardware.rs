@@ -36,7 +36,8 @@ static DISK_KEYS: Section = Section {
 
 fn read_skew(yaml: &Yaml) -> Result<Fault> {
     let fields = yaml.fields(&SKEW_KEYS)?;
-    let (selection, range) = (fields.required("node")?, SkewRange::from_fields(fields)?);
+    let selection = fields.required("node")?;
+    let range = SkewRange::from_fields(fields)?;
     Ok(Fault::lasting(move |picker| {
         let nodes = picker.nodes(&selection, Fit::Online)?.into_iter();
         Ok(Effect::Skew(nodes.map(|node| (node, range.draw(picker.rng()))).collect()))

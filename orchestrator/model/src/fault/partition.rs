@@ -50,7 +50,9 @@ enum Split {
 }
 
 fn read(yaml: &Yaml) -> Result<Fault> {
-    let (mut split, mut nodes, mut one_way) = (Split::Sets, yaml, false);
+    let mut split = Split::Sets;
+    let mut nodes = yaml;
+    let mut one_way = false;
     if yaml.is_map() {
         let fields = yaml.fields(&KEYS)?;
         (split, nodes) = fields.choose(&[
@@ -109,7 +111,8 @@ fn shuffled(picker: &mut dyn Picker, selection: &Selection, least: usize) -> Res
 fn named_sets(picker: &mut dyn Picker, selections: &[Selection]) -> Result<Vec<Vec<NodeId>>> {
     let mut order: Vec<_> = selections.iter().enumerate().collect();
     order.sort_by_key(|(_, selection)| (selection.is_word("rest"), selection.pick.is_some()));
-    let (mut sets, mut taken) = (vec![Vec::new(); selections.len()], BTreeSet::new());
+    let mut sets = vec![Vec::new(); selections.len()];
+    let mut taken = BTreeSet::new();
     for (index, selection) in order {
         sets[index] = match selection.is_word("rest") {
             true => picker.everyone_but(&taken),

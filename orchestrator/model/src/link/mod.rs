@@ -78,7 +78,8 @@ impl PipeSettings {
 
     pub fn apply(&self, Dice([rate, delay, jitter, loss]): Dice, mut spec: PipeSpec) -> PipeSpec {
         if let Some(capacity) = &self.rate {
-            (spec.rate, spec.trace) = (capacity.at(rate), None);
+            spec.rate = capacity.at(rate);
+            spec.trace = None;
         }
         if let Some(extras) = self.extras.as_ref() {
             extras.apply(&mut spec);
@@ -196,7 +197,9 @@ impl LinkSettings {
     }
 
     pub(crate) fn capture(&mut self) {
-        self.0.iter_mut().for_each(|pipe| pipe.extras.get_or_insert_default().capture = Some(true));
+        for pipe in &mut self.0 {
+            pipe.extras.get_or_insert_default().capture = Some(true);
+        }
     }
 
     /// The pipes of a new link of `graph`.

@@ -153,7 +153,9 @@ impl Addresses {
         let mut prefixes: Vec<_> = (first..first + (1 << (16 - GLOBAL.1))).collect();
         prefixes.shuffle(&mut rng);
         let is_one = plan.graph.nodes().all(|node| plan.domain_of(node) == plan.domain_of(NodeId(0)));
-        let (mut this, mut taken, mut current) = (Self::default(), vec![0; prefixes.len()], BTreeMap::new());
+        let mut this = Self::default();
+        let mut taken = vec![0; prefixes.len()];
+        let mut current = BTreeMap::new();
         let mut turns = (0..prefixes.len()).cycle();
         for node in plan.graph.nodes() {
             let domain = if is_one { &plan.node(node).name } else { plan.domain_of(node) };
@@ -396,7 +398,8 @@ mod tests {
                  {churn} }} }}"
             );
             let plan = Plan::new(Scenario::from_text("test", &text, &Overrides::default()).unwrap()).unwrap();
-            let (mut addresses, mut seen) = (plan.addresses.clone(), BTreeSet::new());
+            let mut addresses = plan.addresses.clone();
+            let mut seen = BTreeSet::new();
             for (node, boots) in plan.members(1).flat_map(|node| (1..=150).map(move |boots| (node, boots))) {
                 addresses.set(node, plan.address_after(node, boots));
                 for (old, new) in

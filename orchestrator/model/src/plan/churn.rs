@@ -137,7 +137,9 @@ impl Plan {
         });
         let mut online: BTreeSet<_> =
             self.members(group).filter(|&node| self.node(node).online_at_start).collect();
-        let (mut count, mut last, mut node_seconds) = (0, Duration::ZERO, 0.0);
+        let mut count = 0;
+        let mut last = Duration::ZERO;
+        let mut node_seconds = 0.0;
         for (at, node, outage) in changes {
             node_seconds += online.len() as f64 * (at - last).as_secs_f64();
             count += usize::from(if outage.is_none() { online.insert(node) } else { online.remove(&node) });

@@ -49,12 +49,12 @@ impl Names {
         }
         let mut routers = HashMap::<_, Vec<_>>::new();
         let numbered = || (0..).map(RouterId).zip(&topology.routers);
-        numbered().for_each(|(id, router)| {
+        for (id, router) in numbered() {
             router
                 .aliases
                 .iter()
-                .for_each(|alias| routers.entry(composed(alias).into_owned()).or_default().push(id))
-        });
+                .for_each(|alias| routers.entry(composed(alias).into_owned()).or_default().push(id));
+        }
         routers.extend(numbered().map(|(id, router)| (composed(&router.name).into_owned(), vec![id])));
         Ok(Self { nodes, routers })
     }

@@ -39,7 +39,9 @@ impl Plan {
     fn pool(&self) -> Result<Pool> {
         let components = self.topology.components();
         let mut sizes = vec![0; components.len()];
-        components.iter().for_each(|&component| sizes[component] += 1);
+        for &component in components.iter() {
+            sizes[component] += 1;
+        }
         let placed = self
             .scenario
             .groups

@@ -117,7 +117,9 @@ fn effects(plan: &Plan) -> BTreeSet<String> {
             Action::Begin(_, Effect::Links(change, links)) => {
                 for &(link, is_reversed, dice) in links {
                     let mut pipes = [PipeSpec::default(); 2];
-                    pipes.iter_mut().for_each(|pipe| pipe.delay = Duration::from_millis(7));
+                    for pipe in pipes.iter_mut() {
+                        pipe.delay = Duration::from_millis(7);
+                    }
                     pipes = change.set.as_ref().map_or(pipes, |set| set.apply(dice, pipes));
                     pipes =
                         pipes.map(|pipe| change.scale.as_ref().map_or(pipe, |scale| scale.apply(dice, pipe)));

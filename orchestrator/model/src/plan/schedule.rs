@@ -223,7 +223,8 @@ impl Plan {
         let (action, questions) = self.widest(source.choice(), source.id)?;
         let mut steps = Vec::from_iter(self.repetition(source, at, action));
         if !questions.is_empty() {
-            (steps[0].awaited, steps[0].questions) = (steps.iter().any(|step| step.awaited), questions);
+            steps[0].awaited = steps.iter().any(|step| step.awaited);
+            steps[0].questions = questions;
             steps.truncate(1);
         }
         Ok(steps)
@@ -236,7 +237,8 @@ impl Plan {
         now: Moment,
         action: Action,
     ) -> impl Iterator<Item = Step> + use<> {
-        let (Entry { every, until, .. }, Source { id, lasts, .. }) = (&*source.entry, source.clone());
+        let Entry { every, until, .. } = &*source.entry;
+        let Source { id, lasts, .. } = source.clone();
         let is_finite = source.successor != Successor::Open && (every.is_none() || until.is_some());
         let after = |time| Moment { offset: now.offset + time, ..now };
         // Most of those that a provisional step names under churn are away, and need no machine.

@@ -57,7 +57,8 @@ impl Plan {
 
     /// The pipes as the timeline's faults leave them, and the most delay that one fault adds to a link.
     fn changed_pipes(&self) -> (Vec<PipeSpec>, Duration) {
-        let (mut changed, mut added) = (Vec::new(), Duration::ZERO);
+        let mut changed = Vec::new();
+        let mut added = Duration::ZERO;
         for step in &self.schedule {
             let Action::Begin(_, Effect::Links(change, links)) = &step.action else { continue };
             for &(link, _, dice) in links {

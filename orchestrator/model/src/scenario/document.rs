@@ -136,7 +136,8 @@ pub fn expand<'a>(
     unescape: bool,
     mut lookup: impl FnMut(&str) -> Result<Option<&'a str>>,
 ) -> Result<String> {
-    let (mut expanded, mut rest) = (String::new(), text);
+    let mut expanded = String::new();
+    let mut rest = text;
     while let Some((before, after)) = rest.split_once('$') {
         expanded += before;
         let braced = after.strip_prefix('{').and_then(|inner| Some(inner.split_once('}')?.0));

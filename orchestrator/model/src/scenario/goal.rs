@@ -116,7 +116,8 @@ pub enum Since {
 }
 
 fn read_since(yaml: &Yaml, groups: &[Group], anchors: &Anchors) -> Result<Since> {
-    let (name, groups) = (yaml.text()?, groups.iter().map(|group| &*group.name));
+    let name = yaml.text()?;
+    let groups = groups.iter().map(|group| &*group.name);
     match (groups.clone().any(|group| group == name), anchors.get(name)) {
         (true, Some(Anchor::Step(_))) => {
             Err(yaml.problem(format!("`{name}` is both a group and a step")).help("rename the step"))
@@ -182,7 +183,8 @@ impl Default for Tolerance {
 
 impl FromYaml for Tolerance {
     fn from_yaml(yaml: &Yaml) -> Result<Self> {
-        let (fields, default) = (yaml.fields(&keys::TOLERANCE)?, Self::default());
+        let fields = yaml.fields(&keys::TOLERANCE)?;
+        let default = Self::default();
         let time =
             |key, default| Ok(fields.optional(key)?.map_or(default, |time: Duration| time.as_secs_f64()));
         let share = |key, default| Ok(fields.optional(key)?.map_or(default, Probability::fraction));

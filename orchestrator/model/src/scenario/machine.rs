@@ -170,7 +170,8 @@ pub(super) fn read_files(yaml: &Yaml) -> Result<Vec<Template>> {
     };
     let mut files = Vec::new();
     for (name, written) in pairs {
-        let (source, place) = (existing(written)?, name.unwrap_or(written));
+        let source = existing(written)?;
+        let place = name.unwrap_or(written);
         let name = match name {
             Some(name) => PathBuf::from(name.text()?.trim_start_matches("./")),
             None => source.file_name().unwrap_or_default().into(),

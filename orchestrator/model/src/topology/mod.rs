@@ -100,7 +100,9 @@ impl Link {
 impl Topology {
     pub fn degrees(&self) -> Vec<usize> {
         let mut degrees = vec![0; self.routers.len()];
-        self.links.iter().flat_map(|link| link.ends).for_each(|end| degrees[end.index()] += 1);
+        for end in self.links.iter().flat_map(|link| link.ends) {
+            degrees[end.index()] += 1;
+        }
         degrees
     }
 

@@ -98,8 +98,8 @@ impl TransitStub {
             ..Router::at(format!("{}.r{n}", name.replace('/', ".")), near(centre, side, rng))
         };
         topology.routers.extend((0..count).map(router));
-        mesh(count, rng)
-            .into_iter()
-            .for_each(|ends| topology.join(ends.map(|end| first + end), class, self.span));
+        for ends in mesh(count, rng) {
+            topology.join(ends.map(|end| first + end), class, self.span);
+        }
     }
 }

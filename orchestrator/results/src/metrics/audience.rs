@@ -128,7 +128,8 @@ impl Ledger {
     /// How long the task's node was online between its opening and its being done,
     /// or else the end of the run.
     pub(super) fn time_online(&self, task: &Task) -> f64 {
-        let (node, until) = (&self.nodes[task.node], task.done.unwrap_or(self.now));
+        let node = &self.nodes[task.node];
+        let until = task.done.unwrap_or(self.now);
         task.opened.map_or(0.0, |opened| tidy(node.online_time(until) - node.online_time(opened.min(until))))
     }
 
@@ -179,7 +180,9 @@ impl Ledger {
                 raise(&mut node.cut_short_s, self.time_online(&task));
             }
         }
-        nodes.iter_mut().filter(|node| node.unfinished > 0).for_each(|node| node.completion_s = None);
+        for node in nodes.iter_mut().filter(|node| node.unfinished > 0) {
+            node.completion_s = None;
+        }
         nodes
     }
 }

@@ -62,7 +62,9 @@ impl Distribution {
         if other.is_binned {
             self.start_binning();
         }
-        other.bins.values().for_each(|&bin| self.add_bin(bin));
+        for &bin in other.bins.values() {
+            self.add_bin(bin);
+        }
     }
 
     fn add_totals(&mut self, count: u64, min: f64, sum: f64) {
@@ -88,7 +90,9 @@ impl Distribution {
 
     fn start_binning(&mut self) {
         if !std::mem::replace(&mut self.is_binned, true) {
-            std::mem::take(&mut self.bins).into_values().for_each(|bin| self.add_bin(bin));
+            for bin in std::mem::take(&mut self.bins).into_values() {
+                self.add_bin(bin);
+            }
         }
     }
 
@@ -175,10 +179,11 @@ mod tests {
         ];
         for shape in shapes {
             let mut values: Vec<_> = scattered(50_000).map(shape).collect();
-            let (all, mut merged) = (summary(&values), Distribution::default());
-            [&values[..5], &values[5..30_000], &values[30_000..]]
-                .iter()
-                .for_each(|part| merged.merge(&part.iter().copied().collect()));
+            let all = summary(&values);
+            let mut merged = Distribution::default();
+            for part in [&values[..5], &values[5..30_000], &values[30_000..]] {
+                merged.merge(&part.iter().copied().collect());
+            }
             assert_eq!(Samples { mean: all.mean, ..merged.summary() }, all);
 
             values.sort_by(f64::total_cmp);

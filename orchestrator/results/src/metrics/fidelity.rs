@@ -54,7 +54,8 @@ pub struct Fidelity {
 
 impl Fidelity {
     pub fn judge(ledger: &Ledger) -> Self {
-        let (audit, tolerance) = (&ledger.audit, ledger.header.tolerance);
+        let audit = &ledger.audit;
+        let tolerance = ledger.header.tolerance;
         let timing = audit.timing.as_ref();
         let waits =
             ledger.nodes.iter().zip(&ledger.header.nodes).filter(|(node, _)| node.usage.alive_s > 0.0);
@@ -147,7 +148,8 @@ impl Fidelity {
     /// Waits that are a small part of a node's life can all come just when items spread, and add up along a
     /// path. The figure is only an upper bound, so it gives a warning and no verdict.
     pub fn doubt_about(&self, completion_s: &Quantiles) -> Option<String> {
-        let (wait_s, median_s) = (self.delivery_wait_ms? / 1e3, completion_s.p50?);
+        let wait_s = self.delivery_wait_ms? / 1e3;
+        let median_s = completion_s.p50?;
         (wait_s > self.tolerance.lateness_s.max(median_s * self.tolerance.transit_share)).then(|| {
             format!(
                 "completion times may be too long: nodes waited up to {:.0} ms for a processor around each \
@@ -222,7 +224,8 @@ fn missing_evidence(ledger: &Ledger) -> Vec<String> {
 }
 
 fn judge_cluster(cluster: &ClusterAudit, tolerance: Tolerance) -> impl Iterator<Item = String> {
-    let (Crossings { crossed, late, lost, .. }, error_us) = (cluster.crossings, cluster.clock_error_us);
+    let Crossings { crossed, late, lost, .. } = cluster.crossings;
+    let error_us = cluster.clock_error_us;
     let late_share = late as f64 / crossed.max(1) as f64;
     let reasons = [
         (error_us as f64 > tolerance.lateness_s * 1e6)

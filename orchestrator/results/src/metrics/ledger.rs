@@ -253,7 +253,8 @@ impl Ledger {
             Some(format!("perhaps because of the host's failure, {} {}", failure.node?, failure.reason))
         });
         self.warnings.extend(of_nodes.take(MAX_WARNINGS));
-        (self.ending, self.host_failure) = (Some(Ending::Failed), Some(error));
+        self.ending = Some(Ending::Failed);
+        self.host_failure = Some(error);
     }
 
     /// The samples behind the summary's figures under `path`, such as `metrics.lookup_ms.samples`.

@@ -85,7 +85,8 @@ impl Metric {
     }
 
     pub fn last_values(&self) -> LastValues {
-        let (values, count) = (self.latest.values().copied(), self.latest.len());
+        let values = self.latest.values().copied();
+        let count = self.latest.len();
         let [min, max] =
             [f64::min, f64::max].map(|extreme| values.clone().reduce(extreme).unwrap_or_default());
         let sum = Some(values.clone().sum::<f64>()).filter(|sum| sum.is_finite());

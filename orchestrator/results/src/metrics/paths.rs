@@ -48,7 +48,8 @@ pub fn check_path(path: &str, scenario: &Scenario) -> Result<Value> {
         let figures = MetricSummary { samples: Some(Samples::default()), ..MetricSummary::default() };
         sample.metrics.insert(name.to_owned(), figures);
     }
-    let (sample, mut known) = (sample.to_value(), Vec::new());
+    let sample = sample.to_value();
+    let mut known = Vec::new();
     leaves(&sample, "", &mut known);
     known.retain(|known| known != "passed");
     match lookup(&sample, path).filter(|_| known.iter().any(|known| known == path)) {

@@ -53,7 +53,9 @@ impl FromIterator<Observation> for Completion {
         let mut all: Vec<_> = observations.into_iter().map(time_and_is_open).collect();
         // One that was cut short at the very time that another finished needs longer than that other.
         all.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
-        let (count, mut weight, mut finished) = (all.len(), 1.0, Vec::new());
+        let count = all.len();
+        let mut weight = 1.0;
+        let mut finished = Vec::new();
         for (&(time, is_open), longer) in all.iter().zip((0..count).rev()) {
             match is_open {
                 true => weight += weight / longer.max(1) as f64,

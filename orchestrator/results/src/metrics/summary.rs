@@ -295,13 +295,16 @@ fn groups(ledger: &Ledger, tasks: &[Task]) -> IndexMap<String, GroupSummary> {
 
 /// Every node's bytes count, so every node's deliveries do too, in the audience or not.
 fn overhead(ledger: &Ledger, tasks: &[Task]) -> Option<Overhead> {
-    let (mut useful, mut first, mut last) = (0.0, f64::INFINITY, 0.0_f64);
+    let mut useful = 0.0;
+    let mut first = f64::INFINITY;
+    let mut last = 0.0_f64;
     if let Some(content) = ledger.header.measure.content_bytes {
         first = ledger.condition_tasks().filter_map(|task| task.opened).fold(first, f64::min);
         for completed in
             ledger.nodes.iter().filter(|node| node.has_condition).filter_map(|node| node.completed)
         {
-            (useful, last) = (useful + content as f64, last.max(completed));
+            useful += content as f64;
+            last = last.max(completed);
         }
     } else if before_publication(ledger).any(|(lead, ..)| lead > LEAD_S) {
         // The bytes that carried that item left before the count begins.

@@ -21,7 +21,8 @@ fn summary(audience: Audience, script: &str, expect: &[&str]) -> Summary {
     let mut ledger = ledger(audience, expect);
     for line in script.split(',') {
         let [t, event, word] = line.split_whitespace().collect::<Vec<_>>()[..] else { panic!("{line}") };
-        let (t, bytes) = (t.parse::<f64>().unwrap(), word.parse::<u64>().unwrap_or(0));
+        let t = t.parse::<f64>().unwrap();
+        let bytes = word.parse::<u64>().unwrap_or(0);
         let record = json!({
             "t": t,
             "event": event,
@@ -131,7 +132,8 @@ fn the_time_to_summarise_does_not_grow_with_heals_or_returns_times_deliveries() 
     const ROUNDS: usize = 60_000;
     let mut ledger = ledger(Audience::Survivors, &[]);
     for round in 0..ROUNDS {
-        let (t, id) = (round as f64, round.to_string());
+        let t = round as f64;
+        let id = round.to_string();
         let change = NodeChange { node: "b".into(), how: None, cause: Cause::Timeline, due: None };
         let heal = FaultRecord {
             amounts: Default::default(),
@@ -146,9 +148,9 @@ fn the_time_to_summarise_does_not_grow_with_heals_or_returns_times_deliveries() 
         record(0.0, Event::Publish { node: "a".into(), id: id.clone(), bytes: None });
         record(0.25, Event::Fault(heal));
         record(0.5, Event::Join(change));
-        ["b", "c", "d"]
-            .into_iter()
-            .for_each(|node| record(0.75, Event::Deliver { node: node.into(), id: id.clone() }));
+        for node in ["b", "c", "d"] {
+            record(0.75, Event::Deliver { node: node.into(), id: id.clone() });
+        }
     }
     let began = std::time::Instant::now();
     let Summary { recovery_s, catch_up_s, .. } = Summary::of(&ledger);
@@ -241,9 +243,9 @@ fn a_delivery_before_its_publication_is_named_and_leaves_no_overhead() {
 #[test]
 fn a_huge_value_leaves_no_trace_in_a_metric_once_it_is_replaced() {
     let mut metric = Metric::default();
-    [(1.0, 0, 1e20), (2.0, 1, 1.0), (3.0, 0, 3.0), (4.0, 1, 5.0)]
-        .into_iter()
-        .for_each(|(t, node, value)| metric.record(t, node, 1, value));
+    for (t, node, value) in [(1.0, 0, 1e20), (2.0, 1, 1.0), (3.0, 0, 3.0), (4.0, 1, 5.0)] {
+        metric.record(t, node, 1, value);
+    }
     assert_eq!(metric.history().map(|(_, all)| all.mean).collect::<Vec<_>>(), [1e20, 5e19, 2.0, 4.0]);
 }
 

@@ -18,7 +18,8 @@ pub fn count(count: u64) -> String {
 
 /// A whole number is probably a count, and stays exact.
 pub fn number(value: f64) -> String {
-    let (sign, size) = (if value < 0.0 { "-" } else { "" }, value.abs());
+    let sign = if value < 0.0 { "-" } else { "" };
+    let size = value.abs();
     match size {
         0.0 | 1e-6..1000.0 => figure(value),
         1000.0..1e15 => {

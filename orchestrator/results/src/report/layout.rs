@@ -30,13 +30,15 @@ pub fn radial(count: usize, lines: &[Line]) -> Vec<[f64; 2]> {
     let mut by_degree: Vec<_> = (0..count).collect();
     by_degree.sort_by_key(|&spot| std::cmp::Reverse(neighbours[spot].len()));
     // The parts of a network that falls apart hang from the first as if linked to it.
-    let (mut order, mut parent, mut depth) = (Vec::new(), vec![None; count], vec![None; count]);
+    let mut order = Vec::new();
+    let mut parent = vec![None; count];
+    let mut depth = vec![None; count];
     for &root in &by_degree {
         let mut frontier = VecDeque::from([(root, order.first().copied())]);
         while let Some((spot, from)) = frontier.pop_front() {
             if depth[spot].is_none() {
-                (parent[spot], depth[spot]) =
-                    (from, Some(from.and_then(|from| depth[from]).map_or(0.0, |above: f64| above + 1.0)));
+                parent[spot] = from;
+                depth[spot] = Some(from.and_then(|from| depth[from]).map_or(0.0, |above: f64| above + 1.0));
                 order.push(spot);
                 frontier.extend(neighbours[spot].iter().map(|&next| (next, Some(spot))));
             }
@@ -49,7 +51,8 @@ pub fn radial(count: usize, lines: &[Line]) -> Vec<[f64; 2]> {
             leaves[parent] += leaves[spot];
         }
     }
-    let (mut next_free, mut places) = (vec![0.0; count], vec![[0.0; 2]; count]);
+    let mut next_free = vec![0.0; count];
+    let mut places = vec![[0.0; 2]; count];
     for &spot in &order {
         let Some(parent) = parent[spot] else { continue };
         next_free[spot] = next_free[parent];

@@ -61,7 +61,8 @@ fn metric_lines(summary: &Summary) -> Vec<String> {
         MetricKind::Lines => Some((name, format!("{} in all", number(metric.last.sum?)))),
         MetricKind::BuiltIn => None,
     });
-    let (shown, all) = (Vec::from_iter(words.clone().take(METRICS_SHOWN)), words.count());
+    let shown = Vec::from_iter(words.clone().take(METRICS_SHOWN));
+    let all = words.count();
     let width = shown.iter().map(|(name, _)| name.chars().count()).max().unwrap_or(0);
     let more = (all > shown.len()).then(|| format!("and {} more, in the report", all - shown.len()));
     shown.iter().map(|(name, words)| format!("{name:width$}  {words}")).chain(more).collect()
@@ -122,7 +123,8 @@ fn completion_lines(summary: &Summary) -> Vec<(&'static str, String)> {
 
 /// The headline figures, each with its label.
 pub fn figures(summary: &Summary) -> Vec<(&'static str, String)> {
-    let (churn, mut lines) = (&summary.churn, completion_lines(summary));
+    let churn = &summary.churn;
+    let mut lines = completion_lines(summary);
     lines.extend(summary.operations.iter().flat_map(operations::figures));
     let width = summary.steps.keys().map(String::len).max().unwrap_or(0);
     for (index, (name, step)) in summary.steps.iter().take(STEPS_SHOWN).enumerate() {

@@ -151,7 +151,8 @@ impl<'a> Source<'a> {
     fn fetch(&self, cache: &Path, has_owners: bool) -> anyhow::Result<Unpacked> {
         // The number goes up whenever an archive would be unpacked differently.
         let key = format!("{}-2", hex(&Sha256::digest(&self.identity)[..16]));
-        let (folder, partial) = (cache.join(&key), cache.join(format!("{key}.partial")));
+        let folder = cache.join(&key);
+        let partial = cache.join(format!("{key}.partial"));
         // An image may hold set-user-id programs, which nobody else must reach.
         let made = fs::create_dir_all(cache.parent().unwrap_or(cache))
             .and_then(|()| DirBuilder::new().recursive(true).mode(0o700).create(cache));

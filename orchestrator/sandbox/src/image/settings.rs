@@ -111,11 +111,9 @@ impl Unpacked {
         let User { account, home, .. } = find_user(&self.root, wanted)?;
         self.account = Some(account);
         // The first is the user's home. An image that sets the variable itself has the last word.
-        self.env
-            .iter_mut()
-            .filter(|(name, _)| name == "HOME")
-            .take(1)
-            .for_each(|(_, value)| value.clone_from(&home));
+        for (_, value) in self.env.iter_mut().filter(|(name, _)| name == "HOME").take(1) {
+            value.clone_from(&home);
+        }
         Ok(())
     }
 

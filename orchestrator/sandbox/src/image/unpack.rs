@@ -87,7 +87,8 @@ impl Tree {
         let mut laid = HashSet::new();
         for entry in Archive::new(layer).entries()? {
             let mut entry = entry?;
-            (self.bytes, self.entries) = (self.bytes.saturating_add(entry.size()), self.entries + 1);
+            self.bytes = self.bytes.saturating_add(entry.size());
+            self.entries += 1;
             if self.bytes > MAX_BYTES.0 || self.entries > MAX_ENTRIES {
                 return Err(refusal(format!(
                     "it holds more than {MAX_BYTES} or {MAX_ENTRIES} files, the limit"
@@ -125,7 +126,8 @@ impl Tree {
             };
         }
         laid.extend(path.ancestors().map(Path::to_owned));
-        let (target, kind) = (parent.join(name), entry.header().entry_type());
+        let target = parent.join(name);
+        let kind = entry.header().entry_type();
         let owner = |id: io::Result<u64>| u32::try_from(id.ok()?).ok().filter(|_| self.has_owners);
         let (uid, gid) = (owner(entry.header().uid()), owner(entry.header().gid()));
         let mode = match (entry.header().mode()?, self.has_owners) {
@@ -228,7 +230,9 @@ mod tests {
             (Regular, "d/e/new", ""),
             (Regular, "d/.wh..wh..opq", ""),
         ];
-        [layer(&first), layer(&second)].iter().for_each(|layer| tree.add_layer(&layer[..]).unwrap());
+        for layer in [layer(&first), layer(&second)] {
+            tree.add_layer(&layer[..]).unwrap();
+        }
         assert_eq!(
             ["usr/lib/a", "twin"].map(|name| fs::read_to_string(root.join(name)).unwrap()),
             ["2", "1"]

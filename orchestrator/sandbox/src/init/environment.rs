@@ -103,7 +103,9 @@ pub(super) fn of(machine: &Machine, caller: &Caller) -> Environment {
             !is_anothers && env::var_os(name).is_none() && wanted.includes(name.as_ref())
         });
         let places = unsaid.map(|(folder, name)| (name, caller.home.join(folder)));
-        places.filter(|(_, path)| path.is_dir()).for_each(|(name, path)| set(it, name, path));
+        for (name, path) in places.filter(|(_, path)| path.is_dir()) {
+            set(it, name, path);
+        }
     }
     if machine.has_terminal {
         // What is written there goes to a log, where colours would be noise and nobody can page.
@@ -111,7 +113,9 @@ pub(super) fn of(machine: &Machine, caller: &Caller) -> Environment {
             set(it, name, value);
         }
     }
-    machine.env.iter().for_each(|(name, value)| set(it, name, value));
+    for (name, value) in &machine.env {
+        set(it, name, value);
+    }
     if is_anothers && machine.root.is_none() {
         set(it, "TESTBED_PEERS", PEERS);
         unset(it, &["PWD"]);

@@ -104,7 +104,8 @@ impl Cable {
 
     fn set_defaults(&self, is_privileged: bool) -> Result<()> {
         // In a user namespace only the caller's own group has a number.
-        let (group, ping) = (nix::unistd::getegid(), "net/ipv4/ping_group_range");
+        let group = nix::unistd::getegid();
+        let ping = "net/ipv4/ping_group_range";
         set(ping, "0 2147483647")
             .or_else(|_| set(ping, &format!("{group} {group}")))
             .step("allow ping sockets")?;

@@ -24,7 +24,9 @@ fn ethtool(interface: &str, words: &mut [u32]) -> std::io::Result<()> {
     let socket = UnixDatagram::unbound()?;
     // SAFETY: the structure is plain numbers and a pointer, for which zero is a value.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    request.ifr_name.iter_mut().zip(interface.bytes()).for_each(|(to, byte)| *to = byte as libc::c_char);
+    for (to, byte) in request.ifr_name.iter_mut().zip(interface.bytes()) {
+        *to = byte as libc::c_char;
+    }
     request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
     // SAFETY: the request and the words that it points at outlive the call.
     Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) })?;

@@ -93,7 +93,8 @@ impl Probe {
     }
 
     pub fn miss(&mut self, began: HostTime) {
-        (self.misses, self.last_miss) = (self.misses + 1, began);
+        self.misses += 1;
+        self.last_miss = began;
     }
 
     /// Whether nothing will tell us of this condition, so that we must [`look`](Self::look).

@@ -51,7 +51,8 @@ pub(super) fn as_seen(line: &[u8]) -> Cow<'_, [u8]> {
     if !line.iter().any(|byte| [ESCAPE, BACKSPACE, b'\r'].contains(byte)) {
         return line.into();
     }
-    let (mut row, mut rest) = (Row::default(), line);
+    let mut row = Row::default();
+    let mut rest = line;
     while let [first, after @ ..] = rest {
         let mut length = 1;
         match (*first, after) {

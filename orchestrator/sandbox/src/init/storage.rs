@@ -50,12 +50,9 @@ impl Kept {
         let mut kept = Self::default();
         kept.add(&setup.folder, true);
         kept.add(&setup.caller.home, true);
-        setup
-            .caller
-            .search_path(false)
-            .into_iter()
-            .chain(bundled_node())
-            .for_each(|path| kept.add(&path, false));
+        for path in setup.caller.search_path(false).into_iter().chain(bundled_node()) {
+            kept.add(&path, false);
+        }
         kept
     }
 

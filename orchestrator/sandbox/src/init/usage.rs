@@ -72,7 +72,8 @@ impl Meter {
     }
 
     pub fn sample_all(&mut self) {
-        let (mut seen, mut memory) = (HashMap::new(), 0);
+        let mut seen = HashMap::new();
+        let mut memory = 0;
         for process in numbered("/proc").filter(|&process| process != 1) {
             // Only the process's own pages count, not those of files that every node shares.
             memory += read_field(format!("/proc/{process}/status"), "RssAnon:").unwrap_or(0) * 1024;

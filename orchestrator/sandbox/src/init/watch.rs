@@ -25,7 +25,9 @@ impl Init<'_> {
         self.probes.push(Probe::new(Purpose::Ready, self.machine.ready.clone()));
         self.probes
             .extend(self.machine.complete.clone().map(|complete| Probe::new(Purpose::Complete, complete)));
-        self.matchers.iter_mut().for_each(|matcher| matcher.matches = 0);
+        for matcher in &mut self.matchers {
+            matcher.matches = 0;
+        }
     }
 
     pub(super) fn forget_program(&mut self) {
@@ -69,8 +71,8 @@ impl Init<'_> {
     /// Starts a probe's command, and says whether it could.
     fn attempt(&mut self, index: usize) -> Result<bool> {
         let Condition::Run(arguments, _) = &self.probes[index].condition else { return Ok(false) };
-        let (began, (streams, output)) =
-            (HostTime::now(), Attempts::streams().step("connect a command's output")?);
+        let began = HostTime::now();
+        let (streams, output) = Attempts::streams().step("connect a command's output")?;
         let spawned = self
             .spawn(arguments, streams, false)?
             .map_err(|error| format!("cannot run {}: {error}", arguments[0]));

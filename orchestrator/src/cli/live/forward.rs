@@ -37,7 +37,8 @@ fn ports(text: &str) -> Result<(u16, Option<u16>), &'static str> {
 impl Forward {
     pub fn run(self) -> Status {
         const PULSE_MS: u16 = 1000;
-        let (mut live, (port, _)) = (self.which.connect()?, self.ports);
+        let mut live = self.which.connect()?;
+        let (port, _) = self.ports;
         let nodes = live.nodes()?;
         if !nodes.iter().any(|node| node.name.eq_ignore_ascii_case(&self.node)) {
             let help = one_of(&self.node, nodes.iter().map(|node| &*node.name));

@@ -113,7 +113,8 @@ impl Listing {
 }
 
 fn last_state(ledger: &Ledger, node: usize) -> &'static str {
-    let (name, record) = (&ledger.header.nodes[node].name, &ledger.nodes[node]);
+    let name = &ledger.header.nodes[node].name;
+    let record = &ledger.nodes[node];
     match record {
         _ if ledger.failures.iter().any(|failure| failure.node.as_ref() == Some(name)) => "failed",
         _ if !record.is_online() => "offline",

@@ -28,7 +28,8 @@ impl<'a> Trail<'a> {
             testbed_host::patience::lock(file, std::time::Duration::from_secs(1)).is_ok()
         });
         if is_detached {
-            let (name, folder) = (name.to_owned(), folder.path.clone());
+            let name = name.to_owned();
+            let folder = folder.path.clone();
             Detached { name, pid: std::process::id(), folder, is_reported: false }.remember();
         }
         Self { folder, _lock: lock }

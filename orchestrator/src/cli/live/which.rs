@@ -74,7 +74,8 @@ impl RunChoice {
     fn take_census(&self) -> anyhow::Result<LiveRuns> {
         let caller = Caller::detect();
         caller.own_new_files().step("take the caller's identity")?;
-        let (mut census, mut clients) = (LiveRuns::default(), Client::to_all(&caller));
+        let mut census = LiveRuns::default();
+        let mut clients = Client::to_all(&caller);
         let is_named = |pid: u32| self.run == Some(pid.to_string());
         // A run closes its socket before it has written its results.
         let names_a_detached = || self.run.is_some() && Detached::all().iter().any(|run| is_named(run.pid));
@@ -125,7 +126,9 @@ impl RunChoice {
         }
         if let Some(live) = census.fitting.pop() {
             let passed_over = census.silent.iter().filter(|_| self.run.is_none());
-            passed_over.for_each(|client| warn(&format!("{}, and is passed over", client.silence())));
+            for client in passed_over {
+                warn(&format!("{}, and is passed over", client.silence()));
+            }
             return Ok(Found { folder: Folder::at(&live.facts.folder), live: Some(live) });
         }
         let is_over = |folder: &Folder| self.run.is_some() && !super::trail::is_in_use(folder);

@@ -37,7 +37,8 @@ impl Logs {
         let mut copy = || {
             let end = path.metadata()?.len().min(sent.saturating_add(most));
             while *sent < end {
-                let (mut file, mut piece) = (File::open(&path)?, Vec::new());
+                let mut file = File::open(&path)?;
+                let mut piece = Vec::new();
                 file.seek(SeekFrom::Start(*sent))?;
                 *sent += file.take(PIECE).read_to_end(&mut piece)?.max(1) as u64;
                 connection.send(&FromAgent::Log(node), &piece);

@@ -48,7 +48,8 @@ pub(super) fn folder_of(copy: &Path, rank: u16) -> PathBuf {
 /// with the copy's path as an argument.
 pub fn agent_main() -> ExitCode {
     let work = || {
-        let (rank, argument) = (variable("SLURM_PROCID")?, std::env::args_os().nth(2));
+        let rank = variable("SLURM_PROCID")?;
+        let argument = std::env::args_os().nth(2);
         let copy = argument.clone().map_or_else(std::env::current_exe, |copy| Ok(copy.into()));
         let copy = copy.step("find this program")?;
         let folder = folder_of(&copy, rank);
@@ -293,7 +294,8 @@ impl Agent<'_> {
         while let Some(folder) = pending.pop() {
             for entry in fs::read_dir(root.join(&folder))? {
                 let entry = entry?;
-                let (name, kind) = (folder.join(entry.file_name()), entry.file_type()?);
+                let name = folder.join(entry.file_name());
+                let kind = entry.file_type()?;
                 // Sockets and pipes mean nothing once their programs have gone.
                 if kind.is_file() || kind.is_dir() || kind.is_symlink() {
                     archive.append_path_with_name(entry.path(), &name)?;

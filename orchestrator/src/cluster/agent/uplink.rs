@@ -54,8 +54,10 @@ impl Uplink {
         let session =
             Self { connection: connection.clone(), relays: relays.clone(), clock: Clock::default(), secret };
 
-        let (clock, error) = (session.clock.clone(), Arc::new(Mutex::new(None)));
-        let ((sender, inbox), found_error) = (unbounded_channel(), Arc::clone(&error));
+        let clock = session.clock.clone();
+        let error = Arc::new(Mutex::new(None));
+        let (sender, inbox) = unbounded_channel();
+        let found_error = Arc::clone(&error);
         let mut estimate = Estimate::default();
         thread::spawn(move || {
             while let Ok((message, bytes)) = incoming.receive() {

@@ -40,7 +40,8 @@ pub(super) fn read(name: &str, keys: &mut Unread<'_>, draft: &mut Draft) -> Resu
 
 /// The first sign outside quotes at which a shell would end a command or redirect it.
 fn shell_operator(line: &str) -> Option<char> {
-    let (mut quote, mut chars) = (None, line.chars());
+    let mut quote = None;
+    let mut chars = line.chars();
     while let Some(c) = chars.next() {
         match (c, quote) {
             ('\\', None | Some('"')) => _ = chars.next(),

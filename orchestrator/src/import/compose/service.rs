@@ -72,7 +72,8 @@ pub(super) struct Project<'a> {
 
 impl Project<'_> {
     pub fn convert(&mut self, name: &str, service: &Yaml, draft: &mut Draft) -> Result<Keys> {
-        let (mut keys, mut group) = (Unread::new(service)?, Keys::new());
+        let mut keys = Unread::new(service)?;
+        let mut group = Keys::new();
         let mut deploy = keys.inner("deploy")?;
         let replicas = [deploy.take("replicas"), keys.take("scale")].into_iter().flatten().next();
         let count = replicas.map(|count| count.integer(0..=100_000)).transpose()?.filter(|&count| count != 1);
@@ -228,9 +229,9 @@ impl Project<'_> {
             || self.waits.iter().filter(|wait| wait.on.as_text() == Some(name)).map(|wait| wait.condition);
         let (ready, condition) = match (wanted().max(), test) {
             (Some(Condition::Completed), test) => {
-                test.iter().for_each(|_| {
-                    draft.note(name, "its health check is not run, since it is ready when it has ended")
-                });
+                if test.is_some() {
+                    draft.note(name, "its health check is not run, since it is ready when it has ended");
+                }
                 group.set("complete", "exit");
                 ("exit".into(), Condition::Completed)
             }
@@ -296,7 +297,8 @@ fn health_test(test: &Yaml) -> Result<Option<Value>> {
 
 fn limits(name: &str, keys: &mut Unread<'_>, deploy: &mut Unread<'_>, draft: &mut Draft) -> Result<Keys> {
     let mut resources = deploy.inner("resources")?;
-    let (mut own, mut limits) = (resources.inner("limits")?, Keys::new());
+    let mut own = resources.inner("limits")?;
+    let mut limits = Keys::new();
     let cpu = own.take("cpus").or(keys.take("cpus")).map(Yaml::read::<f64>).transpose()?;
     limits.set("cpu", cpu.filter(|&cpu| cpu > 0.0).map(|cpu| cpu.to_string()));
     if let Some(memory) = own.take("memory").or(keys.take("mem_limit")) {

@@ -49,7 +49,8 @@ fn split_name(text: &str) -> (&str, &str) {
 impl Variables {
     /// With those of the project's `.env`, if it has one.
     pub fn of_project(folder: &Path) -> Result<Self> {
-        let (mut variables, file) = (Self::default(), folder.join(".env"));
+        let mut variables = Self::default();
+        let file = folder.join(".env");
         if file.is_file() {
             variables.from_file = variables.read_file(&file, Syntax::Dotenv, IndexMap::new())?;
         }
@@ -74,9 +75,11 @@ impl Variables {
     ) -> Result<IndexMap<String, String>> {
         let source = Source::read(path, MAX_FILE)?;
         let mut scope = Self { from_file: self.from_file.clone(), local: known, unset: BTreeSet::new() };
-        let (mut values, mut rest) = (IndexMap::new(), source.text.trim_start());
+        let mut values = IndexMap::new();
+        let mut rest = source.text.trim_start();
         while let Some(line) = rest.lines().next() {
-            let (place, mut length) = (source.place_of(line), line.len());
+            let place = source.place_of(line);
+            let mut length = line.len();
             let signs = if syntax == Syntax::Raw { &['='][..] } else { &['=', ':'] };
             let (name, value) =
                 line.split_once(signs).map_or((line, None), |(name, value)| (name, Some(value)));
@@ -108,7 +111,8 @@ impl Variables {
             let (line, after) = text.split_at(text.find('\n').unwrap_or(text.len()));
             return Ok((self.expand(line.split(" #").next().unwrap_or_default().trim(), place, 0)?, after));
         };
-        let (mut value, mut chars) = (String::new(), text[1..].chars());
+        let mut value = String::new();
+        let mut chars = text[1..].chars();
         while let Some(c) = chars.next() {
             match (c, quote, chars.clone().next()) {
                 _ if c == quote => {
@@ -140,7 +144,8 @@ impl Variables {
     }
 
     fn expand(&mut self, text: &str, place: &Place, depth: usize) -> Result<String> {
-        let (mut expanded, mut rest) = (String::new(), text);
+        let mut expanded = String::new();
+        let mut rest = text;
         while let Some((before, after)) = rest.split_once('$') {
             expanded += before;
             let (name, after_name) = split_name(after);

@@ -145,7 +145,8 @@ fn read_grant<'a>(name: &str, grant: &'a Yaml, draft: &mut Draft) -> Result<(&'a
 
 /// What the top of the file says of a secret or a config.
 fn declaration<'a>(kind: &str, source: &Yaml, document: &'a Yaml) -> Result<&'a Yaml> {
-    let (wanted, all) = (source.text()?, document.get(kind));
+    let wanted = source.text()?;
+    let all = document.get(kind);
     all.and_then(|all| all.get(wanted)).ok_or_else(|| {
         let known = all.and_then(|all| all.entries().ok()).unwrap_or_default();
         let help = one_of(wanted, known.iter().filter_map(|(name, _)| name.as_text()));

@@ -55,7 +55,9 @@ impl<'a> Replicas<'a> {
     /// If any join, there are as many as the events need.
     pub fn new(name: &'a str, service: &Record, experiment: &Experiment) -> Result<Self> {
         let is_reused = service.get("reuse").is_none_or(|reuse| reuse == "true");
-        let (mut present, mut most, mut joins) = (0, 0, Vec::new());
+        let mut present = 0;
+        let mut most = 0;
+        let mut joins = Vec::new();
         for (at, event) in
             experiment.events.iter().flatten().filter(|(_, event)| event.get("name") == Some(name))
         {
@@ -98,7 +100,8 @@ impl<'a> Replicas<'a> {
     }
 
     fn apply(&mut self, at: f64, event: &Record, draft: &mut Draft) -> Result<()> {
-        let (action, amount) = (action(event)?, whole_number(event, "amount")?);
+        let action = action(event)?;
+        let amount = whole_number(event, "amount")?;
         let (from, to): (&[_], _) = match action {
             Action::Join if self.is_reused => (&[State::Unused, State::Gone], State::Joined),
             Action::Join => (&[State::Unused], State::Joined),
@@ -113,7 +116,9 @@ impl<'a> Replicas<'a> {
                 format!("this is for {amount} of {}, and only {} can do so by then", self.name, chosen.len());
             return Err(event.place.problem(message));
         }
-        chosen.iter().for_each(|&index| self.states[index] = to);
+        for &index in chosen.iter() {
+            self.states[index] = to;
+        }
         let group = draft.group(self.name).unwrap_or_default().to_owned();
         let nodes: Value = if amount == self.count {
             group.into()

@@ -173,7 +173,9 @@ impl Experiment {
             experiment.add_link(link, true, draft)?;
         }
         let mut events = experiment.events.take();
-        events.iter_mut().for_each(|events| events.sort_by(|a, b| a.0.total_cmp(&b.0)));
+        if let Some(events) = &mut events {
+            events.sort_by(|a, b| a.0.total_cmp(&b.0));
+        }
         for (_, event) in events.iter().flatten() {
             if event.get("action") == Some("join") && event.get("origin").is_some() {
                 experiment.add_link(event, false, draft)?;
@@ -211,7 +213,8 @@ impl Experiment {
             self.links.push(Link { ends: ends.map(str::to_owned), ways: [None, None] });
             (self.links.len() - 1, false)
         });
-        let (ways, own) = (&mut self.links[index].ways, usize::from(is_reversed));
+        let ways = &mut self.links[index].ways;
+        let own = usize::from(is_reversed);
         if ways[own].is_some() && !is_there_at_first {
             // A link that joins again comes back as it was.
             return Ok(());

@@ -40,7 +40,9 @@ impl<'a> Links<'a> {
         } else {
             self.absent_bridges.insert(bridge);
         }
-        before.into_iter().enumerate().for_each(|(index, before)| self.add_step(at, index, before, draft));
+        for (index, before) in before.into_iter().enumerate() {
+            self.add_step(at, index, before, draft);
+        }
     }
 
     /// A link leaves and joins only from `origin` to `dest`.
@@ -62,7 +64,8 @@ impl<'a> Links<'a> {
 
     /// An event changes the way back only if it has a `download`, and never changes a way that has left.
     pub fn change(&mut self, at: f64, event: &Record, draft: &mut Draft) -> Result<()> {
-        let ((index, own), (there, back)) = (self.find(event)?, Settings::read(event, draft)?);
+        let (index, own) = self.find(event)?;
+        let (there, back) = Settings::read(event, draft)?;
         if there == Settings::default() && back.is_none() {
             return Err(event
                 .place
@@ -82,7 +85,8 @@ impl<'a> Links<'a> {
 
     /// The link that an event is about, and which of its ways leads from `origin`.
     fn find(&self, event: &Record) -> Result<(usize, usize)> {
-        let (ends, mut links) = (ends(event)?, self.experiment.links.iter().enumerate());
+        let ends = ends(event)?;
+        let mut links = self.experiment.links.iter().enumerate();
         let found = links.find_map(|(index, link)| Some((index, usize::from(link.is_reversed(ends)?))));
         found.ok_or_else(|| {
             event.place.problem(format!("there is no link between {} and {}", ends[0], ends[1]))
@@ -104,14 +108,16 @@ impl<'a> Links<'a> {
 
     /// Adds a step for the settings of a link that are no longer as they were `before`.
     fn add_step(&self, at: f64, index: usize, before: [Keys; 2], draft: &mut Draft) {
-        let (edge, mut changes) = (&self.experiment.links[index], self.pipes(index));
+        let edge = &self.experiment.links[index];
+        let mut changes = self.pipes(index);
         for (pipe, before) in changes.iter_mut().zip(before) {
             pipe.retain(|key, value| before.get(key) != Some(value));
         }
         if changes.iter().all(Keys::is_empty) {
             return;
         }
-        let (mut keys, owner) = (Keys::new(), self.experiment.owner(edge));
+        let mut keys = Keys::new();
+        let owner = self.experiment.owner(edge);
         match owner {
             Some(end) => keys.set("node", draft.group(&edge.ends[end])),
             None => keys.set("between", edge.ends.each_ref().map(|end| literal(end)).to_vec()),

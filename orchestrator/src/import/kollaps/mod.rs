@@ -26,7 +26,8 @@ fn convert(source: &Arc<Source>, draft: &mut Draft) -> Result<()> {
         return Err(source.at(0..0).problem("this experiment has no services"));
     }
     draft.name_groups(names.iter().copied());
-    let (mut routers, mut replicas) = (experiment.bridges.clone(), Vec::new());
+    let mut routers = experiment.bridges.clone();
+    let mut replicas = Vec::new();
     for (&name, service) in names.iter().zip(&experiment.services) {
         let own = Replicas::new(name, service, &experiment)?;
         let mut group = Keys::new();
@@ -110,7 +111,9 @@ fn attach(
     group.set("at", literal(name));
     if experiment.is_shared(name) {
         // Kollaps joins each replica to the shared link by one of the same bandwidth.
-        pipes.iter_mut().for_each(|pipe| pipe.retain(|key, _| key == "rate"));
+        for pipe in pipes.iter_mut() {
+            pipe.retain(|key, _| key == "rate");
+        }
         group.set("link", link(pipes, ["up", "down"]));
     } else if count > 1 {
         draft.note(name, "its replicas share its links, since a node has only one of its own");

@@ -89,11 +89,15 @@ impl Folders {
         if source.is_dir() {
             let names = names_in(&source);
             found.empty_folders.extend(names.is_empty().then(|| path.to_owned()));
-            names.iter().for_each(|name| self.search(&path.join(name), home, found));
+            for name in names.iter() {
+                self.search(&path.join(name), home, found);
+            }
         } else if source.metadata().is_ok_and(|facts| facts.is_file() && facts.len() <= LARGEST_SEARCHED) {
             // A file that is not text names no paths.
             let text = fs::read_to_string(source).unwrap_or_default();
-            paths_in(&text, home).for_each(|next| self.reach(next, home, found));
+            for next in paths_in(&text, home) {
+                self.reach(next, home, found);
+            }
         }
     }
 
@@ -115,7 +119,8 @@ impl Folders {
         group: &mut Keys,
         draft: &mut Draft,
     ) -> Option<String> {
-        let (home, mut found) = (Path::new(HOSTS).join(host), Found::default());
+        let home = Path::new(HOSTS).join(host);
+        let mut found = Found::default();
         self.search(&home, &home, &mut found);
         for path in arguments.iter().flat_map(|word| paths_in(word, &home)) {
             let other = path.strip_prefix(HOSTS).ok().and_then(|inside| inside.iter().next()?.to_str());

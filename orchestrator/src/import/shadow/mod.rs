@@ -108,7 +108,8 @@ struct Shared {
 
 impl Shared {
     fn host(&self, name: &str, host: &Yaml, draft: &mut Draft) -> Result<Keys> {
-        let (mut keys, mut group) = (Unread::new(host)?, Keys::new());
+        let mut keys = Unread::new(host)?;
+        let mut group = Keys::new();
         let count = keys
             .take("quantity")
             .map(|count| count.integer(0..=100_000))

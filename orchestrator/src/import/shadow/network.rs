@@ -98,7 +98,8 @@ impl Network {
 
     /// A router whose label has become its name has its id for an alias.
     fn router(&self, vertex: &Yaml) -> Result<&Router> {
-        let (id, routers) = (vertex.text()?, &self.graph.routers);
+        let id = vertex.text()?;
+        let routers = &self.graph.routers;
         let by_alias = || routers.iter().find(|router| router.aliases.iter().any(|alias| alias == id));
         let router = routers.iter().find(|router| router.name == id).or_else(by_alias);
         router.ok_or_else(|| vertex.problem(format!("the graph has no node with the id {id}")))
@@ -132,7 +133,9 @@ fn draw(graph: &Topology, draft: &mut Draft) -> Keys {
     let mut network = Keys::new();
     network.set("routers", graph.routers.iter().map(name).collect::<Vec<_>>());
     network.set("links", links.collect::<Vec<_>>());
-    graph.origin.iter().flat_map(|origin| origin.guesses(false)).for_each(|guess| draft.note("", guess));
+    for guess in graph.origin.iter().flat_map(|origin| origin.guesses(false)) {
+        draft.note("", guess);
+    }
     network
 }
 

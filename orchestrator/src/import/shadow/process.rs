@@ -139,7 +139,8 @@ impl Process {
     }
 
     pub fn exec(self, host: &str, draft: &mut Draft) {
-        let (start, mut exec) = (self.start, Keys::new());
+        let start = self.start;
+        let mut exec = Keys::new();
         exec.set("node", draft.group(host));
         let expect = match self.ending {
             Ending::Success => Some("success"),

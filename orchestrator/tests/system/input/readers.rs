@@ -30,8 +30,8 @@ fn modelnet_routes_by_fewest_hops_over_the_first_of_parallel_edges() {
         (0, 2, "int_delayms='10'"),
         (2, 1, "int_len='3000'"),
     ];
-    let (lab, graph) =
-        (Lab::new(), format!("<topology><edges>{}</edges></topology>", edges.map(edge).concat()));
+    let lab = Lab::new();
+    let graph = format!("<topology><edges>{}</edges></topology>", edges.map(edge).concat());
     assert_eq!(path(&lab, &graph, ["0", "1"])["delay_ms"], 200.0);
     assert_eq!(path(&lab, &graph, ["2", "1"])["delay_ms"], 0.0);
     lab.testbed(&["check", "s.yaml"]).expect(0, &["fewest hops", "2 edges without `int_delayms`"]);

@@ -129,16 +129,14 @@ impl<'a> Handler<'a> {
     fn may_exec(&self, call: &Call, node: NodeId) -> Result<()> {
         let group = self.plan.group_of(node);
         if group.may_be_root() && nix::unistd::geteuid().is_root() && !call.is_root {
-            let (name, why) = (
-                &self.plan.node(node).name,
-                if group.privileged {
-                    "is privileged"
-                } else if group.image.is_some() {
-                    "runs in an image"
-                } else {
-                    "has a `user`"
-                },
-            );
+            let name = &self.plan.node(node).name;
+            let why = if group.privileged {
+                "is privileged"
+            } else if group.image.is_some() {
+                "runs in an image"
+            } else {
+                "has a `user`"
+            };
             return Err(
                 Problem::new(format!("{name} {why}, so root would start a program there")).help("use sudo")
             );
@@ -160,7 +158,8 @@ impl<'a> Handler<'a> {
         if arguments.is_empty() && !matches!(attachment, Attachment::Port(_)) {
             return Err(Problem::new("there is no command to run"));
         }
-        let (id, fds) = (director.stage.new_exec_id(), fds.iter().map(AsFd::as_fd).collect::<Vec<_>>());
+        let id = director.stage.new_exec_id();
+        let fds = fds.iter().map(AsFd::as_fd).collect::<Vec<_>>();
         if !director.is_plugged(node)
             || director.stage.send(node, ToInit::Exec { id, arguments, attachment }, &fds) != Ok(true)
         {
@@ -172,9 +171,9 @@ impl<'a> Handler<'a> {
     }
 
     pub fn exec_ended(&mut self, id: u64, status: i32) {
-        self.attached
-            .extract_if(.., |command| command.id == id)
-            .for_each(|command| reply(&command.client, &Reply::Exited(status)));
+        for command in self.attached.extract_if(.., |command| command.id == id) {
+            reply(&command.client, &Reply::Exited(status));
+        }
     }
 }
 

@@ -162,7 +162,8 @@ impl Server {
         let open = || {
             let listener = new_socket(SockFlag::SOCK_NONBLOCK)?;
             // Containers that share a network have process ids in common.
-            let (pid, now) = (std::process::id(), HostTime::now().as_nanos());
+            let pid = std::process::id();
+            let now = HostTime::now().as_nanos();
             let name = format!("{PREFIX}{}/{pid}-{now}/{}", caller.uid, tag_of(folder));
             socket::bind(listener.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes())?)?;
             socket::listen(&listener, Backlog::MAXCONN)?;
@@ -188,7 +189,8 @@ impl Server {
         // A client that has stopped reading must not hold up the run.
         let limited = testbed_host::patience::limit_socket(&client, Duration::from_millis(1));
         let Ok(client) = limited.and_then(|()| client.watch()).map(Rc::new) else { return };
-        let (calls, is_root) = (self.sender.clone(), uid == 0);
+        let calls = self.sender.clone();
+        let is_root = uid == 0;
         tokio::task::spawn_local(async move {
             loop {
                 let request = Channel::receive_async(&client).await.ok().flatten();

@@ -122,7 +122,8 @@ fn event(word: &str, place: &Place) -> Result<bool> {
 
 fn read_events(sheet: &Sheet, host: &Column, trace: &mut Builder) -> Result<Reading> {
     let time = Clock::find(sheet, &TIME, &DATE)?.map_or_else(|| sheet.need(&TIME).map(Clock::of), Ok)?;
-    let ([time], kind) = (clock::settle_units(sheet, [time])?, sheet.need(&EVENT)?);
+    let [time] = clock::settle_units(sheet, [time])?;
+    let kind = sheet.need(&EVENT)?;
     let columns: Vec<_> = [host, &kind].into_iter().chain(time.columns()).collect();
     time.check_no_date_is_missed(sheet, &columns)?;
     let mut events = Vec::new();

@@ -61,7 +61,8 @@ fn read(source: &Arc<Source>, _: &Hints, trace: &mut Builder) -> Result<()> {
     let mut rounds_of = count_rounds(&source.text);
     let most_rounds = rounds_of.values().copied().max().unwrap_or(0);
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
-    let (mut origin, mut round) = (None, None::<(f64, f64)>);
+    let mut origin = None;
+    let mut round = None::<(f64, f64)>;
     let mut up_since = Vec::new();
     for line in data_lines(&source.text) {
         let place = source.place_of(line);

@@ -77,7 +77,8 @@ pub(super) fn stated_round_trip(
     let against = if assumed { ONE_WAY_TITLES } else { ROUND_TRIP_TITLES };
     match sheet.titles.iter().find(|title| against.iter().any(|phrase| title.says(phrase))) {
         Some(title) if stated.is_none() => {
-            let (name, title) = (&delay.header.text, &title.text);
+            let name = &delay.header.text;
+            let title = &title.text;
             let problem =
                 sheet.problem(format!("`{name}` may be one way or a round trip: the title says \"{title}\""));
             Err(problem.help("say which with `times: round-trip` or `times: one-way`, or with --times"))
@@ -143,7 +144,8 @@ impl<'a> LinkColumns<'a> {
                 conventions.is_loss_a_fraction || (column.header.says(FRACTION) && column.is_unstated());
             column.or_implied(is_fraction.then_some(Unit::FRACTION)).or_assume(Unit::FRACTION)
         });
-        let (mut distance, mut coordinates) = (None, Vec::new());
+        let mut distance = None;
+        let mut coordinates = Vec::new();
         if delay.as_ref().is_none_or(|delay| sheet.rows().any(|row| is_blank(delay.cell(&row)))) {
             // TopoHub's `dist` is in kilometres. Any other length must say what it is in.
             let kilometres = |column: &Column| column.header.says("dist").then_some(Unit::KILOMETRE);
@@ -213,7 +215,8 @@ impl<'a> LinkColumns<'a> {
         if let Some((loss, largest)) =
             self.loss.as_ref().zip(assumed(&self.loss)).filter(|(_, largest)| *largest >= LIKELY_LOSS)
         {
-            let (name, share) = (&loss.header.text, percent(largest));
+            let name = &loss.header.text;
+            let share = percent(largest);
             draft.guess(&format!(
                 "`{name}` has no unit, and {largest} was read as {share}; {}",
                 loss.unit_help()

@@ -132,7 +132,9 @@ impl Draft {
     pub fn record(&mut self, reading: Reading) {
         self.has_read_columns = true;
         self.origin.notes.extend(reading.summary);
-        reading.left_out.iter().for_each(|rows| self.guess(rows));
+        for rows in &reading.left_out {
+            self.guess(rows);
+        }
     }
 
     /// Notes how `count` of something were treated, if there were any.
@@ -161,7 +163,8 @@ impl Draft {
     }
 
     fn check_hints(&self) -> Result<()> {
-        let (file, format) = (&self.source.name, self.origin.format);
+        let file = &self.source.name;
+        let format = self.origin.format;
         if self.hints.is_round_trip.is_some() && !self.heeds_times {
             let message = format!(
                 "`times` is for latency matrices and lists of edges, and {file} was read as {format}"
@@ -190,7 +193,8 @@ impl Draft {
         }
         self.place_by_neighbours();
         let links = self.pair_edges();
-        let (routers, is_direct) = (self.name_routers(), self.is_direct);
+        let routers = self.name_routers();
+        let is_direct = self.is_direct;
         let mut topology = Topology {
             routers,
             links,
@@ -307,10 +311,9 @@ impl Draft {
     /// unless it is a label that is also some router's id.
     fn name_routers(&mut self) -> Vec<Router> {
         let mut uses = HashMap::<_, usize>::new();
-        self.routers
-            .iter()
-            .flat_map(|(id, router)| [id, &router.name])
-            .for_each(|name| *uses.entry(name.clone()).or_default() += 1);
+        for name in self.routers.iter().flat_map(|(id, router)| [id, &router.name]) {
+            *uses.entry(name.clone()).or_default() += 1;
+        }
         let ids: HashSet<_> = self.routers.keys().cloned().collect();
         let name = |(id, router): (String, Router)| {
             let (name, alias) = if !router.name.is_empty() && uses[&router.name] == 1 {

@@ -49,7 +49,8 @@ impl Figures {
             draft.guess("its figures were read as round trips; say so, or otherwise, with `times`");
             true
         });
-        let (sites, place) = (draft.routers.len(), draft.source.at(0..0));
+        let sites = draft.routers.len();
+        let place = draft.source.at(0..0);
         let delay =
             |figure: f64| draft::delay(if is_round_trip { figure / 2.0 } else { figure }, unit, &place);
         let either_way = |from, to| self.get(from, to).or_else(|| self.get(to, from));

@@ -29,7 +29,8 @@ pub(super) fn check_counts(
     promised: [f64; 2],
     records_per_edge: f64,
 ) -> Result<()> {
-    let (routers, edges) = (draft.routers.len(), draft.origin.records);
+    let routers = draft.routers.len();
+    let edges = draft.origin.records;
     if promised[0] == routers as f64
         && [1.0, records_per_edge].iter().any(|factor| promised[1] == edges as f64 * factor)
     {

@@ -72,7 +72,8 @@ impl Square {
         let has_header = has_corner || is_word(first, first.width() - 1) || rows.len() == width + 1;
         let header = has_header.then(|| rows.remove(0));
         let margin = usize::from(has_corner || is_word(&rows[0], 0) || width == rows.len() + 1);
-        let (sites, columns) = (rows.len(), width - margin);
+        let sites = rows.len();
+        let columns = width - margin;
         if columns > MAX_SITES {
             return Err(figures::too_many_sites());
         } else if columns != sites {
@@ -153,7 +154,8 @@ impl Square {
     }
 
     pub fn figures(&self, draft: &mut Draft) -> Result<Figures> {
-        let ([side, top], place) = (self.names(), &self.rows[0].place);
+        let [side, top] = self.names();
+        let place = &self.rows[0].place;
         let mut number = |name: &String| figures::site(draft, name, place);
         let sites = side[..1].iter().chain(&top).chain(&side).map(&mut number).collect::<Result<Vec<_>>>()?;
         let (columns, rows) = sites[1..].split_at(top.len());
@@ -163,7 +165,9 @@ impl Square {
         if draft.routers.len() != side.len() || !is_each_once(columns) || !is_each_once(rows) {
             return Err(place.problem("the rows and the columns do not name the same sites, each once"));
         }
-        self.totals.iter().for_each(|label| draft.guess(&figures::totals_left_out(label)));
+        for label in &self.totals {
+            draft.guess(&figures::totals_left_out(label));
+        }
         if !draft.is_format_named && self.ends_in_sums() {
             let last = side.len() - 1;
             let problem =

@@ -98,7 +98,8 @@ impl Mistakes {
 
     fn describe(&self, header: &Header, noun: &str, what: &str) -> Option<String> {
         let (node, id) = self.first.as_ref()?;
-        let (count, node) = (counted(self.count, noun), &header.nodes[*node].name);
+        let count = counted(self.count, noun);
+        let node = &header.nodes[*node].name;
         Some(format!("{count} {what}; the first has the id `{id}`, and is from {node}"))
     }
 }
@@ -118,7 +119,8 @@ impl History {
         index_of: impl Fn(&str) -> Option<usize>,
     ) {
         if !self.has_ended {
-            (self.end, self.has_ended) = (self.end.max(t), matches!(event, Event::End { .. }));
+            self.end = self.end.max(t);
+            self.has_ended = matches!(event, Event::End { .. });
         }
         match event {
             Event::Call { node, call } => {
@@ -204,7 +206,9 @@ impl History {
     /// The operations of each kind. Writes come first, then reads, then the others by name.
     pub fn by_kind(&self) -> Vec<(&str, Vec<&Operation>)> {
         let mut kinds = HashMap::<_, Vec<_>>::new();
-        self.operations.iter().for_each(|operation| kinds.entry(operation.kind).or_default().push(operation));
+        for operation in &self.operations {
+            kinds.entry(operation.kind).or_default().push(operation);
+        }
         let mut kinds: Vec<_> = kinds.into_iter().map(|(kind, all)| (self.text(kind), all)).collect();
         kinds.sort_by_key(|&(kind, _)| (kind != WRITE, kind != READ, kind));
         kinds

@@ -130,7 +130,9 @@ impl Search<'_> {
         }
         self.spend(self.states.len());
         let must_wait = |state: &&mut State| effect.stores().is_some() || effect.apply(state.value).is_none();
-        self.states.iter_mut().filter(must_wait).for_each(|state| state.waiting.push(index));
+        for state in self.states.iter_mut().filter(must_wait) {
+            state.waiting.push(index);
+        }
     }
 
     /// Replaces the states by all those that they can lead to in which the operation `due` has been placed.
@@ -143,7 +145,8 @@ impl Search<'_> {
             .enumerate()
             .map(|(order, state)| Reverse((state.used.len(), order, state)))
             .collect();
-        let (mut queued, room) = (queue.len(), queue.len() + self.width);
+        let mut queued = queue.len();
+        let room = queue.len() + self.width;
         let mut seen = HashMap::<_, Vec<Vec<Effect>>>::new();
         while let Some(Reverse((.., state))) = queue.pop().filter(|_| *self.steps_left > 0) {
             let rivals = seen.entry((state.value, state.waiting.clone())).or_default();

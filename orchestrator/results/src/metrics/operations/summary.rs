@@ -135,7 +135,8 @@ impl OperationsSummary {
 impl KindSummary {
     fn of(history: &History, operations: &[&Operation]) -> Self {
         let took_s: Distribution = operations.iter().filter_map(|operation| operation.took_s()).collect();
-        let (settled, took_s) = (history.settled(operations).len(), took_s.summary());
+        let settled = history.settled(operations).len();
+        let took_s = took_s.summary();
         Self {
             count: operations.len(),
             cut_short: operations.len() - settled,
@@ -157,7 +158,8 @@ fn found_share(registers: &[Register]) -> Option<f64> {
         let Some(first) = acknowledged.min_by_key(|write| write.returned) else { continue };
         for access in accesses.iter().filter(|access| first.precedes(access)) {
             if let Effect::Read(value) = access.effect {
-                (found, asked) = (found + usize::from(value != Text::NOTHING), asked + 1);
+                found += usize::from(value != Text::NOTHING);
+                asked += 1;
             }
         }
     }

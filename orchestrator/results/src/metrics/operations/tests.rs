@@ -28,8 +28,9 @@ fn history(operations: &[&str]) -> History {
         let words: Vec<_> =
             line.trim_end_matches(['?', '!']).split_whitespace().map(|word| word.replace('-', "")).collect();
         let [node, times, op, key, values @ ..] = &words[..] else { panic!("{line}") };
-        let (node, id, value) =
-            (node.replace(':', ""), id.to_string(), values.last().cloned().unwrap_or_default());
+        let node = node.replace(':', "");
+        let id = id.to_string();
+        let value = values.last().cloned().unwrap_or_default();
         let (called, returned) = times.split_once("..").unwrap();
         let expected = values.first().filter(|_| op == "cas").cloned().unwrap_or_default();
         let call = Call {
@@ -47,7 +48,9 @@ fn history(operations: &[&str]) -> History {
     }
     events.sort_by(|a, b| a.0.total_cmp(&b.0));
     let mut history = History::default();
-    events.into_iter().for_each(|(t, event)| record(&mut history, t, event));
+    for (t, event) in events {
+        record(&mut history, t, event);
+    }
     record(&mut history, 100.0, Event::End { reason: Ending::Elapsed });
     history
 }
@@ -177,8 +180,8 @@ fn small_history() -> impl Strategy<Value = Vec<String>> {
             usize,
             (_, _, _, usize, usize, _, _),
         )| {
-            let (value, seen) =
-                (if is_unique { moment + 1 } else { value }, if lie == 0 { guess } else { held });
+            let value = if is_unique { moment + 1 } else { value };
+            let seen = if lie == 0 { guess } else { held };
             let (words, stored) = match kind {
                 0 => (format!("write k {}", name(value)), value),
                 1 if is_unique => (format!("write k {}", name(value)), value),
@@ -236,17 +239,18 @@ proptest! {
 fn long_history(with_cas: bool) -> Vec<String> {
     let mut held = "-".to_owned();
     let line = |moment: usize| {
-        let (start, dice) = (format!("{}: {moment}..{}", moment % NODES, moment + 3), moment * 7919 % 101);
+        let start = format!("{}: {moment}..{}", moment % NODES, moment + 3);
+        let dice = moment * 7919 % 101;
         let words = match dice % 4 {
             0 | 1 => return format!("{start} read k {held}"),
             2 if with_cas && dice < 20 => return format!("{start} cas k v{} v{moment} !", moment + 50),
             2 if with_cas => format!("cas k {held} v{moment}"),
             _ => format!("write k v{moment}"),
         };
-        if dice % 3 != 0 || dice > 50 {
+        if !dice.is_multiple_of(3) || dice > 50 {
             held = format!("v{moment}");
         }
-        format!("{start} {words}{}", if dice % 3 == 0 { " ?" } else { "" })
+        format!("{start} {words}{}", if dice.is_multiple_of(3) { " ?" } else { "" })
     };
     (0..100_000).map(line).collect()
 }

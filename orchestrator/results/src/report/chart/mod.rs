@@ -156,7 +156,8 @@ impl Chart {
         // Twelve digits are more than is measured, and leave out the noise of converting units.
         let cell = |value: f64| format!("{value:.11e}").parse().unwrap_or(value).to_string();
         let x_cell = |x: f64| self.categories.get(x as usize).cloned().unwrap_or_else(|| cell(x));
-        let (x_axis, mut rows) = (self.x_axis(), Vec::new());
+        let x_axis = self.x_axis();
+        let mut rows = Vec::new();
         for series in &self.series {
             rows.extend(
                 series.shown(&x_axis).iter().map(|&(x, y)| vec![series.name.clone(), x_cell(x), cell(y)]),

@@ -47,7 +47,8 @@ impl Pen {
 
     /// `tooltip` must have been escaped.
     pub fn marker(&self, [x, y]: [f64; 2], is_hollow: bool, tooltip: &str) -> String {
-        let (Self { colour, marker, .. }, fill) = (self, if is_hollow { "#fff" } else { self.colour });
+        let Self { colour, marker, .. } = self;
+        let fill = if is_hollow { "#fff" } else { self.colour };
         format!(
             r#"<path d="M{x:.1} {y:.1}{marker}" stroke="{colour}" stroke-width="1.3" fill="{fill}"><title>{tooltip}</title></path>"#
         )

@@ -182,7 +182,8 @@ impl Canvas<'_> {
     }
 
     fn draw_x_axis(&mut self) {
-        let (bottom, names) = (self.bottom(), &self.chart.categories);
+        let bottom = self.bottom();
+        let names = &self.chart.categories;
         let room = (RIGHT - self.left) / self.x_axis.ticks.len() as f64;
         let is_crowded = names.iter().flat_map(|name| name.split(' ')).any(|word| width_of(word) > room);
         let mut path = format!("M{:.1} {}V{bottom}H{RIGHT}", self.left, self.top);
@@ -216,14 +217,16 @@ impl Canvas<'_> {
         let mut taken_until = Vec::<f64>::new();
         let mut tops = Vec::new();
         for (at, word) in marks.iter().step_by(marks.len().div_ceil(MOST_MARKS).max(1)) {
-            let (x, half) = (self.x(*at), width_of(word).min(20.0 * LETTER) / 2.0);
+            let x = self.x(*at);
+            let half = width_of(word).min(20.0 * LETTER) / 2.0;
             let centre = x.clamp(half, WIDTH - half);
             let line =
                 taken_until.iter().position(|&until| until < centre - half).unwrap_or(taken_until.len());
             if line < MARK_LINES {
                 taken_until.resize(taken_until.len().max(line + 1), 0.0);
                 taken_until[line] = centre + half;
-                let (y, red) = (self.baseline + (line + 1) as f64 * LINE, r##"fill="#cf222e""##);
+                let y = self.baseline + (line + 1) as f64 * LINE;
+                let red = r##"fill="#cf222e""##;
                 self.svg += &text(centre, y, &format!("{SMALL} {CENTRED} {red}"), &fitted(word, 2.0 * half));
             }
             tops.push([x, self.baseline + (line.min(MARK_LINES - 1) + 1) as f64 * LINE + 3.0]);
@@ -242,7 +245,8 @@ impl Canvas<'_> {
         let shown = series.shown(&self.x_axis);
         let places: Vec<_> = shown.iter().map(|&(x, y)| [self.x(x), self.y(y)]).collect();
         let Some(([x, y], rest)) = places.split_first() else { return };
-        let (pen, mut path) = (self.chart.pen(index), format!("M{x:.1} {y:.1}"));
+        let pen = self.chart.pen(index);
+        let mut path = format!("M{x:.1} {y:.1}");
         for [x, y] in rest {
             let _ = match series.style {
                 Style::Steps | Style::DashedSteps => write!(path, "H{x:.1}V{y:.1}"),
@@ -261,7 +265,8 @@ impl Canvas<'_> {
 
     /// Only the means over all of a cell's runs are joined by the line, which breaks at any other.
     fn draw_means(&mut self, series: &Series, index: usize) {
-        let (pen, count) = (self.chart.pen(index), self.chart.series.len() as f64);
+        let pen = self.chart.pen(index);
+        let count = self.chart.series.len() as f64;
         let is_joined = self.chart.categories.is_empty();
         // The series stand a little apart, so that their bars can be told apart.
         let room = if is_joined { 12.0 } else { (self.x(1.0) - self.x(0.0)).max(40.0) * 0.7 };
@@ -308,9 +313,11 @@ impl Canvas<'_> {
         for (index, series) in chart.series.iter().enumerate() {
             let width = SAMPLE + 4.0 + width_of(&series.name);
             if x + width > WIDTH && x > MARGIN {
-                (x, self.baseline) = (MARGIN, self.baseline + LINE + 1.0);
+                x = MARGIN;
+                self.baseline = self.baseline + LINE + 1.0;
             }
-            let (pen, middle) = (chart.pen(index), self.baseline - 4.5);
+            let pen = chart.pen(index);
+            let middle = self.baseline - 4.5;
             if chart.categories.is_empty() {
                 self.svg += &pen.line(&format!("M{x:.1} {middle}h{SAMPLE}"));
             }

@@ -21,7 +21,8 @@ pub fn section(ledger: &Ledger) -> Markup {
             vec![duration(*at), (drawn.entry + 1).to_string(), shown]
         })
     });
-    let (shown, left) = (Vec::from_iter(rows.by_ref().take(ROWS_SHOWN)), rows.count());
+    let shown = Vec::from_iter(rows.by_ref().take(ROWS_SHOWN));
+    let left = rows.count();
     html! {
         @if !shown.is_empty() {
             h2 { "The faults as they were drawn" }

@@ -125,7 +125,8 @@ fn bands<'a>(ledger: &Ledger, stories: &'a [Story]) -> Vec<Vec<Band<'a>>> {
         }
         let mut stories: Vec<_> = members.into_iter().map(|(_, story)| story).collect();
         stories.sort_by_cached_key(|story| rank(story));
-        let (size, seen) = (stories.len() as f64, count(stories.len() as u64));
+        let size = stories.len() as f64;
+        let seen = count(stories.len() as u64);
         let label = if seen == all {
             format!("{all} {}", group.name)
         } else {
@@ -182,7 +183,9 @@ fn draw(ledger: &Ledger, groups: &[Vec<Band<'_>>], width: f64) -> String {
     let rules = sheet.faults(ledger);
     sheet.steps(ledger);
     for group in groups.iter().filter(|group| !group.is_empty()) {
-        group.iter().for_each(|band| sheet.band(band));
+        for band in group.iter() {
+            sheet.band(band);
+        }
         sheet.y += 8.0;
     }
     let rules: String = rules.iter().map(|(x, top)| format!("M{x:.0} {top:.0}V{:.0}", sheet.y)).collect();
@@ -238,7 +241,8 @@ impl Sheet {
         let mut rules = Vec::new();
         let mut last = f64::MIN;
         for (at, fault) in &ledger.faults {
-            let (x, action) = (self.x(*at), fault.action.replace('_', " "));
+            let x = self.x(*at);
+            let action = fault.action.replace('_', " ");
             let words = match (&fault.nodes[..], &fault.links[..]) {
                 ([nodes], _) if nodes.len() == 1 => format!("{action} {}", nodes[0]),
                 ([nodes], _) if fault.action != "heal" => {
@@ -280,7 +284,8 @@ impl Sheet {
         steps.sort_by(|a, b| a.1.began.total_cmp(&b.1.began));
         for (ended, step) in &steps {
             self.label(step.name.as_ref().unwrap_or(&step.action), NAMED);
-            let (from, took) = (self.x(step.began), duration(ended - step.began));
+            let from = self.x(step.began);
+            let took = duration(ended - step.began);
             let to = self.x(*ended).max(from + 3.0);
             let (colour, words) = match step.failed {
                 true => ("#cf222e", format!("failed after {took}")),

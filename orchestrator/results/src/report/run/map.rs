@@ -180,9 +180,11 @@ fn spanning_tree(spots: usize, lines: &[Line]) -> (Vec<Line>, Vec<Line>) {
 /// The nodes of one router lie around it like the seeds of a sunflower.
 fn dots(ledger: &Ledger, nodes: &[(usize, usize)], drawing: &mut Drawing<'_>) -> String {
     let radius = (75.0 / (nodes.len() as f64).sqrt()).clamp(1.8, 6.0);
-    let (mut placed, mut svg) = (vec![0.0_f64; drawing.points.len()], String::new());
+    let mut placed = vec![0.0_f64; drawing.points.len()];
+    let mut svg = String::new();
     for &(node, spot) in nodes {
-        let ([x, y], seed) = (drawing.points[spot], placed[spot]);
+        let [x, y] = drawing.points[spot];
+        let seed = placed[spot];
         placed[spot] += 1.0;
         let distance = seed.sqrt() * radius * 1.45 + seed.min(1.0) * radius * 0.6;
         let angle = seed * PI * (3.0 - 5_f64.sqrt());

@@ -103,7 +103,9 @@ fn cells(ledger: &Ledger, pipes: &[Pipe]) -> Vec<[Cell; HEADER.len()]> {
     let has_churn = ledger.joins + ledger.leaves > 0;
     let whole = |number: f64| count(number as u64);
     let row = |(index, progress): (usize, Progress)| {
-        let (facts, node, [up, down]) = (&ledger.header.nodes[index], &ledger.nodes[index], own_pipes[index]);
+        let facts = &ledger.header.nodes[index];
+        let node = &ledger.nodes[index];
+        let [up, down] = own_pipes[index];
         let usage = Some(node.usage).filter(|usage| usage.alive_s > 0.0);
         let finished = progress.finished;
         let due = progress.finished + progress.unfinished;

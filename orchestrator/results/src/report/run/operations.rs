@@ -55,7 +55,8 @@ struct Timeline<'a> {
 impl<'a> Timeline<'a> {
     fn new(kind: &'a str, operations: &[&'a Operation], end: f64) -> Self {
         let count = (operations.len() / PER_INTERVAL).clamp(INTERVALS.0, INTERVALS.1);
-        let (interval_s, mut intervals) = (end.max(1e-6) / count as f64, vec![Vec::new(); count]);
+        let interval_s = end.max(1e-6) / count as f64;
+        let mut intervals = vec![Vec::new(); count];
         for &operation in operations {
             intervals[((operation.called_s() / interval_s) as usize).min(count - 1)].push(operation);
         }
@@ -74,7 +75,8 @@ impl<'a> Timeline<'a> {
 }
 
 fn curves(ledger: &Ledger) -> [Chart; 4] {
-    let (history, mut kinds) = (&ledger.history, ledger.history.by_kind());
+    let history = &ledger.history;
+    let mut kinds = ledger.history.by_kind();
     kinds.truncate(KINDS_DRAWN);
     let end = kinds.iter().flat_map(|(_, all)| all).map(|operation| operation.called_s()).fold(0.0, f64::max);
     let timelines =
@@ -114,7 +116,8 @@ fn draw(anomaly: &Anomaly) -> String {
         MARGIN + step * moment.map_or(moments.len(), |moment| moments.range(..moment).count()) as f64
     };
     let row = |(index, evidence): (usize, &Evidence)| {
-        let (top, [from, to]) = (MARGIN + index as f64 * ROW, ends(evidence).map(x));
+        let top = MARGIN + index as f64 * ROW;
+        let [from, to] = ends(evidence).map(x);
         let (colour, weight) = if evidence.unexplained { ("#cf222e", 700) } else { ("#0072b2", 400) };
         let paint = match evidence.returned_s {
             Some(_) => format!(r#"fill="{colour}""#),

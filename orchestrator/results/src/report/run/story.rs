@@ -77,7 +77,9 @@ pub fn of_each_node(ledger: &Ledger) -> Vec<Story> {
 
     let mut mark = |node: usize, ink, at| stories[node].push(Stroke { ink, from: at, to: at });
     for item in ledger.items.values() {
-        item.delivered.iter().for_each(|(&node, &at)| mark(node, Ink::Delivered, at));
+        for (&node, &at) in &item.delivered {
+            mark(node, Ink::Delivered, at);
+        }
         if let Some(publication) = item.published.as_ref() {
             mark(publication.by, Ink::Published, publication.at);
         }
@@ -87,7 +89,9 @@ pub fn of_each_node(ledger: &Ledger) -> Vec<Story> {
             mark(index, Ink::Delivered, at);
         }
     }
-    ledger.course.failures.iter().for_each(|&(at, node)| mark(node, Ink::Failed, at));
+    for &(at, node) in &ledger.course.failures {
+        mark(node, Ink::Failed, at);
+    }
     stories
 }
 
@@ -118,9 +122,9 @@ fn add_partitions(ledger: &Ledger, changes: &mut [Vec<(f64, Change)>]) {
                     }
                 };
             for (index, sets) in ended {
-                sets.iter()
-                    .flat_map(|set| members(set))
-                    .for_each(|node| changes[node].push((*at, Change::Healed(index))));
+                for node in sets.iter().flat_map(|set| members(set)) {
+                    changes[node].push((*at, Change::Healed(index)));
+                }
             }
         }
     }
@@ -136,7 +140,9 @@ fn add_hardware_faults(ledger: &Ledger, changes: &mut [Vec<(f64, Change)>]) {
             _ => continue,
         };
         let nodes = fault.nodes.iter().flatten().filter_map(|name| ledger.index_of(name));
-        nodes.for_each(|node| changes[node].push((*at, change)));
+        for node in nodes {
+            changes[node].push((*at, change));
+        }
     }
 }
 

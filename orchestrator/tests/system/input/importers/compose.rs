@@ -46,7 +46,9 @@ fn a_command_reaches_its_program_as_compose_passes_it() {
     ];
     let differences = ["no-entry: its empty `entrypoint` leaves nothing to run", "unshelled: no shell reads"];
     let run = run(&lab, &(services.to_owned() + &last_after(&logs.map(|(name, _)| name))), &differences);
-    logs.into_iter().for_each(|(name, log)| assert_eq!(run.log(name).trim(), log, "{name}"));
+    for (name, log) in logs {
+        assert_eq!(run.log(name).trim(), log, "{name}");
+    }
     assert!(run.events("start").iter().all(|start| start["node"] != "no-entry"));
 }
 
@@ -86,9 +88,9 @@ services:
 "#;
     let log = run(&lab, &(services.to_owned() + &last_after(&["a"])), &[]).log("a");
     let expected = r#"RAW1="quoted"|RAW2=pa$$word #1|YAMLISH=yes-it-is|URL=pg://db/x|FROM_COLON=set-in-dotenv|JSON={"b":2}|PROJECT=shop|discovery.type=single-node|with-dash=1"#;
-    expected
-        .split('|')
-        .for_each(|setting| assert!(log.lines().any(|line| line == setting), "{setting} in {log}"));
+    for setting in expected.split('|') {
+        assert!(log.lines().any(|line| line == setting), "{setting} in {log}");
+    }
 }
 
 #[test]

@@ -18,7 +18,8 @@ pub const FORMAT: Format = Format {
 
 fn read(draft: &mut Draft) -> Result<()> {
     let source = Arc::clone(&draft.source);
-    let (mut section, mut header) = (String::new(), None);
+    let mut section = String::new();
+    let mut header = None;
     for line in data_lines(&source.text) {
         if !line.starts_with(|c: char| c.is_ascii_digit()) {
             section = line.chars().take_while(char::is_ascii_alphabetic).collect::<String>().to_lowercase();

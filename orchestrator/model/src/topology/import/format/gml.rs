@@ -31,7 +31,8 @@ fn tokens(mut rest: &str) -> impl Iterator<Item = &str> {
                 .find(|c: char| c.is_whitespace() || c == '[' || c == ']')
                 .map_or((rest.len(), rest.len()), |end| (end, end)),
         };
-        let (token, after) = (&rest[..end], &rest[next..]);
+        let token = &rest[..end];
+        let after = &rest[next..];
         rest = after;
         Some(token)
     })

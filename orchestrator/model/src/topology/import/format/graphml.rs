@@ -24,7 +24,9 @@ fn read(draft: &mut Draft) -> Result<()> {
         let Some(parent) = open.last_mut() else { return Ok(()) };
         let applying =
             defaults.iter().filter(|(kind, ..): &&(String, String, String)| *kind == name || kind == "all");
-        applying.for_each(|(_, key, value)| attributes.push(key, value));
+        for (_, key, value) in applying {
+            attributes.push(key, value);
+        }
         match &*name {
             "default" => parent.text = text,
             "key" => {

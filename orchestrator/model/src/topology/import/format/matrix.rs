@@ -25,7 +25,8 @@ fn recognises(head: &Head<'_>) -> bool {
 fn read(draft: &mut Draft) -> Result<()> {
     let is_triples = || Table::any(&draft.source).rows().take(5).filter(|row| row.width() == 3).count() == 5;
     if draft.source.text.trim_start().starts_with('{') {
-        let (figures, unit) = (read_json(draft)?, draft.unit());
+        let figures = read_json(draft)?;
+        let unit = draft.unit();
         figures.make_links(draft, unit, None)
     } else if let Some(sheet) = columns::headed(&draft.source, &draft.hints) {
         read_pairs(draft, &sheet)
@@ -66,7 +67,8 @@ fn read_pairs(draft: &mut Draft, sheet: &Sheet) -> Result<()> {
 }
 
 fn read_json(draft: &mut Draft) -> Result<Figures> {
-    let (place, mut figures) = (draft.source.at(0..0), Figures::default());
+    let place = draft.source.at(0..0);
+    let mut figures = Figures::default();
     let document: Value = serde_json::from_str(&draft.source.text)
         .map_err(|error| Problem::new(format!("{} is not valid JSON: {error}", draft.source.name)))?;
     let is_row = |row: &Value| {

@@ -57,7 +57,9 @@ fn read(draft: &mut Draft) -> Result<()> {
 }
 
 fn add_edges(draft: &mut Draft, edges: &[Record], classes: &HashMap<String, Record>) -> Result<()> {
-    let (mut seen, mut instant, mut fractional) = (HashSet::new(), 0, 0);
+    let mut seen = HashSet::new();
+    let mut instant = 0;
+    let mut fractional = 0;
     for edge in edges {
         let ends = [edge.need("int_src")?, edge.need("int_dst")?];
         let unknown = |class| edge.place.problem(format!("the file has no specs called `{class}`"));
