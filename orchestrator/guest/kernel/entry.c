@@ -153,7 +153,7 @@ bool entry_prepare(unsigned long common_start, unsigned long common_length)
 	return true;
 }
 
-/* The kernel forks itself for each program that is no resident, and the copy would only unmap all this again. */
+/* The spawner is a fork of the kernel, and would pass these mappings on to every process that it makes. */
 bool entry_map(unsigned long address, unsigned long length, int rights, int file, unsigned long long offset)
 {
 	int flags = MAP_SHARED | MAP_FIXED | (rights & PROT_WRITE ? MAP_POPULATE : 0);

@@ -19,8 +19,8 @@
 #define MOST_BYTES 16000
 
 /*
- * A process of the host's that has run no program since these were read or written. They are not static, since the kernel
- * forks itself for each program, and the host would copy them.
+ * A process of the host's that has run no program since these were read or written. They are not static, since each
+ * such process is a fork of the kernel, and the host would copy them.
  */
 static struct stopped {
 	int pid;

@@ -19,6 +19,7 @@ pub(super) const PATCHES: &[&str] = &[
     include_str!("../kernel/patches/10-random-streams.patch"),
     include_str!("../kernel/patches/11-mount-table.patch"),
     include_str!("../kernel/patches/12-node-clocks.patch"),
+    include_str!("../kernel/patches/13-many-namespaces.patch"),
 ];
 /// What a guest from a later release is without, since it has none of the patches.
 pub(super) const UNPATCHED_LACKS: &str = "`skew`, protection against a jump into data, the usual layout of memory that ThreadSanitizer needs, the right address of a fault, and runs that repeat for another user or folder";
@@ -54,6 +55,7 @@ pub(super) const SOURCES: &[(&str, &str)] = &[
     ("arch/um/kernel/testbed-stepping.c", include_str!("../kernel/stepping.c")),
     ("arch/um/kernel/testbed-threads.c", include_str!("../kernel/threads.c")),
     ("arch/um/os-Linux/testbed-entry.c", include_str!("../kernel/entry.c")),
+    ("arch/um/os-Linux/testbed-spawner.c", include_str!("../kernel/spawner.c")),
     ("arch/x86/um/vdso/um_vdso.c", include_str!("../kernel/vdso.c")),
 ];
 /// What is appended to the kernel's makefiles. The sources in kernel/ say why.
@@ -75,14 +77,15 @@ pub(super) const RULES: &[(&str, &str)] = &[
     ),
     (
         "arch/um/os-Linux",
-        "obj-y += testbed-entry.o\n$(obj)/testbed-entry.o: c_flags = -Wp,-MD,$(depfile) $(USER_CFLAGS)",
+        "obj-y += testbed-entry.o testbed-spawner.o\n\
+        $(obj)/testbed-entry.o $(obj)/testbed-spawner.o: c_flags = -Wp,-MD,$(depfile) $(USER_CFLAGS)",
     ),
     ("arch/um/kernel/skas", "CFLAGS_stub.o += -mno-sse"),
     ("arch/um/kernel/skas", "CFLAGS_uaccess.o += -Dstrncpy=testbed_strncpy"),
     ("arch/um/os-Linux", "CFLAGS_util.o += -Dgetrandom=testbed_getrandom"),
     (
         "arch/um/os-Linux/skas",
-        "CFLAGS_process.o += $(foreach f,interrupt_end handle_syscall ptrace syscall_stub_flush waitpid,-D$f=testbed_$f)",
+        "CFLAGS_process.o += $(foreach f,clone interrupt_end handle_syscall ptrace syscall_stub_flush waitpid,-D$f=testbed_$f)",
     ),
     ("arch/um/os-Linux/skas", "CFLAGS_mem.o += $(foreach f,print_hex_dump _printk ptrace,-D$f=testbed_$f)"),
     ("arch/x86/um/os-Linux", "CFLAGS_registers.o += -Dptrace=testbed_ptrace"),

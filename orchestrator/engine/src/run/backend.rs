@@ -59,6 +59,14 @@ impl<E: Engine + ?Sized> LocalBackend<E> {
         Self { engine, channels: HashMap::new(), sandbox, kept_namespaces: Rc::default(), reports }
     }
 
+    /// Has the network namespaces outlive the run. That is for a guest, which is switched off afterwards.
+    /// Linux walks lists of all namespaces for each one that it removes.
+    pub fn never_remove_namespaces(&self) -> Result<()> {
+        let socket_in_hub = self.sandbox.packet_socket()?;
+        std::mem::forget((socket_in_hub, Rc::clone(&self.kept_namespaces)));
+        Ok(())
+    }
+
     pub fn readdress(&mut self, change: &AddressChange) -> Result<()> {
         self.engine.readdress(change)?;
         self.sandbox.readdress(change)

@@ -15,7 +15,7 @@ use testbed_host::{HostError, Result, Step};
 use testbed_model::command::Command;
 use testbed_model::hardware::Hardware;
 use testbed_model::plan::Plan;
-use testbed_model::scenario::Condition;
+use testbed_model::scenario::{ClockKind, Condition};
 use testbed_results::folder::{CAPTURE, Folder, PEERS, SHARED};
 use testbed_results::metrics::Call;
 use testbed_sandbox::image::Unpacked;
@@ -78,7 +78,11 @@ impl<'a> Machines<'a> {
             let sandbox = Rc::new(Sandbox::create(needs, caller)?);
             let engine = crate::start(plan, routes, &sandbox, &folder.path.join(CAPTURE))?;
             let here = Rc::new(Paths { folder: Folder::at(&folder.path), moved: Vec::new() });
-            (Box::new(LocalBackend::new(engine, sandbox, reports)), vec![here; plan.nodes.len()])
+            let backend = LocalBackend::new(engine, sandbox, reports);
+            if plan.scenario.clock == ClockKind::Virtual {
+                backend.never_remove_namespaces()?;
+            }
+            (Box::new(backend), vec![here; plan.nodes.len()])
         };
         Ok(Self {
             plan,
