@@ -169,10 +169,11 @@ impl Crp {
             }
         }
         // With every link lost, any member of the ring will do to start from.
-        if self.neighbours.is_empty() && cx.now - self.tree.advanced > FAILURE_TIMEOUT {
-            if let Some(contact) = cx.roster.contact(cx.me, &mut cx.rng) {
-                self.send_status(cx, contact, true);
-            }
+        if self.neighbours.is_empty()
+            && cx.now - self.tree.advanced > FAILURE_TIMEOUT
+            && let Some(contact) = cx.roster.contact(cx.me, &mut cx.rng)
+        {
+            self.send_status(cx, contact, true);
         }
     }
 }
