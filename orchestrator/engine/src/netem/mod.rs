@@ -159,9 +159,9 @@ impl<'a> Netem<'a> {
         })
     }
 
-    /// Checks that every packet is accounted for: whatever a node or a pipe has passed on must have entered a pipe, a sink or a
-    /// port. Packets move while the counters are read, so the first side is from an `earlier` reading,
-    /// and the result is never too high.
+    /// Checks that every packet is accounted for: whatever a node or a pipe has passed on must have entered a
+    /// pipe, a sink or a port. Packets move while the counters are read, so the first side is from an
+    /// `earlier` reading, and the result is never too high.
     fn missing(
         &self,
         sent: u64,
