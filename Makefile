@@ -49,7 +49,7 @@ reference:
 
 # These are slow or need tools of their own, so the GitHub workflow runs them and `make lint` does not.
 check-api-docs:
-	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --workspace --no-deps
+	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --workspace --no-deps --document-private-items
 
 check-oldest-rust:
 	rustup run --install $(OLDEST_RUST) cargo check --locked --workspace --all-targets

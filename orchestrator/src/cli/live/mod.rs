@@ -65,7 +65,10 @@ impl Exec {
 
 #[derive(clap::Args)]
 pub(super) struct Inject {
-    /// A timeline entry without `at`, like 'crash: peers-3' or 'partition: [[a], rest], for: 10s'
+    // Not a doc comment, in which rustdoc would take the brackets for a link.
+    #[arg(
+        help = "A timeline entry without `at`, like 'crash: peers-3' or 'partition: [[a], rest], for: 10s'"
+    )]
     fault: String,
     #[command(flatten)]
     which: RunChoice,

@@ -1,5 +1,5 @@
-//! Networks from the files of other tools. Each [`Format`] fills in a [`Draft`], which settles once what
-//! they all leave open.
+//! Networks from the files of other tools. Each [`Format`] fills in a `Draft`. The draft then applies the
+//! same defaults for whatever the file has left out, whichever format it had.
 
 mod attributed;
 mod columns;
