@@ -42,6 +42,13 @@ const STATUS_PAGE: RawFd = 3;
 const DISK: RawFd = 7;
 const VIEW: RawFd = 8;
 
+/// What the kernel and its programs take of the host.
+#[derive(Clone, Copy)]
+pub(super) struct Load {
+    pub processor_time: Duration,
+    pub processes: usize,
+}
+
 /// Dropping this ends the guest, and waits until nothing is left of it.
 pub(super) struct GuestProcess {
     kernel: Child,
@@ -122,9 +129,8 @@ impl GuestProcess {
         }
     }
 
-    /// What the kernel and its programs have taken of the host's processors. Each of their address spaces is
-    /// a child of it.
-    pub fn processor_time(&self) -> Duration {
+    /// Each address space of the guest's programs is a child of the kernel, and in its session.
+    pub fn load(&self) -> Load {
         let kernel = self.kernel.id().to_string();
         let ticks = |entry: fs::DirEntry| {
             let facts = fs::read_to_string(entry.path().join("stat")).ok()?;
@@ -134,9 +140,8 @@ impl GuestProcess {
                 fields.iter().skip(11).take(4).filter_map(|ticks| ticks.parse::<u64>().ok()).sum::<u64>()
             })
         };
-        Duration::from_millis(
-            10 * fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(ticks).sum::<u64>(),
-        )
+        let ticks: Vec<_> = fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(ticks).collect();
+        Load { processor_time: Duration::from_millis(10 * ticks.iter().sum::<u64>()), processes: ticks.len() }
     }
 
     /// What the kernel has printed.

@@ -11,7 +11,7 @@ use std::{io, mem};
 use testbed_input::words::{duration, printable};
 use testbed_model::scenario::GuestSettings;
 
-use super::process::GuestProcess;
+use super::process::{GuestProcess, Load};
 use super::status::{Status, StatusPage};
 
 /// How far a paced guest may be ahead of what it has used of its time.
@@ -56,12 +56,20 @@ struct Stall {
     next_reading: Instant,
     /// The processor time at the first reading, and at the first since the last system call.
     since: Option<[Duration; 2]>,
+    /// The fewest processes that a reading has found.
+    fewest_processes: usize,
     is_reported: bool,
 }
 
 impl Stall {
     fn new(status: Status) -> Self {
-        Self { status, next_reading: Instant::now() + READING_PERIOD, since: None, is_reported: false }
+        Self {
+            status,
+            next_reading: Instant::now() + READING_PERIOD,
+            since: None,
+            fewest_processes: usize::MAX,
+            is_reported: false,
+        }
     }
 }
 
@@ -133,7 +141,7 @@ impl Watchdog {
             page.preempt(self.preemptions)?;
             guest.interrupt();
         } else if Instant::now() >= self.stall.next_reading {
-            return Ok(self.judge(status, guest.processor_time()));
+            return Ok(self.judge(status, guest.load()));
         }
         Ok(None)
     }
@@ -156,7 +164,13 @@ impl Watchdog {
         Ok(())
     }
 
-    fn judge(&mut self, status: &Status, used: Duration) -> Option<Finding> {
+    fn judge(&mut self, status: &Status, load: Load) -> Option<Finding> {
+        // When thousands of processes end together, the kernel works for long and no program runs.
+        if load.processes < self.stall.fewest_processes {
+            self.stall.fewest_processes = load.processes;
+            self.stall.since = None;
+        }
+        let used = load.processor_time;
         let [began, last_call] = self.stall.since.get_or_insert([used; 2]);
         if mem::replace(&mut self.stall.status, status.clone()) != *status {
             *last_call = used;
@@ -177,5 +191,30 @@ impl Watchdog {
         } else {
             None
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use testbed_model::scenario::{Overrides, Scenario};
+
+    use super::*;
+
+    /// Whether a guest is found stuck that uses a second between readings, and has so many processes at each.
+    fn is_stuck(processes: impl Fn(usize) -> usize) -> bool {
+        let scenario = Scenario::from_text("test", "nodes: { a: {} }", &Overrides::default()).unwrap();
+        let mut watchdog = Watchdog::new(&scenario.guest, None);
+        (0..100).any(|second| {
+            let load =
+                Load { processor_time: Duration::from_secs(second as u64), processes: processes(second) };
+            matches!(watchdog.judge(&Status::default(), load), Some(Finding::Stuck(_)))
+        })
+    }
+
+    #[test]
+    fn no_program_is_blamed_for_the_time_that_the_kernel_takes_to_end_processes() {
+        assert!(!is_stuck(|second| 10_000 - 50 * second));
+        assert!(is_stuck(|_| 10_000));
+        assert!(is_stuck(|second| 10_000 - second % 2), "processes that come and go are no progress");
     }
 }
