@@ -42,11 +42,13 @@ const STATUS_PAGE: RawFd = 3;
 const DISK: RawFd = 7;
 const VIEW: RawFd = 8;
 
-/// What the kernel and its programs take of the host.
+/// Processor time that the guest has taken of the host.
 #[derive(Clone, Copy)]
 pub(super) struct Load {
-    pub processor_time: Duration,
-    pub processes: usize,
+    /// By the kernel and all programs.
+    pub in_all: Duration,
+    /// By the process of the program that ran last. It is zero if that has ended.
+    pub of_program: Duration,
 }
 
 /// Dropping this ends the guest, and waits until nothing is left of it.
@@ -130,18 +132,22 @@ impl GuestProcess {
     }
 
     /// Each address space of the guest's programs is a child of the kernel, and in its session.
-    pub fn load(&self) -> Load {
+    pub fn load(&self, program: i32) -> Load {
         let kernel = self.kernel.id().to_string();
-        let ticks = |entry: fs::DirEntry| {
-            let facts = fs::read_to_string(entry.path().join("stat")).ok()?;
+        let ticks = |process: PathBuf| {
+            let facts = fs::read_to_string(process.join("stat")).ok()?;
             let fields: Vec<_> = facts.rsplit_once(") ")?.1.split(' ').collect();
             // Its session; then its own times, and those of its children that have ended.
             (*fields.get(3)? == kernel).then(|| {
                 fields.iter().skip(11).take(4).filter_map(|ticks| ticks.parse::<u64>().ok()).sum::<u64>()
             })
         };
-        let ticks: Vec<_> = fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(ticks).collect();
-        Load { processor_time: Duration::from_millis(10 * ticks.iter().sum::<u64>()), processes: ticks.len() }
+        let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|entry| entry.path());
+        let time = |ticks: u64| Duration::from_millis(10 * ticks);
+        Load {
+            in_all: time(processes.filter_map(ticks).sum()),
+            of_program: time(ticks(format!("/proc/{program}").into()).unwrap_or(0)),
+        }
     }
 
     /// What the kernel has printed.

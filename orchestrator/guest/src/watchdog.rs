@@ -54,22 +54,14 @@ pub(super) fn charge_warning(status: &Status) -> Option<String> {
 struct Stall {
     status: Status,
     next_reading: Instant,
-    /// The processor time at the first reading, and at the first since the last system call.
+    /// The guest's processor time at the first reading, and the program's at the first since its last call.
     since: Option<[Duration; 2]>,
-    /// The fewest processes that a reading has found.
-    fewest_processes: usize,
     is_reported: bool,
 }
 
 impl Stall {
     fn new(status: Status) -> Self {
-        Self {
-            status,
-            next_reading: Instant::now() + READING_PERIOD,
-            since: None,
-            fewest_processes: usize::MAX,
-            is_reported: false,
-        }
+        Self { status, next_reading: Instant::now() + READING_PERIOD, since: None, is_reported: false }
     }
 }
 
@@ -141,7 +133,7 @@ impl Watchdog {
             page.preempt(self.preemptions)?;
             guest.interrupt();
         } else if Instant::now() >= self.stall.next_reading {
-            return Ok(self.judge(status, guest.load()));
+            return Ok(self.judge(status, guest.load(status.host_process)));
         }
         Ok(None)
     }
@@ -165,18 +157,15 @@ impl Watchdog {
     }
 
     fn judge(&mut self, status: &Status, load: Load) -> Option<Finding> {
-        // When thousands of processes end together, the kernel works for long and no program runs.
-        if load.processes < self.stall.fewest_processes {
-            self.stall.fewest_processes = load.processes;
-            self.stall.since = None;
-        }
-        let used = load.processor_time;
-        let [began, last_call] = self.stall.since.get_or_insert([used; 2]);
+        // Only the program's own time counts against it. With thousands of nodes, the kernel can work for
+        // long while no program runs.
+        let [began, last_call] = self.stall.since.get_or_insert([load.in_all, load.of_program]);
         if mem::replace(&mut self.stall.status, status.clone()) != *status {
-            *last_call = used;
+            *last_call = load.of_program;
         }
         self.stall.next_reading = Instant::now() + READING_PERIOD;
-        let (in_all, without_call) = (used.saturating_sub(*began), used.saturating_sub(*last_call));
+        let in_all = load.in_all.saturating_sub(*began);
+        let without_call = load.of_program.saturating_sub(*last_call);
         let describe = |time: Duration, how| {
             let program = printable(&status.running.program);
             let time = duration(time.as_secs_f64());
@@ -200,21 +189,20 @@ mod tests {
 
     use super::*;
 
-    /// Whether a guest is found stuck that uses a second between readings, and has so many processes at each.
-    fn is_stuck(processes: impl Fn(usize) -> usize) -> bool {
+    /// After how many seconds of processor time a guest is found stuck, if the program has this share.
+    fn seconds_until_stuck(programs_share: f64) -> Option<u64> {
         let scenario = Scenario::from_text("test", "nodes: { a: {} }", &Overrides::default()).unwrap();
         let mut watchdog = Watchdog::new(&scenario.guest, None);
-        (0..100).any(|second| {
-            let load =
-                Load { processor_time: Duration::from_secs(second as u64), processes: processes(second) };
+        (0..1000).find(|&second| {
+            let in_all = Duration::from_secs(second);
+            let load = Load { in_all, of_program: in_all.mul_f64(programs_share) };
             matches!(watchdog.judge(&Status::default(), load), Some(Finding::Stuck(_)))
         })
     }
 
     #[test]
-    fn no_program_is_blamed_for_the_time_that_the_kernel_takes_to_end_processes() {
-        assert!(!is_stuck(|second| 10_000 - 50 * second));
-        assert!(is_stuck(|_| 10_000));
-        assert!(is_stuck(|second| 10_000 - second % 2), "processes that come and go are no progress");
+    fn the_kernels_own_work_does_not_count_as_a_programs_loop() {
+        assert_eq!(seconds_until_stuck(1.0), Some(20));
+        assert_eq!(seconds_until_stuck(0.0), Some(120));
     }
 }
