@@ -1,4 +1,4 @@
-//! RunChoice run a command is about.
+//! Which run a command is about.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
