@@ -1,7 +1,7 @@
 //! `make bench`: testbed beside the peers that are on the `PATH`, in one run.
 //!
-//! Every figure is the median of several rounds, in which the tools take turns. `make bench ONLY=tcp`
-//! runs the measurements whose names contain that word.
+//! All but the longest figures are the median of several rounds, in which the tools take turns.
+//! `make bench ONLY=tcp` runs the measurements whose names contain that word.
 
 mod own;
 mod tools;
@@ -58,8 +58,8 @@ fn median(values: impl Iterator<Item = Option<f64>>) -> Option<f64> {
 }
 
 /// The median for each of `cases`, which take turns so that a slow spell hits them alike.
-fn in_turn<T: Copy>(cases: &[T], measure: impl Fn(T) -> Option<f64>) -> Vec<Option<f64>> {
-    let rounds: Vec<Vec<_>> = (0..ROUNDS).map(|_| cases.iter().copied().map(&measure).collect()).collect();
+fn in_turn<T: Copy>(cases: &[T], rounds: usize, measure: impl Fn(T) -> Option<f64>) -> Vec<Option<f64>> {
+    let rounds: Vec<Vec<_>> = (0..rounds).map(|_| cases.iter().copied().map(&measure).collect()).collect();
     (0..cases.len()).map(|case| median(rounds.iter().map(|round| round[case]))).collect()
 }
 
@@ -73,7 +73,7 @@ fn compare(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Opt
         return;
     }
     println!("{name} ({unit})");
-    let figures = in_turn(tools, |tool| tool.obstacle().is_none().then(|| measure(tool)).flatten());
+    let figures = in_turn(tools, ROUNDS, |tool| tool.obstacle().is_none().then(|| measure(tool)).flatten());
     let measured = || tools.iter().zip(&figures);
     for (tool, figure) in measured() {
         let name = format!("{tool:?}");
@@ -90,12 +90,12 @@ fn compare(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Opt
 }
 
 /// Shows the seconds for each number of nodes, and how they compare with those for the first.
-fn growth(name: &str, sizes: &[u32], seconds: impl Fn(u32) -> Option<f64>) {
+fn growth(name: &str, sizes: &[u32], rounds: usize, seconds: impl Fn(u32) -> Option<f64>) {
     if !is_wanted(name) {
         return;
     }
     println!("{name} (s)");
-    let figures = in_turn(sizes, seconds);
+    let figures = in_turn(sizes, rounds, seconds);
     for (&nodes, figure) in sizes.iter().zip(&figures) {
         let ratio = figure.zip(figures[0]).filter(|_| nodes != sizes[0]);
         println!(

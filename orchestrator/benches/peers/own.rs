@@ -117,6 +117,7 @@ fn scale() {
     growth(
         "scale: from the command until every program runs, on 20,000 routers",
         &[1000, 10_000],
+        ROUNDS,
         time_to_start,
     );
     let taken = |nodes: u32| {

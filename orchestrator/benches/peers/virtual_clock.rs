@@ -191,6 +191,7 @@ pub fn measure_all() {
     for (tool, isolation) in [(Tool::Testbed, "separate"), (Tool::Shared, "shared")] {
         let name =
             format!("virtual clock: growth, with nodes that sleep for a second and `isolation: {isolation}`");
-        growth(&name, &[1000, 5000], |nodes| seconds_for(tool, sleepers(3, nodes)));
+        // One round, since it takes minutes.
+        growth(&name, &[1000, 5000], 1, |nodes| seconds_for(tool, sleepers(3, nodes)));
     }
 }
