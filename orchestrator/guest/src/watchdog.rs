@@ -54,14 +54,17 @@ pub(super) fn charge_warning(status: &Status) -> Option<String> {
 struct Stall {
     status: Status,
     next_reading: Instant,
-    /// The guest's processor time at the first reading, and the program's at the first since its last call.
-    since: Option<[Duration; 2]>,
+    /// The guest's processor time at the first reading.
+    began: Option<Duration>,
+    /// The program's own at the first reading since its last call.
+    last_call: Option<Duration>,
     is_reported: bool,
 }
 
 impl Stall {
     fn new(status: Status) -> Self {
-        Self { status, next_reading: Instant::now() + READING_PERIOD, since: None, is_reported: false }
+        let next_reading = Instant::now() + READING_PERIOD;
+        Self { status, next_reading, began: None, last_call: None, is_reported: false }
     }
 }
 
@@ -157,15 +160,15 @@ impl Watchdog {
     }
 
     fn judge(&mut self, status: &Status, load: Load) -> Option<Finding> {
-        // Only the program's own time counts against it. With thousands of nodes, the kernel can work for
-        // long while no program runs.
-        let [began, last_call] = self.stall.since.get_or_insert([load.in_all, load.of_program]);
         if mem::replace(&mut self.stall.status, status.clone()) != *status {
-            *last_call = load.of_program;
+            self.stall.last_call = None;
         }
         self.stall.next_reading = Instant::now() + READING_PERIOD;
-        let in_all = load.in_all.saturating_sub(*began);
-        let without_call = load.of_program.saturating_sub(*last_call);
+        let in_all = load.in_all.saturating_sub(*self.stall.began.get_or_insert(load.in_all));
+        // Only the program's own time counts against it. With thousands of nodes, the kernel can work for
+        // long while no program runs.
+        let without_call =
+            load.of_program.saturating_sub(*self.stall.last_call.get_or_insert(load.of_program));
         let describe = |time: Duration, how| {
             let program = printable(&status.running.program);
             let time = duration(time.as_secs_f64());

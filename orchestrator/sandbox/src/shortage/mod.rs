@@ -120,7 +120,7 @@ impl Readings {
             .or_else(cut_file)
     }
 
-    /// The limit of the host's that `last_output`, in lower case, complain of.
+    /// The limit of the host's that a program's `last_output`, in lower case, complains of.
     fn explain(&self, last_output: &str) -> Option<HostError> {
         let says = |phrases: &[&str]| phrases.iter().any(|phrase| last_output.contains(phrase));
         let met = |limit: String, errno| shortage(format!("its limit of {limit} stopped a program"), errno);
