@@ -23,11 +23,11 @@ const SCENARIOS: &[File] = bundle!("topologies":
     "hierarchy.yaml");
 const STUDIES: &[File] = bundle!("testbeds":
     "crew.yaml", "hetero.yaml", "bounce.yaml", "pulp.yaml", "saro.yaml", "crp.yaml", "hierarchy.yaml",
-    "processes.yaml",
-    "engines.yaml");
+    "processes.yaml", "thousand.yaml", "engines.yaml");
 const STUDIES_PARTS: &[File] = bundle!("testbeds/scenarios":
     "bittorrent.py", "bittorrent.yaml", "bounce-churn.yaml", "bounce-partition.yaml", "crp-failure.yaml",
-    "flash.yaml", "hierarchy-failure.yaml", "pulp-rates.yaml", "saro-perturbed.yaml");
+    "crp-shared.yaml", "flash.yaml", "hierarchy-failure.yaml", "pulp-rates.yaml", "pulp-shared.yaml",
+    "saro-perturbed.yaml", "saro-shared.yaml");
 
 #[derive(clap::Args)]
 pub(super) struct Init {
