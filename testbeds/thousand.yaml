@@ -1,6 +1,6 @@
 # The central cells of the PULP, SARO and CRP studies with a thousand nodes: as real processes on the virtual
 # clock, and on the `sim` engine with the same seeds.
-repetitions: 5
+repetitions: 3
 experiments:
   pulp:
     scenario: scenarios/pulp-shared.yaml
