@@ -7,6 +7,9 @@ mod own;
 mod tools;
 mod virtual_clock;
 
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+
 use self::tools::{Tool, up_and_down};
 
 const ROUNDS: usize = 3;
@@ -69,11 +72,20 @@ fn is_wanted(name: &str) -> bool {
 }
 
 fn compare(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Option<f64>) {
+    compare_in(ROUNDS, name, unit, tools, measure);
+}
+
+/// For what takes minutes.
+fn compare_once(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Option<f64>) {
+    compare_in(1, name, unit, tools, measure);
+}
+
+fn compare_in(rounds: usize, name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Option<f64>) {
     if !is_wanted(name) {
         return;
     }
     println!("{name} ({unit})");
-    let figures = in_turn(tools, ROUNDS, |tool| tool.obstacle().is_none().then(|| measure(tool)).flatten());
+    let figures = in_turn(tools, rounds, |tool| tool.obstacle().is_none().then(|| measure(tool)).flatten());
     let measured = || tools.iter().zip(&figures);
     for (tool, figure) in measured() {
         let name = format!("{tool:?}");
@@ -89,21 +101,10 @@ fn compare(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Opt
     }
 }
 
-/// Shows the seconds for each number of nodes, and how they compare with those for the first.
-fn growth(name: &str, sizes: &[u32], rounds: usize, seconds: impl Fn(u32) -> Option<f64>) {
-    if !is_wanted(name) {
-        return;
-    }
-    println!("{name} (s)");
-    let figures = in_turn(sizes, rounds, seconds);
-    for (&nodes, figure) in sizes.iter().zip(&figures) {
-        let ratio = figure.zip(figures[0]).filter(|_| nodes != sizes[0]);
-        println!(
-            "  {nodes:8} nodes {}{}",
-            figure.map_or("failed".to_owned(), |figure| format!("{figure:10.3}")),
-            ratio.map_or(String::new(), |(figure, first)| format!("   {:.1} times as long", figure / first))
-        );
-    }
+/// The processor time of all the processes that have ended and been waited for.
+fn processor_seconds() -> Option<f64> {
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN).ok()?;
+    Some((usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6)
 }
 
 fn main() {

@@ -1,19 +1,15 @@
 //! The figures that have no peer: lateness, set-up at scale, and the packet rate that stays faithful.
+//!
+//! The last two depend much on the host, so only another build beside this one can show a regression.
 
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use nix::sys::resource::{UsageWho, getrusage};
-use serde_json::Value;
+use crate::tools::{Rights, Tool, testbed_with};
+use crate::{ROUNDS, compare, compare_once, in_turn, is_wanted, median, processor_seconds};
 
-use crate::tools::{PROGRAM, Rights, testbed_with};
-use crate::{ROUNDS, growth, is_wanted, median};
-
+const BUILDS: [Tool; 2] = [Tool::Testbed, Tool::Baseline];
 const INET: &str = "network: { generate: { model: inet, routers: 20000 }, defaults: { rate: 1gbit } }";
-
-fn summary(scenario: &str) -> Option<Value> {
-    testbed_with(Rights::Own, &[], scenario).map(|(summary, _)| summary)
-}
 
 fn show(name: &str, figure: Option<f64>, unit: &str) {
     println!("  {name:52} {}", figure.map_or("failed".to_owned(), |figure| format!("{figure:10.2} {unit}")));
@@ -47,11 +43,10 @@ stop: {{ after: 3s }}"
         }
     }
     let spent = |seconds: u32| {
-        let cpu =
-            || getrusage(UsageWho::RUSAGE_CHILDREN).map(|usage| usage.user_time() + usage.system_time()).ok();
-        let before = cpu()?;
-        summary(&format!("nodes: {{ idle: {{ count: 10 }} }}\nstop: {{ after: {seconds}s }}"))?;
-        Some(nix::sys::time::TimeValLike::num_microseconds(&(cpu()? - before)) as f64 / 1e6)
+        let before = processor_seconds()?;
+        Tool::Testbed
+            .summary(&format!("nodes: {{ idle: {{ count: 10 }} }}\nstop: {{ after: {seconds}s }}"))?;
+        Some(processor_seconds()? - before)
     };
     show(
         "an idle network",
@@ -66,10 +61,10 @@ fn kibibytes(file: &str, name: &str) -> Option<f64> {
 }
 
 /// Runs a scenario, and shows `look` its process id five times a second.
-fn watch(scenario: &str, mut look: impl FnMut(u32)) -> Option<()> {
+fn watch(build: Tool, scenario: &str, mut look: impl FnMut(u32)) -> Option<()> {
     let folder = tempfile::tempdir().ok()?;
     std::fs::write(folder.path().join("bench.yaml"), scenario).ok()?;
-    let mut command = Command::new(PROGRAM);
+    let mut command = Command::new(build.program()?);
     command.args(["up", "bench.yaml", "--quiet"]).current_dir(folder.path()).env_remove("SUDO_UID");
     let mut child = command.stdout(Stdio::null()).spawn().ok()?;
     loop {
@@ -90,7 +85,7 @@ nodes:
   peers: { count: 150, link: dsl, run: testbed-node pulp --no-save, churn: { model: exponential, up: 1m, down: 1m } }
 stop: { after: 1205s }";
     let (began, mut minute) = (Instant::now(), 2);
-    let ended = watch(scenario, |pid| {
+    let ended = watch(Tool::Testbed, scenario, |pid| {
         if began.elapsed().as_secs() >= minute * 60 {
             show(
                 &format!("after {minute} minutes"),
@@ -103,8 +98,8 @@ stop: { after: 1205s }";
     ended.expect("the run should end as planned");
 }
 
-fn time_to_start(nodes: u32) -> Option<f64> {
-    let run = summary(&format!(
+fn time_to_start(build: Tool, nodes: u32) -> Option<f64> {
+    let run = build.summary(&format!(
         "{INET}\nnodes: {{ n: {{ count: {nodes}, run: [sleep, 999], complete: start }} }}\nstop: {{ when: \
          complete }}"
     ))?;
@@ -113,53 +108,62 @@ fn time_to_start(nodes: u32) -> Option<f64> {
     Some(run["setup_s"].as_f64()? + run["duration_s"].as_f64()?)
 }
 
-fn scale() {
-    growth(
-        "scale: from the command until every program runs, on 20,000 routers",
-        &[1000, 10_000],
-        ROUNDS,
-        time_to_start,
-    );
-    let taken = |nodes: u32| {
-        let free = || kibibytes("/proc/meminfo", "MemAvailable:");
-        let (before, mut least) = (free()?, f64::MAX);
-        watch(&format!("nodes: {{ n: {{ count: {nodes} }} }}\nstop: {{ after: 2s }}"), |_| {
-            least = least.min(free().unwrap_or(least))
-        })?;
-        std::thread::sleep(Duration::from_secs(3));
-        Some((before - least) * 1024.0)
-    };
-    show(
-        "the host's memory for each idle node",
-        median((0..ROUNDS).map(|_| Some((taken(1001)? - taken(1)?) / 1e9))),
-        "MB",
-    );
+/// By how many bytes the host's available memory falls while idle nodes are up.
+fn memory_taken(build: Tool, nodes: u32) -> Option<f64> {
+    let free = || kibibytes("/proc/meminfo", "MemAvailable:");
+    let (before, mut least) = (free()?, f64::MAX);
+    watch(build, &format!("nodes: {{ n: {{ count: {nodes} }} }}\nstop: {{ after: 2s }}"), |_| {
+        least = least.min(free().unwrap_or(least))
+    })?;
+    std::thread::sleep(Duration::from_secs(3));
+    Some((before - least) * 1024.0)
 }
 
+fn scale() {
+    compare("scale: the host's memory for each idle node", "MB", &BUILDS, |build| {
+        Some((memory_taken(build, 1001)? - memory_taken(build, 1)?) / 1e9)
+    });
+    let name = |nodes| format!("scale: from the command until {nodes} programs run, on 20,000 routers");
+    compare(&name("1,000"), "s", &BUILDS, |build| time_to_start(build, 1000));
+    compare_once(&name("10,000"), "s", &BUILDS, |build| time_to_start(build, 10_000));
+}
+
+/// `rate` is for each node, and so in thousands for them all.
+fn is_faithful(build: Tool, rate: u32) -> Option<bool> {
+    let program = build.program()?;
+    let run = build.summary(&format!(
+        "{INET}\nnodes: {{ n: {{ count: 1000, run: [{program:?}, load, chatter, {rate}] }} }}\nstop: {{ \
+         after: 15s }}"
+    ))?;
+    let fidelity = &run["fidelity"];
+    println!(
+        "  {rate:3},000 a second, {build:?}: {} with p99 lateness {} µs {}",
+        fidelity["verdict"], fidelity["lateness_us"]["p99"], fidelity["reasons"]
+    );
+    Some(fidelity["verdict"] == "faithful")
+}
+
+/// Raises the rate for each build until most of its rounds are not faithful.
 fn packet_rate() {
     println!("rate: 64-byte datagrams among 1,000 nodes on 20,000 routers");
-    let is_faithful = |rate: &u32| {
-        let scenario = format!(
-            "{INET}\nnodes: {{ n: {{ count: 1000, run: [{PROGRAM:?}, load, chatter, {rate}] }} }}\nstop: {{ \
-             after: 15s }}"
-        );
-        let run = |_: &usize| {
-            let fidelity = &summary(&scenario).expect("the run should end as planned")["fidelity"];
-            println!(
-                "  {rate:3},000 a second: {} with p99 lateness {} µs {}",
-                fidelity["verdict"], fidelity["lateness_us"]["p99"], fidelity["reasons"]
-            );
-            fidelity["verdict"] == "faithful"
-        };
-        (0..ROUNDS).filter(run).count() > ROUNDS / 2
-    };
-    let best = [15, 30, 45, 60, 90, 120].into_iter().take_while(is_faithful).last();
-    show("the most that is faithful in most rounds", best.map(f64::from), "thousand packets/s");
+    let mut builds = Vec::from_iter(BUILDS.into_iter().filter(|build| build.obstacle().is_none()));
+    for rate in [15, 30, 45, 60, 90, 120] {
+        let verdicts = in_turn(&builds, ROUNDS, |build| is_faithful(build, rate).map(f64::from));
+        let mut verdicts = verdicts.into_iter().map(|most| most.expect("the runs should end as planned"));
+        builds.retain(|_| verdicts.next() == Some(1.0));
+        println!("  {rate:3},000 a second is faithful in most rounds for {builds:?}");
+        if builds.is_empty() {
+            break;
+        }
+    }
 }
 
 pub fn measure_all() {
-    let measurements: [(&str, fn()); 3] = [("lateness", lateness), ("scale", scale), ("rate", packet_rate)];
-    for (_, measure) in measurements.into_iter().filter(|(name, _)| is_wanted(name)) {
-        measure();
+    if is_wanted("lateness") {
+        lateness();
+    }
+    scale();
+    if is_wanted("rate") {
+        packet_rate();
     }
 }

@@ -124,14 +124,23 @@ impl Tool {
         matches!(self, Self::Testbed | Self::Shared)
     }
 
+    /// For the kinds of testbed.
+    pub fn program(self) -> Option<String> {
+        if self == Self::Baseline { std::env::var(BASELINE).ok() } else { Some(PROGRAM.to_owned()) }
+    }
+
+    /// Runs a scenario with one of the kinds of testbed.
+    pub fn summary(self, scenario: &str) -> Option<Value> {
+        run_scenario(&self.program()?, Rights::Own, &[], scenario).map(|(summary, _)| summary)
+    }
+
     /// Runs a scenario on the virtual clock, with one of the kinds of testbed. Its results are in `out`.
     pub fn run_virtual(self, mut scenario: Value) -> Option<TempDir> {
         scenario["clock"] = "virtual".into();
         if self == Self::Shared {
             scenario["guest"]["isolation"] = "shared".into();
         }
-        let program = if self == Self::Baseline { std::env::var(BASELINE).ok()? } else { PROGRAM.to_owned() };
-        run_scenario(&program, Rights::Own, &[], &scenario.to_string()).map(|(_, folder)| folder)
+        run_scenario(&self.program()?, Rights::Own, &[], &scenario.to_string()).map(|(_, folder)| folder)
     }
 
     pub fn obstacle(self) -> Option<&'static str> {

@@ -8,7 +8,7 @@ use std::time::Instant;
 use serde_json::{Map, Value, json};
 
 use crate::tools::{Tool, succeeds};
-use crate::{compare, growth, is_wanted};
+use crate::{compare, is_wanted, processor_seconds};
 
 const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers/programs");
 const BUILT: &str = env!("CARGO_TARGET_TMPDIR");
@@ -181,6 +181,28 @@ fn sleepers(version: u32, count: u32) -> Value {
     json!({ "version": version, "nodes": nodes, "stop": { "after": "1s" } })
 }
 
+/// Compares 5,000 nodes with 1,000, in one round. Whatever watches the host's processes competes with such a
+/// run, so its processor time is shown too.
+fn growth(tool: Tool) {
+    let name = format!("virtual clock: growth, with nodes that sleep for a second, for {tool:?}");
+    if !is_wanted(&name) {
+        return;
+    }
+    println!("{name} (s)");
+    let times = [1000, 5000].map(|nodes| {
+        let before = processor_seconds()?;
+        let (wall, processor) = (seconds_for(tool, sleepers(3, nodes))?, processor_seconds()? - before);
+        println!("  {nodes:8} nodes {wall:10.3} of wall time {processor:10.3} of processor time");
+        Some((wall, processor))
+    });
+    match times {
+        [Some(few), Some(many)] => {
+            println!("  {:.1} and {:.1} times as long", many.0 / few.0, many.1 / few.1)
+        }
+        _ => println!("  failed"),
+    }
+}
+
 pub fn measure_all() {
     beside_shadow();
     let builds = [Tool::Testbed, Tool::Shared, Tool::Baseline];
@@ -188,10 +210,6 @@ pub fn measure_all() {
     compare("virtual clock: 1,000 nodes up and down", "s", &builds, |tool| {
         seconds_for(tool, sleepers(2, 1000))
     });
-    for (tool, isolation) in [(Tool::Testbed, "separate"), (Tool::Shared, "shared")] {
-        let name =
-            format!("virtual clock: growth, with nodes that sleep for a second and `isolation: {isolation}`");
-        // One round, since it takes minutes.
-        growth(&name, &[1000, 5000], 1, |nodes| seconds_for(tool, sleepers(3, nodes)));
-    }
+    growth(Tool::Shared);
+    growth(Tool::Testbed);
 }
