@@ -65,6 +65,31 @@ stop: { after: 3s }";
 }
 
 #[test]
+fn a_power_cut_reaches_an_own_volume_which_needs_a_place_in_the_read_only_one_around_it() {
+    let lab = Lab::new().with_kernel();
+    build_image(&lab);
+    let scenario = "clock: virtual
+nodes:
+  a:
+    count: 8
+    image: image.tar
+    volumes: { /app/deps: { own: true }, /app: src }
+    args: ['cd /app/deps; ls; echo > kept; /bin/busybox sync; echo > unsynced; sleep 9']
+timeline: { at: 1s, for: 1s, power_cut: a }
+stop: { after: 3s }";
+    fs::create_dir(lab.path("src")).unwrap();
+    lab.write("check.yaml", scenario);
+    lab.testbed(&["check", "check.yaml"]).expect(2, &["check.yaml:6", "no place to mount it", "src/deps"]);
+
+    fs::create_dir(lab.path("src/deps")).unwrap();
+    let run = lab.up(scenario, &[]).passed();
+    let logs = Vec::from_iter((1..=8).map(|number| run.log(&format!("a-{number}"))));
+    assert!(logs.iter().all(|log| log.contains("kept")), "{logs:?}");
+    assert!(logs.iter().any(|log| !log.contains("unsynced")), "{logs:?}");
+    assert_eq!(fs::read_dir(lab.path("src/deps")).unwrap().count(), 0);
+}
+
+#[test]
 fn nodes_share_an_image_and_each_writes_to_a_layer_of_its_own() {
     let labs = [Lab::new, || Lab::new().without_root(), || Lab::new().through_sudo()];
     for (lab, is_sudo) in labs.into_iter().zip([false, false, true]) {

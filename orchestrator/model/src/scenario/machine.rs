@@ -109,8 +109,26 @@ pub(super) fn read_volumes(yaml: &Yaml) -> Result<Vec<Volume>> {
     };
     let entries = yaml.entries().map_err(|problem| problem.help("write it like `{ /data: ./data }`"))?;
     let mut volumes = entries.iter().map(read).collect::<Result<Vec<_>>>()?;
+    for ((inside, _), volume) in entries.iter().zip(&volumes) {
+        if let Some(missing) = missing_mount_point(volume, &volumes) {
+            let problem =
+                inside.problem("this lies within a read-only volume, which has no place to mount it");
+            return Err(problem.help(format!("create {}, or make that volume writable", missing.display())));
+        }
+    }
     volumes.sort_by(|a, b| a.target.cmp(&b.target));
     Ok(volumes)
+}
+
+/// The path on the host that `inner` would be mounted on, if that is not there and cannot be made.
+fn missing_mount_point(inner: &Volume, all: &[Volume]) -> Option<PathBuf> {
+    let mut around = inner.target.ancestors().skip(1);
+    let outer = around.find_map(|folder| all.iter().find(|volume| volume.target == folder))?;
+    let source = outer.source.as_ref().filter(|_| !outer.is_writable)?;
+    let within = inner.target.strip_prefix(&outer.target).ok()?;
+    // A link is followed in the image, where it may lead anywhere.
+    let has_link = within.ancestors().any(|part| source.join(part).is_symlink());
+    Some(source.join(within)).filter(|path| !has_link && matches!(path.try_exists(), Ok(false)))
 }
 
 pub(super) fn read_sysctls(yaml: &Yaml) -> Result<Vec<(String, String)>> {
