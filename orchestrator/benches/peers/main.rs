@@ -61,8 +61,8 @@ fn median(values: impl Iterator<Item = Option<f64>>) -> Option<f64> {
 }
 
 /// The median for each of `cases`, which take turns so that a slow spell hits them alike.
-fn in_turn<T: Copy>(cases: &[T], rounds: usize, measure: impl Fn(T) -> Option<f64>) -> Vec<Option<f64>> {
-    let rounds: Vec<Vec<_>> = (0..rounds).map(|_| cases.iter().copied().map(&measure).collect()).collect();
+fn in_turn<T: Copy>(cases: &[T], measure: impl Fn(T) -> Option<f64>) -> Vec<Option<f64>> {
+    let rounds: Vec<Vec<_>> = (0..ROUNDS).map(|_| cases.iter().copied().map(&measure).collect()).collect();
     (0..cases.len()).map(|case| median(rounds.iter().map(|round| round[case]))).collect()
 }
 
@@ -72,20 +72,11 @@ fn is_wanted(name: &str) -> bool {
 }
 
 fn compare(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Option<f64>) {
-    compare_in(ROUNDS, name, unit, tools, measure);
-}
-
-/// For what takes minutes.
-fn compare_once(name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Option<f64>) {
-    compare_in(1, name, unit, tools, measure);
-}
-
-fn compare_in(rounds: usize, name: &str, unit: &str, tools: &[Tool], measure: impl Fn(Tool) -> Option<f64>) {
     if !is_wanted(name) {
         return;
     }
     println!("{name} ({unit})");
-    let figures = in_turn(tools, rounds, |tool| tool.obstacle().is_none().then(|| measure(tool)).flatten());
+    let figures = in_turn(tools, |tool| tool.obstacle().is_none().then(|| measure(tool)).flatten());
     let measured = || tools.iter().zip(&figures);
     for (tool, figure) in measured() {
         let name = format!("{tool:?}");

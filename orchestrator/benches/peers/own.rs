@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use crate::tools::{Rights, Tool, testbed_with};
-use crate::{ROUNDS, compare, compare_once, in_turn, is_wanted, median, processor_seconds};
+use crate::{ROUNDS, compare, in_turn, is_wanted, median, processor_seconds};
 
 const BUILDS: [Tool; 2] = [Tool::Testbed, Tool::Baseline];
 const INET: &str = "network: { generate: { model: inet, routers: 20000 }, defaults: { rate: 1gbit } }";
@@ -123,9 +123,10 @@ fn scale() {
     compare("scale: the host's memory for each idle node", "MB", &BUILDS, |build| {
         Some((memory_taken(build, 1001)? - memory_taken(build, 1)?) / 1e9)
     });
-    let name = |nodes| format!("scale: from the command until {nodes} programs run, on 20,000 routers");
-    compare(&name("1,000"), "s", &BUILDS, |build| time_to_start(build, 1000));
-    compare_once(&name("10,000"), "s", &BUILDS, |build| time_to_start(build, 10_000));
+    for nodes in [1000, 10_000] {
+        let name = format!("scale: from the command until {nodes} programs run, on 20,000 routers");
+        compare(&name, "s", &BUILDS, |build| time_to_start(build, nodes));
+    }
 }
 
 /// `rate` is for each node, and so in thousands for them all.
@@ -148,7 +149,7 @@ fn packet_rate() {
     println!("rate: 64-byte datagrams among 1,000 nodes on 20,000 routers");
     let mut builds = Vec::from_iter(BUILDS.into_iter().filter(|build| build.obstacle().is_none()));
     for rate in [15, 30, 45, 60, 90, 120] {
-        let verdicts = in_turn(&builds, ROUNDS, |build| is_faithful(build, rate).map(f64::from));
+        let verdicts = in_turn(&builds, |build| is_faithful(build, rate).map(f64::from));
         let mut verdicts = verdicts.into_iter().map(|most| most.expect("the runs should end as planned"));
         builds.retain(|_| verdicts.next() == Some(1.0));
         println!("  {rate:3},000 a second is faithful in most rounds for {builds:?}");
