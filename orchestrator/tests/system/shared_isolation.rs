@@ -9,6 +9,16 @@ fn in_both(lab: &Lab, scenario: &str, arguments: &[&str]) -> [Run; 2] {
     ["separate", "shared"].map(start).map(|running| running.finish().passed())
 }
 
+fn beside_a_busy_loop<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    std::thread::scope(|scope| {
+        let work = scope.spawn(work);
+        while !work.is_finished() {
+            std::hint::spin_loop();
+        }
+        work.join().unwrap()
+    })
+}
+
 #[track_caller]
 fn assert_same_events(first: &Run, second: &Run) {
     let [first, second] = [first, second].map(|run| run.read("events.jsonl"));
@@ -17,12 +27,17 @@ fn assert_same_events(first: &Run, second: &Run) {
 }
 
 #[test]
-fn hetero60_and_ten_minutes_of_overnet_have_the_same_events_in_both() {
+fn hetero60_and_ten_minutes_of_overnet_repeat_and_have_the_same_events_in_both() {
     let lab = Lab::new().with_kernel();
     let cases = [("hetero60", &[][..], 60), ("pulp-day", &["--set=duration=10m", "--set=messages=4"], 100)];
     for (name, arguments, deliveries) in cases {
         let file = repository().join(format!("topologies/{name}.yaml"));
-        let [separate, shared] = in_both(&lab, &format!("extends: {}", file.display()), arguments);
+        let scenario = format!("extends: {}", file.display());
+        let arguments = [arguments, &["--verify"]].concat();
+        let [separate, shared] = beside_a_busy_loop(|| in_both(&lab, &scenario, &arguments));
+        for run in [&separate, &shared] {
+            run.said.expect(0, &["verified: a second run gave the same events"]);
+        }
         assert_same_events(&separate, &shared);
         assert!(shared.events("deliver").len() >= deliveries, "{}", shared.said.out);
         shared.said.expect(0, &["`isolation: shared`"]);
