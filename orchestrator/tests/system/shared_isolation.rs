@@ -1,5 +1,7 @@
 //! `isolation: shared` changes how quick a run is, and nothing that its programs can tell.
 
+use std::sync::mpsc::{self, Sender, TryRecvError};
+
 use crate::support::{Lab, Run, repository};
 
 /// The run of `scenario` with each kind of isolation.
@@ -9,14 +11,11 @@ fn in_both(lab: &Lab, scenario: &str, arguments: &[&str]) -> [Run; 2] {
     ["separate", "shared"].map(start).map(|running| running.finish().passed())
 }
 
-fn beside_a_busy_loop<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    std::thread::scope(|scope| {
-        let work = scope.spawn(work);
-        while !work.is_finished() {
-            std::hint::spin_loop();
-        }
-        work.join().unwrap()
-    })
+/// Spins until the result is dropped.
+fn busy_loop() -> Sender<()> {
+    let (guard, watched) = mpsc::channel();
+    std::thread::spawn(move || while watched.try_recv() == Err(TryRecvError::Empty) {});
+    guard
 }
 
 #[track_caller]
@@ -29,12 +28,13 @@ fn assert_same_events(first: &Run, second: &Run) {
 #[test]
 fn hetero60_and_ten_minutes_of_overnet_repeat_and_have_the_same_events_in_both() {
     let lab = Lab::new().with_kernel();
+    let _busy = busy_loop();
     let cases = [("hetero60", &[][..], 60), ("pulp-day", &["--set=duration=10m", "--set=messages=4"], 100)];
     for (name, arguments, deliveries) in cases {
         let file = repository().join(format!("topologies/{name}.yaml"));
         let scenario = format!("extends: {}", file.display());
         let arguments = [arguments, &["--verify"]].concat();
-        let [separate, shared] = beside_a_busy_loop(|| in_both(&lab, &scenario, &arguments));
+        let [separate, shared] = in_both(&lab, &scenario, &arguments);
         for run in [&separate, &shared] {
             run.said.expect(0, &["verified: a second run gave the same events"]);
         }

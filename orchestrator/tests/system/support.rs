@@ -1,9 +1,11 @@
 //! Runs scenarios and reads what they leave.
 
+use std::cell::RefCell;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
+use std::rc::{Rc, Weak};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::{Duration, Instant};
@@ -45,13 +47,19 @@ enum Claim {
     Whole(#[expect(dead_code, reason = "held")] RwLockWriteGuard<'static, ()>),
 }
 
+thread_local! {
+    /// A test's labs share one claim. A second would queue behind any test that wants the whole machine,
+    /// which in turn waits for the first.
+    static CLAIM: RefCell<Weak<Claim>> = RefCell::default();
+}
+
 /// A test's own folder and its claim on the machine.
 pub struct Lab {
     folder: Arc<TempDir>,
     program: PathBuf,
     user: Option<u32>,
     env: Vec<(&'static str, String)>,
-    _claim: Claim,
+    _claim: Rc<Claim>,
 }
 
 pub fn repository() -> PathBuf {
@@ -134,17 +142,19 @@ pub fn assert_pace(what: &str, value: f64, fastest: f64, slowest: f64) {
 
 impl Lab {
     pub fn new() -> Self {
-        Self::with(Claim::Shared(MACHINE.read().unwrap_or_else(PoisonError::into_inner)))
+        let share = || Rc::new(Claim::Shared(MACHINE.read().unwrap_or_else(PoisonError::into_inner)));
+        Self::with(CLAIM.with_borrow(Weak::upgrade).unwrap_or_else(share))
     }
 
     pub fn alone() -> Self {
         if is_virtual() {
             return Self::new();
         }
-        Self::with(Claim::Whole(MACHINE.write().unwrap_or_else(PoisonError::into_inner)))
+        Self::with(Rc::new(Claim::Whole(MACHINE.write().unwrap_or_else(PoisonError::into_inner))))
     }
 
-    fn with(claim: Claim) -> Self {
+    fn with(claim: Rc<Claim>) -> Self {
+        CLAIM.set(Rc::downgrade(&claim));
         let folder = Arc::new(tempfile::tempdir().unwrap());
         fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o777)).unwrap();
         let lab = Self {
