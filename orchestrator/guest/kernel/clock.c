@@ -6,6 +6,7 @@
 #include <linux/time-internal.h>
 #include <linux/timekeeping.h>
 #include <asm/elf.h>
+#include <kern_util.h>
 #include <testbed-clock.h>
 #include <testbed-skew.h>
 #include <testbed.h>
@@ -57,14 +58,16 @@ int testbed_setup_additional_pages(struct linux_binprm *program, int uses_interp
 	const unsigned long flags = VM_READ | VM_WRITE | VM_SHARED | VM_MAYREAD | VM_MAYWRITE | VM_MAYSHARE;
 	const unsigned long address = um_vdso_addr - PAGE_SIZE;
 	struct vm_area_struct *area;
-	int error;
+	int error, code;
 
 	mmap_write_lock(current->mm);
 	area = _install_special_mapping(current->mm, address, PAGE_SIZE, flags, &mapping);
 	error = PTR_ERR_OR_ZERO(area) ?:
 		remap_pfn_range(area, address, PHYS_PFN(__pa(page)), PAGE_SIZE, PAGE_SHARED);
 	mmap_write_unlock(current->mm);
-	return error ?: arch_setup_additional_pages(program, uses_interpreter);
+	/* Residents share both pages on the host. If they were left to a fault, a program could tell whether it was one. */
+	return error ?: arch_setup_additional_pages(program, uses_interpreter) ?:
+		handle_page_fault(address, 0, true, true, &code) ?: handle_page_fault(um_vdso_addr, 0, false, true, &code);
 }
 
 static int __init start(void)

@@ -28,7 +28,7 @@ struct guess {
 };
 
 /* The last fault that was guessed at, and the pages around it. */
-static struct { int pid; unsigned long address, start, end; struct guess guess; bool was_present, is_waiting; } fault;
+static struct { pid_t process; unsigned long address, start, end; struct guess guess; bool was_present, is_waiting; } fault;
 
 static pte_t entry_of(unsigned long address)
 {
@@ -68,7 +68,7 @@ static struct guess guess_at(struct vm_area_struct *area, pte_t entry)
 }
 
 /* Says whether the fault is left to fault_handle_waiting. The process's registers have yet to be read, so this must not sleep. */
-bool fault_guess(int pid, unsigned long address)
+bool fault_guess(unsigned long address)
 {
 	pte_t entry = entry_of(address);
 	struct vm_area_struct *area;
@@ -79,11 +79,11 @@ bool fault_guess(int pid, unsigned long address)
 		return false;
 	area = vma_lookup(current->mm, address);
 	guess = area ? guess_at(area, entry) : (struct guess){};
-	is_repeat = fault.pid == pid && fault.address == address && fault.guess.is_write == guess.is_write;
+	is_repeat = fault.process == current->tgid && fault.address == address && fault.guess.is_write == guess.is_write;
 	if (guess.pages && !is_repeat) {
 		unsigned long size = guess.pages * PAGE_SIZE, start = ALIGN_DOWN(address, size);
 
-		fault = (typeof(fault)){ pid, address, max(start, area->vm_start), min(start + size, area->vm_end),
+		fault = (typeof(fault)){ current->tgid, address, max(start, area->vm_start), min(start + size, area->vm_end),
 					 guess, pte_present(entry), .is_waiting = true };
 	}
 	mmap_read_unlock(current->mm);

@@ -49,24 +49,28 @@ static int mark_unused(pte_t *entry, unsigned long address, void *count)
 	return 0;
 }
 
-/* For the current process. Returns how many pages were in use. */
-unsigned long mappings_mark_all_unused(void)
+static int mark_new(pte_t *entry, unsigned long address, void *unused)
 {
-	unsigned long count = 0;
+	if (pte_present(*entry))
+		set_pte_at(current->mm, address, entry, *entry);
+	return 0;
+}
 
-	apply_to_existing_page_range(current->mm, 0, TASK_SIZE, mark_unused, &count);
-	return count;
+/* For a program that has moved to a new process. If it were left to fault its pages in, it could tell when it had moved. */
+void mappings_make_again(void)
+{
+	apply_to_existing_page_range(current->mm, 0, TASK_SIZE, mark_new, NULL);
 }
 
 /* Has the host make the changes to the current process's mappings that are waiting. */
 int testbed_syscall_stub_flush(struct mm_id *process)
 {
 	int error = syscall_stub_flush(process);
-	unsigned long dropped;
+	unsigned long dropped = 0;
 
 	if (error != -ENOMEM)
 		return error;
-	dropped = mappings_mark_all_unused();
+	apply_to_existing_page_range(current->mm, 0, TASK_SIZE, mark_unused, &dropped);
 	unmap(process, 0, TASK_SIZE);
 	return syscall_stub_flush(process) ?: dropped < FEWEST_PAGES ? error : 0;
 }

@@ -6,8 +6,9 @@
  * the supervisor, is always a resident, and the nodes' programs are only with `isolation: shared`.
  *
  * A resident that needs more moves out into a process of its own, for good: if it maps anything outside its window, if it must be
- * stepped, or if the host allows no more mappings. A forked child has its own from the start. No program can tell where it runs,
- * and its window follows from the order of the execs alone. So a run is the same on a host that can have no residents.
+ * stepped, if it computes for so long that it may be spinning, or if the host allows no more mappings. A forked child has its own
+ * from the start. No program can tell where it runs or when it has moved, and its window follows from the order of the execs alone.
+ * So a run is the same on a host that is slower, or can have no residents.
  */
 #include <linux/elf-randomize.h>
 #include <linux/init.h>
@@ -161,7 +162,7 @@ static void move_out(void)
 {
 	vacate(window_of(current_mm_id()->pid));
 	give_own_process();
-	mappings_mark_all_unused();
+	mappings_make_again();
 }
 
 /* For each new address space. An exec's may never need a process. */
@@ -229,31 +230,47 @@ void resident_check_window(void)
 		move_out();
 }
 
+/*
+ * The host asks for a search with SIGWINCH, and only a traced program can be searched. Until a resident is suspect, the rest of
+ * the kernel must not hear of the request: that would count as progress, and the next request would be as small as this one.
+ */
+static int run_until_stop(struct uml_pt_regs *registers, siginfo_t *info)
+{
+	int signal;
+
+	do
+		signal = entry_run(registers, info);
+	while (signal == SIGWINCH && !(thread_is_program() && status_search_effort() >= SUSPECT_EFFORT));
+	registers->is_user = 1;
+	UPT_SYSCALL_NR(registers) = -1;
+	return signal;
+}
+
 static void handle_stop(int signal, siginfo_t *info, struct uml_pt_regs *registers)
 {
 	if (signal == SIGSYS) {
 		handle_system_call(registers);
-	} else if (signal == SIGWINCH) {
-		if (thread_is_program() && status_search_effort() >= SUSPECT_EFFORT)
-			move_out();
 	} else if (signal == SIGSEGV && info->si_code != SI_KERNEL) {
-		if (!fault_guess(current_mm_id()->pid, (unsigned long)info->si_addr))
+		if (!fault_guess((unsigned long)info->si_addr))
 			sig_info[signal](signal, (struct siginfo *)info, registers);
 	} else if (signal != SIGALRM && !emulate_instruction(signal, registers->gp)) {
 		sig_info[signal](signal, (struct siginfo *)info, registers);
 	}
 }
 
-/* The counterpart of the kernel's own loop, `userspace`. It returns once the current thread is no resident's. */
+/*
+ * The counterpart of the kernel's own loop, `userspace`. It returns once the current thread is no resident's, and has by then
+ * prepared the thread's return to its program.
+ */
 void resident_run(struct uml_pt_regs *registers)
 {
 	siginfo_t info;
 	int signal;
 
-	while (is_resident(current_mm_id())) {
-		testbed_interrupt_end();
+	for (;;) {
+		prepare_return();
 		registers->gp[HOST_ORIG_AX] = -1;
-		/* Another of its threads may have run meanwhile. */
+		/* Its last call may have made it move out, and so may another of its threads. */
 		if (!is_resident(current_mm_id()))
 			return;
 		current_mm_sync();
@@ -261,19 +278,11 @@ void resident_run(struct uml_pt_regs *registers)
 		if (test_bit(window_of(current_mm_id()->pid), cleared) || current->ptrace || busy_instructions_to_count())
 			return move_out();
 
-		signal = entry_run(registers, &info);
-		registers->is_user = 1;
-		UPT_SYSCALL_NR(registers) = -1;
+		signal = run_until_stop(registers, &info);
+		if (signal == SIGWINCH)
+			return move_out();
 		handle_stop(signal, &info, registers);
 	}
-}
-
-/* Where a new thread first goes to its program. */
-void testbed_userspace(struct uml_pt_regs *registers, unsigned long *spare_vectors)
-{
-	resident_check_window();
-	resident_run(registers);
-	userspace(registers, spare_vectors);
 }
 
 static int __init read_isolation(char *isolation)

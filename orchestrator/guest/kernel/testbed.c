@@ -9,11 +9,14 @@
 #include <asm/syscall.h>
 #include <asm/unistd.h>
 #include <kern_util.h>
+#include <os.h>
 #include <skas.h>
 #include <testbed.h>
 
 /* The thread that has just read the clock through the kernel. It gives way, so that others are not late while it waits in a loop. */
 static struct task_struct *clock_reader;
+/* The current thread is on its way from `resident_run` to the kernel's own loop. */
+static bool has_moved_out;
 
 /* The host may put the C library's heap anywhere in the next gigabyte, which the kernel would add to its memory. It has no such heap. */
 void *testbed_sbrk(long increment)
@@ -47,7 +50,7 @@ static bool handle_stop(int pid, int status)
 	if ((status != STOPPED_BY(SIGSEGV) && status != STOPPED_BY(SIGILL)) || ptrace(PTRACE_GETSIGINFO, pid, NULL, &signal))
 		return false;
 	if (signal.si_signo == SIGSEGV && signal.si_code != SI_KERNEL)
-		return fault_guess(pid, (unsigned long)signal.si_addr);
+		return fault_guess((unsigned long)signal.si_addr);
 	return !ptrace(PTRACE_GETREGS, pid, NULL, registers) && emulate_instruction(signal.si_signo, registers) &&
 	       !ptrace(PTRACE_SETREGS, pid, NULL, registers);
 }
@@ -108,15 +111,8 @@ void handle_system_call(struct uml_pt_regs *registers)
 		clock_reader = current;
 }
 
-/* For a traced program, which an exec can turn into a resident. */
-void testbed_handle_syscall(struct uml_pt_regs *registers)
-{
-	handle_system_call(registers);
-	resident_run(registers);
-}
-
-/* Runs each time that a task is about to go back to its program. */
-void testbed_interrupt_end(void)
+/* Runs once each time that a task is about to go back to its program. */
+void prepare_return(void)
 {
 	bool has_read_clock = xchg(&clock_reader, NULL) == current;
 
@@ -132,4 +128,36 @@ void testbed_interrupt_end(void)
 	hold_program();
 	clock_publish(!busy_pays_for_readings());
 	status_note_return();
+}
+
+/* The kernel's own loop calls this before it runs a traced program. To prepare a second time could change who runs next. */
+void testbed_interrupt_end(void)
+{
+	if (xchg(&has_moved_out, false))
+		status_note_return();
+	else
+		prepare_return();
+}
+
+static void run_while_resident(struct uml_pt_regs *registers)
+{
+	if (!is_resident(current_mm_id()))
+		return;
+	resident_run(registers);
+	has_moved_out = true;
+}
+
+/* For a traced program, which an exec can turn into a resident. */
+void testbed_handle_syscall(struct uml_pt_regs *registers)
+{
+	handle_system_call(registers);
+	run_while_resident(registers);
+}
+
+/* Where a new thread first goes to its program. */
+void testbed_userspace(struct uml_pt_regs *registers, unsigned long *spare_vectors)
+{
+	resident_check_window();
+	run_while_resident(registers);
+	userspace(registers, spare_vectors);
 }

@@ -62,7 +62,7 @@ void core_send_and_wait(struct uml_pt_regs *call);
 void core_wake_if_crowded(void);
 
 /* faults.c */
-bool fault_guess(int pid, unsigned long address);
+bool fault_guess(unsigned long address);
 void fault_handle_waiting(void);
 
 /* hold.c */
@@ -70,7 +70,7 @@ bool hold_has_begun(void);
 void hold_program(void);
 
 /* mappings.c */
-unsigned long mappings_mark_all_unused(void);
+void mappings_make_again(void);
 
 /* processor.c, rdrand.c and rdtsc.c. Each `emulate` says whether the program is at that instruction, and then carries it out. */
 bool cpuid_emulate(unsigned long *registers);
@@ -106,6 +106,7 @@ bool stepping_resume(int pid, int *status);
 /* testbed.c */
 bool emulate_instruction(int signal, unsigned long *registers);
 void handle_system_call(struct uml_pt_regs *registers);
+void prepare_return(void);
 
 /* threads.c */
 enum give_way { GIVE_WAY_NEVER, GIVE_WAY_BEFORE, GIVE_WAY_AFTER };

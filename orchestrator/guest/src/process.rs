@@ -47,7 +47,8 @@ const VIEW: RawFd = 8;
 pub(super) struct Load {
     /// By the kernel and all programs.
     pub in_all: Duration,
-    /// By the process of the program that ran last. It is zero if that has ended.
+    /// By the process of the program that ran last. It is zero if that has ended, or if it is the kernel's
+    /// own, which a program that computes soon leaves (kernel/resident.c).
     pub of_program: Duration,
 }
 
@@ -144,9 +145,10 @@ impl GuestProcess {
         };
         let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|entry| entry.path());
         let time = |ticks: u64| Duration::from_millis(10 * ticks);
+        let own_process = (program != self.pid().as_raw()).then(|| format!("/proc/{program}").into());
         Load {
             in_all: time(processes.filter_map(ticks).sum()),
-            of_program: time(ticks(format!("/proc/{program}").into()).unwrap_or(0)),
+            of_program: time(own_process.and_then(ticks).unwrap_or(0)),
         }
     }
 

@@ -1,9 +1,9 @@
 //! On the virtual clock, a program that waits without sleeping still sees time pass,
 //! and the run still repeats.
 
-use crate::support::{Lab, assert_within};
+use crate::support::{Lab, Run, assert_within};
 
-const VIRTUAL: &str = "--clock=virtual";
+const ISOLATIONS: [&str; 2] = ["separate", "shared"];
 
 fn lab() -> Lab {
     let lab = Lab::new().with_kernel();
@@ -11,12 +11,21 @@ fn lab() -> Lab {
     lab
 }
 
-/// Has fixtures/waits.c wait for 30 ms in each of these ways,
+fn up(lab: &Lab, scenario: &str, guest: &str) -> Run {
+    lab.up(&format!("{scenario}\nguest: {{ {guest} }}"), &["--clock=virtual"])
+}
+
+/// Has fixtures/waits.c wait for 30 ms in each of these ways, with each kind of isolation,
 /// and checks that it took from `least` to `most` milliseconds.
 fn wait_twice(ways: &[&str], least: f64, most: f64) {
     let script = format!("for way in {}; do $TESTBED_DIR/waits $way; done", ways.join(" "));
     let lab = lab();
-    let [first, again] = [(); 2].map(|()| lab.run_exactly(&script).log("a"));
+    let [first, again] = ISOLATIONS.map(|isolation| {
+        let scenario = format!(
+            "nodes: {{ a: {{ run: '{script}', complete: exit }} }}\nstop: {{ when: complete, timeout: 10m }}"
+        );
+        up(&lab, &scenario, &format!("isolation: {isolation}")).passed().log("a")
+    });
     assert_eq!(first, again);
     assert_eq!(first.lines().count(), ways.len());
     for (way, took_us) in ways.iter().zip(first.lines()) {
@@ -76,19 +85,21 @@ fn a_loop_that_counts_is_named_or_else_preempted() {
         "nodes: { calm: { run: sleep 99 }, wild: { run: 'sleep 1; echo waiting; $TESTBED_DIR/waits count' } }
 stop: { after: 1500ms }";
     let lab = lab();
-    let stuck = lab.up(&format!("{nodes}\nguest: {{ patience: 5s }}"), &[VIRTUAL]);
-    stuck.said.expect(
-        1,
-        &[
-            "warning: wild has stopped the virtual clock: `waits` has computed for 3",
-            "wild stopped the virtual clock: `waits` has computed for 5",
-            "preempt: true",
-            "waiting",
-        ],
-    );
-    assert_eq!(stuck.summary()["end"], "failed");
-    let preempted = lab.up(&format!("{nodes}\nguest: {{ preempt: true }}"), &[VIRTUAL]);
-    preempted.said.expect(0, &["no longer gives one run"]);
-    // Preemption follows real time, so a busy host can hold the end up by some ticks.
-    assert!(preempted.figure("duration_s") >= 1.5);
+    for isolation in ISOLATIONS {
+        let stuck = up(&lab, nodes, &format!("isolation: {isolation}, patience: 5s"));
+        stuck.said.expect(
+            1,
+            &[
+                "warning: wild has stopped the virtual clock: `waits` has computed for 3",
+                "wild stopped the virtual clock: `waits` has computed for 5",
+                "preempt: true",
+                "waiting",
+            ],
+        );
+        assert_eq!(stuck.summary()["end"], "failed");
+        let preempted = up(&lab, nodes, &format!("isolation: {isolation}, preempt: true"));
+        preempted.said.expect(0, &["no longer gives one run"]);
+        // Preemption follows real time, so a busy host can hold the end up by some ticks.
+        assert!(preempted.figure("duration_s") >= 1.5);
+    }
 }

@@ -63,6 +63,7 @@ fn a_program_that_cannot_share_a_process_gets_its_own_and_the_run_repeats() {
         "./memory faults",
         if std::arch::is_x86_feature_detected!("avx512f") { "./memory wide-vectors" } else { "true" },
         "./waits cycles",
+        "grep -A4 vdso /proc/self/smaps | grep Rss",
         // At a fixed address, with a sanitizer's terabytes, and with more mappings than the host allows.
         "cd; $TESTBED_DIR/counter; cat count",
         "./bugs none",
@@ -70,6 +71,8 @@ fn a_program_that_cannot_share_a_process_gets_its_own_and_the_run_repeats() {
         // These must be stepped.
         "./waits alarm",
         "./waits coarse",
+        // This moves out at a moment that depends on the host's speed.
+        "./memory compute",
     ];
     let group = |(number, line): (usize, &&str)| {
         format!("  n{number}: {{ run: 'cd $TESTBED_DIR; {line}', complete: exit }}\n")
