@@ -7,8 +7,8 @@
  *
  * A resident that needs more moves out into a process of its own, for good: if it maps anything outside its window, if it must be
  * stepped, if it computes for so long that it may be spinning, or if the host allows no more mappings. A forked child has its own
- * from the start. No program can tell where it runs or when it has moved, and its window follows from the order of the execs alone.
- * So a run is the same on a host that is slower, or can have no residents.
+ * from the start, and so have the programs that layout.c picks. No program can tell where it runs or when it has moved, and its
+ * window follows from the order of the execs alone. So a run is the same on a host that is slower, or can have no residents.
  */
 #include <linux/elf-randomize.h>
 #include <linux/init.h>
@@ -194,6 +194,10 @@ unsigned long testbed_randomize_stack_top(unsigned long usual_top)
 		return randomize_stack_top(usual_top);
 	/* What is waiting to be done in its process would be inherited by a child, and `give_own_process` asks for it again. */
 	process->syscall_data_len = 0;
+	if (layout_must_be_usual()) {
+		give_own_process();
+		return randomize_stack_top(usual_top);
+	}
 	window = execs++ % WINDOWS;
 	if (is_possible && !is_full && !__test_and_set_bit(window, occupied))
 		process->pid = RESIDENT_IN(window);

@@ -69,6 +69,9 @@ void fault_handle_waiting(void);
 bool hold_has_begun(void);
 void hold_program(void);
 
+/* layout.c */
+bool layout_must_be_usual(void);
+
 /* mappings.c */
 void mappings_make_again(void);
 

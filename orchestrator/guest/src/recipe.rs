@@ -41,6 +41,7 @@ pub(super) const SOURCES: &[(&str, &str)] = &[
     ("arch/um/kernel/testbed-faults.c", include_str!("../kernel/faults.c")),
     ("arch/um/kernel/testbed-files.c", include_str!("../kernel/files.c")),
     ("arch/um/kernel/testbed-hold.c", include_str!("../kernel/hold.c")),
+    ("arch/um/kernel/testbed-layout.c", include_str!("../kernel/layout.c")),
     ("arch/um/kernel/testbed-mappings.c", include_str!("../kernel/mappings.c")),
     ("arch/um/kernel/testbed-node.c", include_str!("../kernel/node.c")),
     ("arch/um/kernel/testbed-power.c", include_str!("../kernel/power.c")),

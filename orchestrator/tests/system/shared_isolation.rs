@@ -1,5 +1,6 @@
 //! `isolation: shared` changes how quick a run is, and nothing that its programs can tell.
 
+use std::fs;
 use std::sync::mpsc::{self, Sender, TryRecvError};
 
 use crate::support::{Lab, Run, repository};
@@ -55,6 +56,8 @@ fn a_program_that_cannot_share_a_process_gets_its_own_and_the_run_repeats() {
         lab.compile(name, &[]);
     }
     lab.compile("counter", &["-static"]);
+    lab.compile("bugs", &["-O0", "-fsanitize=thread"]);
+    fs::rename(lab.path("bugs"), lab.path("races")).unwrap();
     lab.compile("bugs", &["-O0", "-fsanitize=address"]);
     let lines = [
         // These stay in the kernel's process.
@@ -64,8 +67,11 @@ fn a_program_that_cannot_share_a_process_gets_its_own_and_the_run_repeats() {
         if std::arch::is_x86_feature_detected!("avx512f") { "./memory wide-vectors" } else { "true" },
         "./waits cycles",
         "grep -A4 vdso /proc/self/smaps | grep Rss",
-        // At a fixed address, with a sanitizer's terabytes, and with more mappings than the host allows.
+        // These need the usual layout of memory.
         "cd; $TESTBED_DIR/counter; cat count",
+        "./races none",
+        "setarch -R grep -F [stack] /proc/self/maps",
+        // With a sanitizer's terabytes, and with more mappings than the host allows.
         "./bugs none",
         "./memory scatter 100003 1",
         // These must be stepped.
