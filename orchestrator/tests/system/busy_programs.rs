@@ -15,20 +15,20 @@ fn up(lab: &Lab, scenario: &str, guest: &str) -> Run {
     lab.up(&format!("{scenario}\nguest: {{ {guest} }}"), &["--clock=virtual"])
 }
 
-/// Has fixtures/waits.c wait for 30 ms in each of these ways, with each kind of isolation,
-/// and checks that it took from `least` to `most` milliseconds.
+/// Has fixtures/waits.c wait for 30 ms in each of these ways, and checks that it took from `least` to `most`
+/// milliseconds, and exactly as long with one kind of isolation as with the other.
 fn wait_twice(ways: &[&str], least: f64, most: f64) {
     let script = format!("for way in {}; do $TESTBED_DIR/waits $way; done", ways.join(" "));
     let lab = lab();
-    let [first, again] = ISOLATIONS.map(|isolation| {
+    let [separate, shared] = ISOLATIONS.map(|isolation| {
         let scenario = format!(
             "nodes: {{ a: {{ run: '{script}', complete: exit }} }}\nstop: {{ when: complete, timeout: 10m }}"
         );
         up(&lab, &scenario, &format!("isolation: {isolation}")).passed().log("a")
     });
-    assert_eq!(first, again);
-    assert_eq!(first.lines().count(), ways.len());
-    for (way, took_us) in ways.iter().zip(first.lines()) {
+    assert_eq!(separate, shared);
+    assert_eq!(shared.lines().count(), ways.len());
+    for (way, took_us) in ways.iter().zip(shared.lines()) {
         assert_within(way, took_us.parse::<f64>().unwrap() / 1000.0, least, most);
     }
 }
