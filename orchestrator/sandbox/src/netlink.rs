@@ -5,6 +5,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::time::{Duration, Instant};
 
 use nix::sys::socket::{self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType};
 use rtnetlink::packet_core::{
@@ -29,6 +30,8 @@ const LARGEST_AGGREGATE: u32 = 65_000;
 pub const LOOPBACK: u32 = 1;
 /// The size of `nlmsghdr`.
 const HEADER: usize = 16;
+/// The size of `ifinfomsg`.
+const LINK_INFO: usize = 16;
 
 /// The destinations that a route is for, and the table that it is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,11 +85,26 @@ impl Route<'_> {
     }
 }
 
-/// What the kernel says of an interface that has changed.
+/// What the kernel says of an interface.
 pub struct Link {
     pub index: u32,
     pub is_up: bool,
+    is_operational: bool,
     pub mac: Mac,
+}
+
+impl Link {
+    fn read(body: &[u8]) -> Option<Self> {
+        let (info, attributes) = body.split_first_chunk::<LINK_INFO>()?;
+        let [_, index, flags, _] = std::array::from_fn(|word| u32::from_ne_bytes(info.as_chunks().0[word]));
+        let find = |kind| NlasIterator::new(attributes).flatten().find(|attribute| attribute.kind() == kind);
+        Some(Self {
+            index,
+            is_up: flags & libc::IFF_UP as u32 != 0,
+            is_operational: find(libc::IFLA_OPERSTATE)?.value() == [libc::IF_OPER_UP as u8],
+            mac: find(libc::IFLA_ADDRESS)?.value().try_into().ok()?,
+        })
+    }
 }
 
 /// One end of a veth pair.
@@ -125,29 +143,13 @@ impl Netlink {
 
     /// Waits for news of an interface. There is none in a message of another kind, or if some were missed.
     pub fn next_link(&self) -> nix::Result<Option<Link>> {
-        /// The size of `ifinfomsg`.
-        const INFO: usize = 16;
         let bytes = match self.receive() {
             Err(nix::Error::ENOBUFS | nix::Error::EINTR) => return Ok(None),
             received => received?,
         };
-        let read = || {
-            let message = NetlinkBuffer::new_checked(&bytes[..])
-                .ok()
-                .filter(|message| message.message_type() == libc::RTM_NEWLINK)?;
-            let (info, attributes) = message.payload().split_first_chunk::<INFO>()?;
-            let [_, index, flags, _] =
-                std::array::from_fn(|word| u32::from_ne_bytes(info.as_chunks().0[word]));
-            let address = NlasIterator::new(attributes)
-                .flatten()
-                .find(|attribute| attribute.kind() == libc::IFLA_ADDRESS)?;
-            Some(Link {
-                index,
-                is_up: flags & libc::IFF_UP as u32 != 0,
-                mac: address.value().try_into().ok()?,
-            })
-        };
-        Ok(read())
+        let message = NetlinkBuffer::new_checked(&bytes[..]).ok();
+        let news = message.filter(|message| message.message_type() == libc::RTM_NEWLINK);
+        Ok(news.and_then(|news| Link::read(news.payload())))
     }
 
     fn send(&self, kind: u16, flags: u16, body: &[u8]) -> nix::Result<()> {
@@ -218,6 +220,23 @@ impl Netlink {
 
     pub fn set_up(&self, index: u32) -> io::Result<()> {
         self.request(RouteNetlinkMessage::SetLink(LinkUnspec::new_with_index(index).up().build()), 0)
+    }
+
+    /// Linux notices a carrier in the background, which a busy host may put off. Until then the interface
+    /// drops what is sent through it, and programs are told that it is not running. Newer kernels catch up
+    /// as soon as they are asked.
+    pub fn wait_until_operational(&self, index: u32) -> io::Result<()> {
+        let question = [0, index, 0, 0].map(u32::to_ne_bytes);
+        let is_operational =
+            |(_, body): &(_, Vec<u8>)| Link::read(body).is_some_and(|link| link.is_operational);
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while !self.exchange(libc::RTM_GETLINK, 0, question.as_flattened())?.iter().any(is_operational) {
+            if Instant::now() > deadline {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
     }
 
     /// Keeps an interface from giving itself an IPv6 address, and from the chatter that goes with one.

@@ -58,6 +58,7 @@ pub(super) fn join(ends: [(&Namespace, &str, u32); 2]) -> Result<()> {
     let build = || {
         ends[0].0.netlink.add_veth(&near, &far, ends[1].0.handle.as_fd())?;
         ends[1].0.netlink.set_up(far.index)?;
+        ends[0].0.netlink.wait_until_operational(near.index)?;
         ends.iter().try_for_each(|(namespace, _, index)| namespace.netlink.add_neighbour(*index, GATEWAY_MAC))
     };
     build().step("create a link")

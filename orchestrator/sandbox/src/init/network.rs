@@ -52,7 +52,7 @@ impl Cable {
         let this = Self { hub, node, port: machine.port, interface, name_server, has_link_local };
         this.lay()?;
         this.set_defaults(machine.privileged)?;
-        this.node.set_up(LOOPBACK).and_then(|()| this.node.set_up(ETH0)).step("bring its interfaces up")?;
+        this.bring_up().step("bring its interfaces up")?;
         this.add_addresses().map_err(|error| match this.has_link_local {
             true => error.remedy("this kernel may have IPv6 switched off; use `ip: v4`"),
             false => error,
@@ -123,6 +123,13 @@ impl Cable {
         set("net/ipv4/tcp_wmem", &format!("4096 16384 {}", buffers.send_bytes))
             .and_then(|()| set("net/ipv4/tcp_rmem", &format!("4096 131072 {}", buffers.receive_bytes)))
             .step("give TCP the buffers that its paths need")
+    }
+
+    fn bring_up(&self) -> io::Result<()> {
+        self.node.set_up(LOOPBACK)?;
+        self.node.set_up(ETH0)?;
+        self.node.wait_until_operational(ETH0)?;
+        self.hub.wait_until_operational(self.port)
     }
 
     fn add_addresses(&self) -> Result<()> {
