@@ -1,9 +1,7 @@
 //! On the virtual clock, a program that waits without sleeping still sees time pass,
 //! and the run still repeats.
 
-use crate::support::{Lab, Run, assert_within};
-
-const ISOLATIONS: [&str; 2] = ["separate", "shared"];
+use crate::support::{ISOLATIONS, Lab, assert_within, one_node};
 
 fn lab() -> Lab {
     let lab = Lab::new().with_kernel();
@@ -11,21 +9,12 @@ fn lab() -> Lab {
     lab
 }
 
-fn up(lab: &Lab, scenario: &str, guest: &str) -> Run {
-    lab.up(&format!("{scenario}\nguest: {{ {guest} }}"), &["--clock=virtual"])
-}
-
 /// Has fixtures/waits.c wait for 30 ms in each of these ways, and checks that it took from `least` to `most`
 /// milliseconds, and exactly as long with one kind of isolation as with the other.
 fn wait_twice(ways: &[&str], least: f64, most: f64) {
     let script = format!("for way in {}; do $TESTBED_DIR/waits $way; done", ways.join(" "));
     let lab = lab();
-    let [separate, shared] = ISOLATIONS.map(|isolation| {
-        let scenario = format!(
-            "nodes: {{ a: {{ run: '{script}', complete: exit }} }}\nstop: {{ when: complete, timeout: 10m }}"
-        );
-        up(&lab, &scenario, &format!("isolation: {isolation}")).passed().log("a")
-    });
+    let [separate, shared] = lab.pass_in_both_isolations(&one_node(&script), &[]).map(|run| run.log("a"));
     assert_eq!(separate, shared);
     assert_eq!(shared.lines().count(), ways.len());
     for (way, took_us) in ways.iter().zip(shared.lines()) {
@@ -86,7 +75,10 @@ fn a_loop_that_counts_is_named_or_else_preempted() {
 stop: { after: 1500ms }";
     let lab = lab();
     for isolation in ISOLATIONS {
-        let stuck = up(&lab, nodes, &format!("isolation: {isolation}, patience: 5s"));
+        let up = |setting| {
+            lab.up(&format!("{nodes}\nguest: {{ isolation: {isolation}, {setting} }}"), &["--clock=virtual"])
+        };
+        let stuck = up("patience: 5s");
         stuck.said.expect(
             1,
             &[
@@ -97,7 +89,7 @@ stop: { after: 1500ms }";
             ],
         );
         assert_eq!(stuck.summary()["end"], "failed");
-        let preempted = up(&lab, nodes, &format!("isolation: {isolation}, preempt: true"));
+        let preempted = up("preempt: true");
         preempted.said.expect(0, &["no longer gives one run"]);
         // Preemption follows real time, so a busy host can hold the end up by some ticks.
         assert!(preempted.figure("duration_s") >= 1.5);

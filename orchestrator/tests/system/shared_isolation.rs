@@ -5,13 +5,6 @@ use std::sync::mpsc::{self, Sender, TryRecvError};
 
 use crate::support::{Lab, Run, repository};
 
-/// The run of `scenario` with each kind of isolation.
-fn in_both(lab: &Lab, scenario: &str, arguments: &[&str]) -> [Run; 2] {
-    let start =
-        |kind| lab.start(&format!("{scenario}\nclock: virtual\nguest: {{ isolation: {kind} }}"), arguments);
-    ["separate", "shared"].map(start).map(|running| running.finish().passed())
-}
-
 /// Spins until the result is dropped.
 fn busy_loop() -> Sender<()> {
     let (guard, watched) = mpsc::channel();
@@ -35,7 +28,7 @@ fn hetero60_and_ten_minutes_of_overnet_repeat_and_have_the_same_events_in_both()
         let file = repository().join(format!("topologies/{name}.yaml"));
         let scenario = format!("extends: {}", file.display());
         let arguments = [arguments, &["--verify"]].concat();
-        let [separate, shared] = in_both(&lab, &scenario, &arguments);
+        let [separate, shared] = lab.pass_in_both_isolations(&scenario, &arguments);
         for run in [&separate, &shared] {
             run.said.expect(0, &["verified: a second run gave the same events"]);
         }
@@ -85,7 +78,7 @@ fn a_program_that_cannot_share_a_process_gets_its_own_and_the_run_repeats() {
     };
     let groups: String = lines.iter().enumerate().map(group).collect();
     let scenario = format!("version: 3\nnodes:\n{groups}stop: {{ when: complete, timeout: 10m }}");
-    let [separate, shared] = in_both(&lab, &scenario, &[]);
+    let [separate, shared] = lab.pass_in_both_isolations(&scenario, &[]);
     for (number, line) in lines.iter().enumerate() {
         assert_eq!(separate.log(&format!("n{number}")), shared.log(&format!("n{number}")), "{line}");
     }

@@ -62,6 +62,14 @@ pub struct Lab {
     _claim: Rc<Claim>,
 }
 
+pub const ISOLATIONS: [&str; 2] = ["separate", "shared"];
+
+/// A scenario in which a node `a` runs a shell line to its end.
+pub fn one_node(line: &str) -> String {
+    let node = serde_json::json!({ "run": line, "complete": "exit" });
+    format!("nodes: {{ a: {node} }}\nstop: {{ when: complete, timeout: 10m }}")
+}
+
 pub fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap().to_owned()
 }
@@ -293,9 +301,15 @@ impl Lab {
     /// Runs a shell line that must succeed, in a node `a` on the virtual clock.
     #[track_caller]
     pub fn run_exactly(&self, line: &str) -> Run {
-        let node = serde_json::json!({ "run": line, "complete": "exit" });
-        let scenario = format!("nodes: {{ a: {node} }}\nstop: {{ when: complete, timeout: 10m }}");
-        self.up(&scenario, &["--clock=virtual"]).passed()
+        self.up(&one_node(line), &["--clock=virtual"]).passed()
+    }
+
+    /// Runs a scenario that must pass on the virtual clock, with each of [`ISOLATIONS`] side by side.
+    pub fn pass_in_both_isolations(&self, scenario: &str, arguments: &[&str]) -> [Run; 2] {
+        let start = |kind| {
+            self.start(&format!("{scenario}\nclock: virtual\nguest: {{ isolation: {kind} }}"), arguments)
+        };
+        ISOLATIONS.map(start).map(|running| running.finish().passed())
     }
 
     /// Runs a scenario that must pass, on the engine under test and the virtual clock.
